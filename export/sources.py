@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from runtime import noise
+from runtime.backends import noise
 from runtime.backends.tensor_rt import THREADS
 from runtime.bundle import GROUPS, default_inputs
 from train.lowering.c_source import VECTOR_HEADER, Function, fill, function, listing, literal

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from runtime.noise import Noise
+from runtime.backends.noise import Noise
 from train.step import Step
 
 COUNT = 32

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from runtime import bundle
-from runtime.check import check_backend
+from runtime.diagnostics.check import check_backend
 from train.errors import TrainError
 from train.problem import Variable, defaults
 from train.step import Step

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from . import backends, baseline, bench, versions
+from . import backends
 from .arguments import between, new_file
 from .backends import engine, gpu
 from .bundle import Bundle
-from .check import check_backend
 from .controller import Controller
+from .diagnostics import baseline, bench, versions
+from .diagnostics.check import check_backend
 from .errors import BackendError, run_command
 
 Report = tuple[dict[str, Any], list[str]]  # as JSON, and as lines for people
@@ -47,11 +48,25 @@ def _build(bundle: Bundle, arguments: argparse.Namespace) -> Report:
     return {"ok": True, "built": built, **report}, [*lines, f"Ready: {', '.join(built)}"]
 
 
+def _rows(times: dict[str, dict[str, dict[str, float]]]) -> list[str]:
+    return [
+        f"{name:17}"
+        + "".join(f" {value:9.1f}" for mode in modes.values() for value in mode.values())
+        for name, modes in times.items()
+    ]
+
+
 def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
     problem = bundle.manifest["problem"]
     saved = baseline.load(arguments.baseline, problem) if arguments.baseline else {}
     if arguments.save and arguments.save.exists():
         baseline.load(arguments.save, problem)  # only a baseline may be replaced
+    track = None
+    if arguments.track:
+        from .vehicle import Track  # with SciPy, which the other commands can do without
+
+        bundle.require("vehicle")
+        track = Track.load(arguments.track)
     controllers, unavailable = [], {}
     for name in arguments.backend or backends.NAMES:
         try:
@@ -64,16 +79,25 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
         raise BackendError("no backend can run here.\n  " + "\n  ".join(unavailable.values()))
     rate = arguments.rate or saved.get("rate_hz") or max(1 / bundle.manifest["dt"], 10.0)
     times = bench.measure(bundle, controllers, rate, arguments.seconds)
+    ticks = {}
+    if track:
+        from .diagnostics import tick
+
+        ticks = {
+            one.backend: tick.measure(one, track, rate, arguments.seconds) for one in controllers
+        }
     fastest = min(times, key=lambda name: times[name]["paced"]["p50_us"])
     lines = [f"{'microseconds':17} {'back to back':>29} {f'paced at {rate:g} Hz':>29}"]
     lines.append(" " * 17 + f" {'p50':>9} {'p99':>9} {'max':>9}" * 2)
-    for name, modes in times.items():
-        cells = "".join(f" {value:9.1f}" for mode in modes.values() for value in mode.values())
-        lines.append(f"{name:17}{cells}")
+    lines += _rows(times)
+    if ticks:
+        lines += [f"A whole Driver.step on {arguments.track.name}:", *_rows(ticks)]
     lines += [f"{name:17} unavailable: {reason}" for name, reason in unavailable.items()]
     lines.append(f"Fastest here at the control rate: {fastest}")
     report = {"problem": problem, "samples": controllers[0].samples, "rate_hz": rate}
     report.update(backends=times, unavailable=unavailable, fastest=fastest)
+    if ticks:
+        report["ticks"] = ticks
     if mode := versions.power_mode():
         lines.append(report.setdefault("power_mode", mode))
     slower = baseline.regressions(saved, report, arguments.margin) if saved else []
@@ -104,6 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     timing.add_argument(
         "--seconds", type=between(0.01, 3600.0), default=2.0, help="for each figure"
     )
+    timing.add_argument("--track", type=Path, help="also time the car's whole tick on this track")
     timing.add_argument("--samples", type=int, help="default: the bundle's")
     timing.add_argument(
         "--save", type=new_file, metavar="FILE.json", help="keep this as a baseline"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, NoReturn
 
@@ -16,6 +16,8 @@ from . import backends
 from .backends.base import Backend
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
+from .model import Model
+from .packed import Inputs
 from .status import Status
 
 MAX_SAMPLES = 1 << 20
@@ -51,7 +53,7 @@ class Controller:
     """One policy on one backend. Use it from one thread at a time."""
 
     def __init__(self, bundle: Bundle, backend: Backend, seed: int, samples: int) -> None:
-        self._bundle, self._seed = bundle, seed
+        self._bundle, self.seed = bundle, seed
         self._backend: Backend | None = backend
         self.backend: str = backend.name
         self.samples = samples
@@ -60,16 +62,11 @@ class Controller:
         self.reference_names = bundle.names("references")
         self.control_names = bundle.names("controls")
         self._run, self._control = backend.run, backend.control
-        self._predict: Callable[[np.ndarray, np.ndarray], None] = backend.predict
-        self._attach(backend.inputs)
-        self._default_reference = self._reference.copy()
-
-    def _attach(self, inputs: np.ndarray) -> None:
-        self._inputs = inputs
+        self.model = Model(bundle, backend)
+        # `step` is a few microseconds, so it keeps its own names for what it writes to.
+        self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._sizes = len(self.state_names), len(self.reference_names)
-        ends = np.cumsum([*self._sizes, len(self._bundle.manifest["parameters"])])
-        self._state, self._reference, self._parameters, bounds = np.split(inputs[:-1], ends)
-        self._bounds, self._tuning = bounds.reshape(2, -1).T, inputs[ends[1] :]
+        self._default_reference = self._reference.copy()
 
     @classmethod
     def load(
@@ -124,37 +121,44 @@ class Controller:
         dt: float | None = None,
     ) -> np.ndarray:
         """The model's state after `dt` seconds. Leading dimensions are a batch, and broadcast."""
-        parts = [state, self._default_reference if reference is None else reference]
-        parts += [self._tuning, control, [self.dt if dt is None else dt]]
-        arrays = [np.asarray(part, np.float32) for part in parts]
-        named = {"state": 0, "reference": 1, "control": 3}
-        for (label, index), size in zip(
-            named.items(), (*self._sizes, len(self._bounds)), strict=True
-        ):
-            if arrays[index].shape[-1:] != (size,):
-                raise InputError(f"{label} has shape {arrays[index].shape}, not (..., {size})")
-        batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        rows = np.concatenate([np.broadcast_to(a, batch + a.shape[-1:]) for a in arrays], axis=-1)
-        flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]))
-        results = np.empty((len(flat), self._sizes[0] + 1), np.float32)
-        if len(flat):
-            self._predict(flat, results)
-        return results[:, :-1].reshape(*batch, self._sizes[0])
+        given = {
+            "state": (state, self.state_names),
+            "reference": (
+                self._default_reference if reference is None else reference,
+                self.reference_names,
+            ),
+            "control": (control, self.control_names),
+        }
+        arrays = {label: np.asarray(value, np.float32) for label, (value, _) in given.items()}
+        for label, (_, names) in given.items():
+            if arrays[label].shape[-1:] != (len(names),):
+                raise InputError(
+                    f"{label} has shape {arrays[label].shape}, not (..., {len(names)})"
+                )
+        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays.values()))
+        batch = self.model.batch(math.prod(shape))
+        columns = batch.inputs.state, batch.inputs.reference, batch.control
+        for column, array in zip(columns, arrays.values(), strict=True):
+            column[:] = np.broadcast_to(array, shape + array.shape[-1:]).reshape(column.shape)
+        batch.dt[:] = self.dt if dt is None else dt
+        batch.predict()
+        return batch.next_state.reshape(*shape, len(self.state_names))
 
     @property
     def parameters(self) -> dict[str, float]:
         """The model's parameters and the cost's weights, as they are now."""
-        values = (float(str(value)) for value in self._parameters)
+        values = (float(str(value)) for value in self.model.inputs.parameters)
         return dict(zip(self._bundle.names("parameters"), values, strict=True))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        pairs = ((float(str(low)), float(str(high))) for low, high in self._bounds)
+        stored = zip(self.model.inputs.low, self.model.inputs.high, strict=True)
+        pairs = ((float(str(low)), float(str(high))) for low, high in stored)
         return dict(zip(self.control_names, pairs, strict=True))
 
     @property
     def temperature(self) -> float:
-        return float(str(self._inputs[-1]))
+        return float(str(self.model.inputs.temperature[0]))
 
     def tune(
         self,
@@ -163,11 +167,11 @@ class Controller:
         temperature: float | None = None,
     ) -> None:
         """Change these from the next step on. If any value is refused, nothing changes."""
-        new_parameters, new_bounds = self._parameters.copy(), self._bounds.copy()
+        new = Inputs(self._bundle.manifest, self.model.inputs.packed.copy())
         untrained = []
         for name, value in (parameters or {}).items():
             index, variable = self._find("parameters", name)
-            new_parameters[index] = number = _within(name, value, variable["low"], variable["high"])
+            new.parameters[index] = number = _within(name, value, variable["low"], variable["high"])
             low, high = variable["trained"] or (-math.inf, math.inf)
             if not low <= number <= high:
                 untrained.append(f"{name} = {number:g} (trained from {low:g} to {high:g})")
@@ -177,10 +181,10 @@ class Controller:
                 raise InputError(f"the bounds of {name} must be (low, high), not {pair!r}")
             low = _within(f"the lower bound of {name}", pair[0], variable["low"], variable["high"])
             high = _within(f"the upper bound of {name}", pair[1], low, variable["high"])
-            new_bounds[index] = low, high
+            new.low[index], new.high[index] = low, high
         if temperature is not None:
-            self._inputs[-1] = _within("temperature", temperature, 1e-12, 1e12)
-        self._parameters[:], self._bounds[:] = new_parameters, new_bounds
+            new.temperature[0] = _within("temperature", temperature, 1e-12, 1e12)
+        self.model.inputs.tuning[:] = new.tuning
         if untrained:
             log.warning("Outside the policy's training range: %s.", ", ".join(untrained))
 
@@ -197,8 +201,9 @@ class Controller:
     def close(self) -> None:
         """Free the backend's memory now."""
         backend, self._backend = self._backend, None
-        self._run = self._predict = _closed
-        self._attach(self._inputs.copy())
+        self._run = _closed
+        self.model.detach()
+        self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._control = self._control.copy()
         if backend is not None:
             backend.close()

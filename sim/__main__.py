@@ -9,9 +9,10 @@ import numpy as np
 
 from runtime import Controller, InputError, Status
 from runtime.arguments import between
+from runtime.backends.recorded import vectors
 from runtime.bundle import GROUPS, Bundle
 from runtime.errors import run_command
-from runtime.recorded import vectors
+from runtime.packed import Inputs
 
 from . import command
 
@@ -21,11 +22,9 @@ MAX_PANELS = 12  # of states, and of controls
 Starts = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray, int], np.ndarray]]
 
 
-def _recorded(bundle: Bundle, controller: Controller, count: int) -> Starts:
-    rows = vectors(bundle)["inputs"][:count]
-    ends = np.cumsum([*controller._sizes, len(controller.parameters)])
-    states, references, parameters, _ = np.split(rows, ends, axis=1)
-    return states, parameters, lambda *_: references
+def _recorded(bundle: Bundle, count: int) -> Starts:
+    rows = Inputs(bundle.manifest, vectors(bundle)["inputs"][:count])
+    return rows.state, rows.parameters, lambda *_: rows.reference
 
 
 def _sampled(name: str, controller: Controller, count: int, steps: int, seed: int) -> Starts:
@@ -42,7 +41,7 @@ def _sampled(name: str, controller: Controller, count: int, steps: int, seed: in
     except TrainError as error:
         raise InputError(str(error)) from None
     for group in GROUPS:
-        if tuple(entry.name for entry in getattr(problem, group)) != controller._bundle.names(
+        if tuple(entry.name for entry in getattr(problem, group)) != controller.model.bundle.names(
             group
         ):
             raise InputError(f"{name} has other {group} than the bundle")
@@ -52,7 +51,7 @@ def _sampled(name: str, controller: Controller, count: int, steps: int, seed: in
         return problem.reference_at(scenario, torch.from_numpy(states), step).numpy()
 
     given = problem.reference_at(scenario, scenario.state, 0)[:1], scenario.parameters[:1]
-    controller._parameters[:] = given[1][0].numpy()
+    controller.model.inputs.parameters[:] = given[1][0].numpy()
     control = torch.tensor(controller.step(scenario.state[0].numpy(), given[0][0].numpy()).control)
     own = problem.dynamics(scenario.state[:1], control[None], *given, torch.tensor(problem.dt))
     bundled = controller.predict(scenario.state[:1].numpy(), control.numpy(), given[0].numpy())
@@ -69,16 +68,19 @@ def simulate(
     states = np.empty((steps + 1, *first.shape), np.float32)
     controls = np.empty((steps, len(first), len(controller.control_names) + 1), np.float32)
     states[0], failed = first, 0
-    results = np.empty((len(first), first.shape[1] + 1), np.float32)
+    batch = controller.model.batch(len(first))
+    batch.dt[:] = controller.dt
     for step in range(steps):
-        rows = []
         for index, reference in enumerate(references(states[step], step)):
-            controller._parameters[:] = parameters[index]
+            controller.model.inputs.parameters[:] = parameters[index]
             control, status = controller.step(states[step, index], reference)
             controls[step, index, :-1], failed = control, failed + (status is not Status.OK)
-            rows.append(np.concatenate([controller._inputs, control, [controller.dt]]))
-        controller._predict(np.array(rows, np.float32), results)
-        states[step + 1], controls[step, :, -1] = results[:, :-1], results[:, -1]
+            batch.inputs.packed[index], batch.control[index] = (
+                controller.model.inputs.packed,
+                control,
+            )
+        batch.predict()
+        states[step + 1], controls[step, :, -1] = batch.next_state, batch.cost
     return states, controls, failed
 
 
@@ -131,7 +133,7 @@ def main() -> int:
         command.say(
             "Using the bundle's recorded starts and fixed references. --problem draws more."
         )
-        starts = _recorded(bundle, controller, count)
+        starts = _recorded(bundle, count)
     states, controls, failed = simulate(controller, starts, steps)
     path = arguments.out / "episodes.png"
     _draw(bundle, states, controls, path)

@@ -7,9 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from runtime import cache
 from runtime.arguments import between, output_folder
-from runtime.backends import NAMES
+from runtime.backends import NAMES, cache
 from runtime.bundle import Bundle, digest
 
 

@@ -81,7 +81,7 @@ def main() -> int:
         "differing_steps": len(differing),
         "speed_difference": float(differences[:, 0].max()),
         "steering_difference": float(differences[:, 1].max()),
-        "same_bundle": controller._bundle.manifest["checksum"] == header["checksum"],
+        "same_bundle": controller.model.bundle.manifest["checksum"] == header["checksum"],
         "unread_bytes": drive.unread,
         "picture": str(path),
     }

@@ -13,7 +13,8 @@ import pytest
 import torch
 
 from runtime import Status
-from runtime.noise import Noise
+from runtime.backends.noise import Noise
+from runtime.packed import Inputs
 from runtime.vehicle import Car, Driver, Track
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
@@ -74,9 +75,9 @@ def shipped(system):
 
 def load_inputs(controller, row):
     """Set the parameters of packed inputs, and return their state and reference."""
-    states, references = controller._sizes
-    controller._tuning[:] = row[states + references :]
-    return row[:states], row[states : states + references]
+    given = Inputs(controller.model.bundle.manifest, row)
+    controller.model.inputs.tuning[:] = given.tuning
+    return given.state, given.reference
 
 
 def error_against_torch(step, controller, count, seed=0):

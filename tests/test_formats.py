@@ -8,9 +8,9 @@ import pytest
 import torch
 from support import FIXTURES, Slider, settings_of, shipped
 
-from runtime import baseline
 from runtime.bundle import Bundle
-from runtime.check import check_backend
+from runtime.diagnostics import baseline
+from runtime.diagnostics.check import check_backend
 from runtime.vehicle import drive_log
 from runtime.vehicle.replay import replay
 from train import checkpoint

@@ -7,8 +7,8 @@ from importlib import import_module
 
 from ..bundle import Bundle
 from ..errors import BackendError, unknown
-from ..recorded import largest_error, vectors
 from .base import Backend
+from .recorded import largest_error, vectors
 
 _CLASSES = {
     "tensorrt": ("tensor_rt", "TensorRT"),

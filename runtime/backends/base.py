@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
+from ..packed import Inputs
 from ..status import Status
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ class Guarded:
 
     def __init__(self, bundle: Bundle) -> None:
         self.inputs = default_inputs(bundle.manifest)
+        self.named = Inputs(bundle.manifest, self.inputs)
         self._safe = np.array([entry["default"] for entry in bundle.manifest["controls"]])
         self.control = self._safe.astype(np.float32)
         self._failing = False
@@ -73,6 +75,5 @@ class Guarded:
             else:
                 self.control[:] = result[:-1]
                 return Status.OK
-        low, high = self.inputs[-1 - 2 * len(self._safe) : -1].reshape(2, -1)
-        self.control[:] = np.clip(self._safe, low, high)
+        self.control[:] = np.clip(self._safe, self.named.low, self.named.high)
         return status

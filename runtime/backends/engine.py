@@ -7,10 +7,9 @@ from functools import cache as once
 from pathlib import Path
 from typing import Any
 
-from .. import cache
 from ..bundle import Bundle
 from ..errors import BackendError
-from . import gpu
+from . import cache, gpu
 
 WORKSPACE_BYTES = 1 << 28
 log = logging.getLogger(__name__)

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
-from ..compiler import load_library
 from ..errors import BackendError
+from .compiler import load_library
+
+# Passed to C as a pointer to an array's memory, at a fraction of the cost of `array.ctypes`.
+_address: Any = (ctypes.c_char * 0).from_buffer
 
 
 class Native:
@@ -45,8 +48,7 @@ class Native:
         self._predict = partial(function("predict", None), owner)
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        address, byte = ctypes.byref, ctypes.c_char.from_buffer
-        self._predict(len(rows), address(byte(rows.data)), address(byte(results.data)))
+        self._predict(len(rows), _address(rows), _address(results))
 
     def reset(self) -> None:
         self._reset()

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..bundle import Bundle
 from ..errors import BackendError
-from ..noise import Noise
 from . import gpu
 from .base import Guarded
+from .noise import Noise
 from .onnx_runtime import library, session_options
 
 PROVIDER = "CUDAExecutionProvider"

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..bundle import Bundle
 from ..errors import BackendError
-from ..noise import Noise
 from .base import Guarded
+from .noise import Noise
 
 
 def library(cure: str = "pip install onnxruntime") -> Any:

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import noise
 from ..bundle import Bundle
 from ..errors import BackendError
-from ..recorded import vectors
-from . import engine, gpu
+from . import engine, gpu, noise
 from .base import Guarded
+from .recorded import vectors
 
 THREADS = 256
 TICKETS = 1 << 23  # float32 holds these exactly

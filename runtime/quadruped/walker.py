@@ -38,9 +38,9 @@ class Walker:
     """Call `step` at the rate of the joints' torque loop, such as 500 Hz. The ground is level."""
 
     def __init__(self, controller: Controller, torque_limits: ArrayLike = TORQUE_LIMITS) -> None:
-        controller._bundle.require("quadruped")
+        controller.model.bundle.require("quadruped")
         self._controller, self._limits = controller, np.asarray(torque_limits, float)
-        self._gait = Gait(controller._bundle.manifest["details"]["gait"])
+        self._gait = Gait(controller.model.bundle.manifest["details"]["gait"])
         self._velocities: deque[np.ndarray] = deque(maxlen=VELOCITY_WINDOW)
         self._start = self._planned_at = self._yaw = self._ground = math.nan
         self._lift_off, self._footholds = np.zeros((4, 3)), np.zeros((4, 3))

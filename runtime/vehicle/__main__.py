@@ -5,7 +5,7 @@ import json
 
 from ..errors import run_command
 from .car import Car
-from .plan import plan
+from .driver.plan import plan
 from .track import Track
 
 
@@ -19,7 +19,7 @@ def main() -> int:
     arguments = parser.parse_args()
     car = Car.load(arguments.car) if arguments.car else Car()
     track = Track.load(arguments.track, arguments.borders, columns=arguments.columns, car=car)
-    speeds = plan(track._line, car).extras["speed"]
+    speeds = plan(track.line, car).extras["speed"]
     report = {"description": track.description, "length_m": track.length, "closed": track.closed}
     report.update(lowest_speed=float(speeds.min()), highest_speed=float(speeds.max()))
     text = "{description}\nPlanned speeds: {lowest_speed:.1f} to {highest_speed:.1f} m/s"

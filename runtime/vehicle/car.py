@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, unknown
-from ..text import read_toml
+from ..files.text import read_toml
 
 GRAVITY = 9.81
 
@@ -85,21 +85,21 @@ class Car:
             raise InputError(f"{path}: {error}") from None
 
     @classmethod
-    def _from_model(cls, parameters: Mapping[str, float]) -> Car:
+    def from_model(cls, parameters: Mapping[str, float]) -> Car:
         names = [entry.name for entry in fields(cls)]
         return cls(**{name: parameters[name] for name in names if name in parameters})
 
     @property
-    def _wheelbase(self) -> float:
+    def wheelbase(self) -> float:
         return self.front_length + self.rear_length
 
     @property
-    def _understeer(self) -> float:
+    def understeer(self) -> float:
         """Extra steering per sideways acceleration in a steady turn, in rad s^2/m."""
         compliance = max(0.0, 1 / self.front_stiffness - 1 / self.rear_stiffness)
         return compliance / (self.friction * GRAVITY)
 
     @property
-    def _braking(self) -> float:
+    def braking(self) -> float:
         """In m/s^2. Harder than this unloads the rear tyres until the car is hard to hold."""
         return min(0.7 * self.max_acceleration, 0.8 * self.grip_use * self.friction * GRAVITY)

@@ -6,14 +6,17 @@ import os
 import struct
 import weakref
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..controller import Controller
 from ..errors import InputError
-from .line import Line
+from .car import Car
+from .track import Track
+from .track.line import Line
 
 FORMAT_VERSION = 1
 MAGIC = b"Step-MPPI drive\n"
@@ -22,6 +25,21 @@ _SIZES = struct.Struct("<II")  # format version, length of the header
 _STEP = struct.Struct("<c12dB")  # b"S", eight inputs, four commands, status
 _EXTRAS = ("speed", "left", "right")
 log = logging.getLogger(__name__)
+
+
+def header(controller: Controller, track: Track, car: Car, period: float) -> dict[str, Any]:
+    bundle = controller.model.bundle
+    return {
+        "bundle": str(bundle.folder),
+        "checksum": bundle.manifest["checksum"],
+        "backend": controller.backend,
+        "seed": controller.seed,
+        "samples": controller.samples,
+        "parameters": list(controller.parameters),
+        "track": track.path.name,
+        "period": period,
+        "car": asdict(car),
+    }
 
 
 class Writer:

@@ -9,8 +9,9 @@ from ..errors import InputError
 from ..status import Status
 from .car import Car
 from .drive_log import Drive
-from .driver import Command, Driver
-from .line import Line
+from .driver import Command
+from .driver.loop import Loop
+from .driver.records import Measured
 from .track import Track
 
 TOLERANCE = 1e-3  # m/s and rad
@@ -20,38 +21,21 @@ def track_of(drive: Drive) -> Track:
     return Track(Path(drive.header["track"]), drive.line, drive.points, [])
 
 
-class _Replayer(Driver):
-    """The car obeyed the logged commands, so this driver goes on from those and not from its own.
-
-    Otherwise another machine's rounding would build up, with no car to correct it.
-    """
-
-    logged: Command
-    own: Command
-
-    def _plan(self, track: Track) -> Line:
-        return track._line
-
-    def _send(self, command: Command) -> Command:
-        self.own = command
-        return super()._send(self.logged)
-
-
 def replay(drive: Drive, controller: Controller) -> np.ndarray:
     """What `controller` commands at each logged step, shaped like `drive.commands`."""
-    header = drive.header
-    tuning = controller._tuning
+    header, car = drive.header, Car(**drive.header["car"])
     if header["parameters"] != list(controller.parameters):
         raise InputError("the log was made with a bundle that has other parameters")
-    driver = _Replayer(controller, track_of(drive), header["period"], car=Car(**header["car"]))
+    loop = Loop(controller, car, drive.line, header["period"], car.delay)
     commands = np.empty_like(drive.commands)
     for index, (given, logged) in enumerate(zip(drive.given, drive.commands, strict=True)):
         if index in drive.tunings:
-            tuning[:] = drive.tunings[index]
-        x, y, yaw, speed, steering, yaw_rate, slip, time = given.tolist()
-        if logged[4] not in list(Status):
+            controller.model.inputs.tuning[:] = drive.tunings[index]
+        *numbers, status = logged.tolist()
+        if status not in list(Status):
             raise InputError(f"the log is damaged at step {index}")
-        driver.logged = Command._make([*logged[:4].tolist(), Status(int(logged[4]))])
-        driver.step(x, y, yaw, speed, yaw_rate, steering, slip, time=time)
-        commands[index] = driver.own
+        commands[index] = loop.decide(Measured._make(given.tolist()))
+        # The car obeyed the logged command. Going on from our own would let another machine's
+        # rounding build up, with no car to correct it.
+        loop.sent(Command._make([*numbers, Status(int(status))]))
     return commands

@@ -117,7 +117,7 @@ class DriverNode(Node):
         return message
 
     def _planned_path(self) -> Any:
-        path, line = self._headed(PathMessage(), self._frame), self._driver._follower.line
+        path, line = self._headed(PathMessage(), self._frame), self._driver.view.line
         every = max(4, len(line.points) // 5000)
         for (x, y), yaw in zip(line.points[::every].tolist(), line.heading[::every], strict=True):
             point = PoseStamped(header=path.header)
@@ -143,7 +143,7 @@ class DriverNode(Node):
 
         Before the first pose this sends zeros, which a VESC needs before it reports anything.
         """
-        now, period = time.monotonic(), self._driver._clock.period
+        now, period = time.monotonic(), self._driver.view.period
         if now - self._heard_at > 2 * period and now - self._stepped_at > 0.85 * period:
             # A pose with no stamp could pass for a new one.
             self._step(self._seen if self._stamp else (math.nan,) * 4)
@@ -167,7 +167,8 @@ class DriverNode(Node):
         self._status = status
         self._text.publish(String(data=status.name))
         marker = self._headed(Marker(type=Marker.TEXT_VIEW_FACING, text=status.name), self._frame)
-        marker.pose.position.x, marker.pose.position.y = self._driver._observer.state[:2]
+        state = self._driver.view.state
+        marker.pose.position.x, marker.pose.position.y = state.x, state.y
         marker.pose.position.z, marker.scale.z, marker.color.a = 0.6, 0.4, 1.0
         marker.color.r, marker.color.g = (1.0, 0.0) if status else (0.0, 0.8)
         self._marker.publish(marker)
@@ -175,7 +176,7 @@ class DriverNode(Node):
     def stop(self) -> None:
         """Several times, since a message can be lost as the process ends."""
         for _ in range(5):
-            self._command(0.0, self._driver._last.steering_angle)
+            self._command(0.0, self._driver.view.command.steering_angle)
             time.sleep(0.02)
         self._driver.close()
 

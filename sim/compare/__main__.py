@@ -5,8 +5,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from runtime import InputError, versions
+from runtime import InputError
 from runtime.arguments import between
+from runtime.diagnostics import versions
 from runtime.errors import run_command
 from runtime.vehicle import Track
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from runtime import Controller, bench
+from runtime import Controller
+from runtime.backends.recorded import vectors
 from runtime.bundle import Bundle
-from runtime.recorded import vectors
+from runtime.diagnostics import bench
 from train import checkpoint
 from train.step import Step
 
@@ -106,7 +107,7 @@ def measure(
         calls |= {f"samples-{count}": stepper(samples=count) for count in SAMPLE_COUNTS}
         # C returns at once from a parameter that is NaN, which leaves the call's own time.
         refused = Controller.load(bundle.folder, "native")
-        refused._parameters[0] = np.nan
+        refused.model.inputs.parameters[0] = np.nan
         calls["call"] = bench.stepper(refused, bundle)
         found = bench.interleaved(calls, seconds * len(calls))
 

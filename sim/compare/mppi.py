@@ -1,21 +1,19 @@
 """The MPPI baseline, as a backend: the same driver, walker and plants then run it."""
 
 import ctypes
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from runtime.backends.base import Guarded
+from runtime.backends.compiler import load_library
 from runtime.bundle import Bundle
-from runtime.compiler import load_library
+
+from ..contest import Preview
 
 MULTIPLE = 64  # of samples: the widest tile
 WINDOWS = 1 << 16
-# From the packed inputs and the states before each step of the plan, the references at those
-# steps and a first guess at the controls.
-Preview = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Mppi(Guarded):
             len(bundle.names("states")),
             len(bundle.names("references")),
         )
-        low, high = self.inputs[-1 - 2 * controls : -1].reshape(2, -1)
+        low, high = self.named.low, self.named.high
         shapes = {
             "inputs": (steps, len(self.inputs)),
             "plan": (steps, controls),
@@ -79,15 +77,18 @@ class Mppi(Guarded):
         later = np.arange(steps) + period / bundle.manifest["dt"]
         later = later.clip(max=steps - 1) if tuning.hold else later
         self._shift = (1 - np.abs(later[:, None] - np.arange(steps))).clip(0).astype(np.float32)
-        self.preview: Preview = lambda inputs, _: (inputs[self._states :][: self._references], 0.0)
+        self._preview: Preview = lambda inputs, _: (inputs.reference, 0.0)
         self._started, self._correction = False, np.zeros_like(self._arrays["plan"])
+
+    def foresee(self, preview: Preview) -> None:
+        self._preview = preview
 
     def solve(self) -> np.ndarray:
         arrays, states = self._arrays, self._states
         path = np.vstack([self.inputs[:states], arrays["path"][:-1]])
         if not self._started:
             path[1:] = path[0]
-        references, guess = self.preview(self.inputs, path)
+        references, guess = self._preview(self.named, path)
         arrays["inputs"][:] = self.inputs
         arrays["inputs"][:, :states] = path
         arrays["inputs"][:, states : states + self._references] = references

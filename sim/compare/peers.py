@@ -12,9 +12,9 @@ from onnx import helper, numpy_helper
 from export import graphs
 from export.onnx_builder import Builder
 from export.program import lower
+from runtime.backends.noise import Noise
 from runtime.backends.onnx_runtime import cpu_session
 from runtime.bundle import Bundle
-from runtime.noise import Noise
 from train.step import Step
 
 from .mppi import Tuning

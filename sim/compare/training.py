@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from runtime import bench
+from runtime.diagnostics import bench
 from train import checkpoint
 from train.problem import draw
 from train.rollout import Rollout

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime import InputError, table
-from runtime.text import read_text
+from runtime import InputError
+from runtime.files import table
+from runtime.files.text import read_text
 
 from .episode import Episode
 

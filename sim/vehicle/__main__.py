@@ -2,8 +2,9 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from runtime import Controller, InputError, bench
+from runtime import Controller, InputError
 from runtime.arguments import between
+from runtime.diagnostics import bench
 from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
@@ -56,7 +57,7 @@ def _plant(arguments: argparse.Namespace, car: Car, track: Track, pose: list[flo
             raise InputError("--model needs --sim gym. The built-in plant's tyres are the --car's")
         return SingleTrack(replace(car, friction=friction), pose, raw)
     plant = gym.Gym(car, pose, raw, track, arguments.model or "st", friction / car.friction)
-    walls = "the map's walls" if track._map else "no walls (give a ROS map as --borders)"
+    walls = "the map's walls" if track.map else "no walls (give a ROS map as --borders)"
     command.say(f"Driving in {plant.name}, with {walls}")
     return plant
 
@@ -67,7 +68,7 @@ def main() -> int:
 
     bundle = command.bundle_for("vehicle", arguments.bundle)
     controller = Controller.load(bundle.folder, arguments.backend, arguments.seed)
-    car = Car.load(arguments.car) if arguments.car else Car._from_model(controller.parameters)
+    car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
     track = _track(arguments, car)
     command.say(track.description)
 

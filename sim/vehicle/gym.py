@@ -49,12 +49,12 @@ def _package(model: str) -> str:
 
 def _gym_track(package: str, track: Track) -> Any:
     """With the walls of the track's ROS map, or with none."""
-    module, grid = import_module(f"{package}.envs.track"), track._map
-    x, y = track._line.points[:-1:20].T if track.length > 20 else track._line.points[:-1:2].T
+    module, grid = import_module(f"{package}.envs.track"), track.map
+    x, y = track.line.points[:-1:20].T if track.length > 20 else track.line.points[:-1:2].T
     found = module.Track.from_refline(x=x, y=y, velx=np.ones(len(x)))
     if grid is None:  # a distant frame, since the gym's laser needs something to measure to
-        corner = track._line.points.min(0) - 60
-        found.spec.resolution = (np.ptp(track._line.points, axis=0).max() + 120) / 400
+        corner = track.line.points.min(0) - 60
+        found.spec.resolution = (np.ptp(track.line.points, axis=0).max() + 120) / 400
         found.spec.origin, walls = (
             (*corner, 0.0),
             np.pad(np.zeros((398, 398)), 1, constant_values=1),

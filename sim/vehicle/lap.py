@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from runtime import Status
-from runtime.bench import summary
+from runtime.diagnostics.bench import summary
 from runtime.vehicle import Car, Command, Driver, Track
 
 from .plant import STEP, Plant
@@ -39,7 +39,7 @@ class Lap:
 
 
 def start_pose(driver: Driver) -> list[float]:
-    line = driver._follower.line
+    line = driver.view.line
     return [*line.points[0].tolist(), float(line.heading[0])]
 
 
@@ -47,7 +47,7 @@ class _Progress:
     """Distance made good along the track, so that passing beside the start line is no lap."""
 
     def __init__(self, track: Track) -> None:
-        self.line, self.index = track._line, 0
+        self.line, self.index = track.line, 0
         self.window = np.arange(-20, 41)
 
     def update(self, x: float, y: float) -> float:
@@ -64,7 +64,7 @@ class _Progress:
 def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
     random, progress = np.random.default_rng(conditions.seed), _Progress(track)
     goal = track.length * conditions.laps if track.closed else track.length - 0.3
-    line = driver._follower.line
+    line = driver.view.line
     allowed = 10 + 3 * conditions.laps * (line.spacing / line.extras["speed"].clip(0.01)).sum()
     acting, in_flight = Command(0.0, 0.0, 0.0, 0.0, Status.OK), deque[tuple[float, Command]]()
     states, commands, latencies = [list(plant.state)], list[Command](), []
@@ -72,7 +72,7 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
     while True:
         if now >= len(commands) * conditions.period - 1e-9:
             seen = list(plant.state if conditions.full_state else plant.state[:4])
-            offset = driver._car.sensor_offset
+            offset = driver.view.car.sensor_offset
             seen[:2] = seen[0] + offset * math.cos(seen[2]), seen[1] + offset * math.sin(seen[2])
             seen[:4] = (seen[:4] + conditions.noise * NOISE * random.normal(size=4)).tolist()
             started = time.perf_counter()
@@ -120,7 +120,7 @@ def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
 
 def clearance(track: Track, car: Car, states: np.ndarray) -> float | None:
     """The least room between the body's sides and the borders, in m."""
-    line = track._line
+    line = track.line
     if "left" not in line.extras:
         return None
     forward = np.column_stack([np.cos(states[:, 2]), np.sin(states[:, 2])])

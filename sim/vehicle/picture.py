@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.spatial import cKDTree
 
-from runtime import versions
+from runtime.diagnostics import versions
 from runtime.vehicle import Track
 
 from ..page import Page, small_figure
@@ -18,7 +18,7 @@ from .plant import STEP
 
 
 def _plan(figure: Any, track: Track, states: np.ndarray) -> None:
-    plan, line = figure.add_subplot(), track._line
+    plan, line = figure.add_subplot(), track.line
     if "left" in line.extras:
         tree = cKDTree(line.points)
         for side, sign in (("left", 1), ("right", -1)):
@@ -57,9 +57,9 @@ def save(folder: Path, track: Track, states: np.ndarray, figures: Mapping[str, s
     for left, right in (whole.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0], parts):
         _plan(left, track, states)
         _series(right, track, states)
-    whole.suptitle(f"{track._path.name}: {figures['Lap']}", parse_math=False)
+    whole.suptitle(f"{track.path.name}: {figures['Lap']}", parse_math=False)
     whole.savefig(folder / "lap.png", dpi=110)
-    page = Page(f"A lap of {track._path.name}")
+    page = Page(f"A lap of {track.path.name}")
     page.table(["Figure", "Measured"], figures.items())
     page.figures(dict(zip(["The path driven.", "The lap over time."], parts, strict=True)))
     page.text(f"How the track was read. {track.description}.")

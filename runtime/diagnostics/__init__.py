@@ -1,0 +1,1 @@
+"""What `python -m runtime` reports. The control loop uses none of it."""

@@ -1,0 +1,68 @@
+"""What the driver's parts hand to each other. SI units and radians."""
+
+import math
+from typing import NamedTuple
+
+from ...status import Status
+
+
+class Measured(NamedTuple):
+    """What one call of `Driver.step` was given. NaN stands for a value that was not."""
+
+    x: float
+    y: float
+    yaw: float
+    speed: float
+    steering: float = math.nan
+    yaw_rate: float = math.nan
+    slip: float = math.nan
+    time: float = math.nan
+
+    @property
+    def pose(self) -> tuple[float, float, float]:
+        return self.x, self.y, self.yaw
+
+
+class State(NamedTuple):
+    """An estimate of the car, at its centre of gravity."""
+
+    x: float = 0.0
+    y: float = 0.0
+    yaw: float = 0.0
+    speed: float = 0.0
+    steering: float = 0.0
+    yaw_rate: float = 0.0
+    slip: float = 0.0
+    grip: float = 1.0  # times the car's friction
+
+
+class Place(NamedTuple):
+    """Where a pose is on the line."""
+
+    progress: float  # m along the line
+    lateral: float  # m to its left
+    heading: float  # rad from its direction
+    distance: float  # m from it, which past an open end is more than `lateral`
+    curvature: float
+
+
+class Demand(NamedTuple):
+    """What the car should do, before its limits and its speed loop are allowed for."""
+
+    acceleration: float | None  # None means brake
+    steering_rate: float
+    status: Status
+
+
+class Command(NamedTuple):
+    """Send either `speed` and `steering_angle`, or `acceleration` and `steering_rate`."""
+
+    speed: float  # m/s
+    steering_angle: float  # rad, positive to the left
+    acceleration: float  # m/s^2
+    steering_rate: float  # rad/s
+    status: Status  # unless OK, the command brakes to a stop
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value

@@ -1,0 +1,41 @@
+"""Each safety rule alone."""
+
+import pytest
+from support import circle, write_track
+
+from runtime import Status
+from runtime.vehicle import Car
+from runtime.vehicle.driver import safety
+from runtime.vehicle.driver.records import Place
+from runtime.vehicle.driver.safety import Situation
+
+
+def at(progress=1.0, lateral=0.0, heading=0.0, **rest):
+    return Situation(Place(progress, lateral, heading, abs(lateral), 0.0), **rest)
+
+
+@pytest.mark.parametrize(
+    ("rule", "fine", "bad", "status"),
+    [
+        (safety.RecentFault(), at(since_fault=0.3), at(since_fault=0.2), Status.BACKEND_ERROR),
+        (safety.NoGoodPose(), at(finite=False), at(blind=True, finite=False), Status.BAD_INPUT),
+        (safety.NoGoodPose(), at(), at(blind=True), Status.STALE_INPUT),
+        (safety.OffTrack(Car(max_error=1)), at(lateral=-0.9), at(lateral=-1.1), Status.OFF_TRACK),
+        (safety.WrongWay(), at(heading=-1.7), at(heading=-1.8), Status.WRONG_WAY),
+    ],
+)
+def test_a_rule_objects_only_past_its_limit(rule, fine, bad, status):
+    assert (rule.check(fine), rule.check(bad)) == (Status.OK, status)
+
+
+def test_only_an_open_path_ends(tmp_path):
+    lap, path = (write_track(tmp_path, points).line for points in (circle(), circle()[:100]))
+    assert safety.EndOfPath(lap).check(at(lap.length)) is Status.OK
+    assert safety.EndOfPath(path).check(at(path.length - 0.1)) is Status.OK
+    assert safety.EndOfPath(path).check(at(path.length)) is Status.END_OF_PATH
+
+
+def test_a_blind_car_brakes_along_its_line_unless_it_has_left_it(tmp_path):
+    supervisor = safety.Supervisor(Car(), write_track(tmp_path, circle()).line)
+    assert supervisor.judge(at(blind=True)) == (Status.STALE_INPUT, Status.OK)
+    assert supervisor.judge(at(lateral=3, blind=True)) == (Status.STALE_INPUT, Status.OFF_TRACK)
