@@ -52,6 +52,18 @@ def read_text(path: Path, megabytes: int) -> str:
     return text
 
 
+def parse_yaml(path: Path, text: str) -> Any:
+    """Every value stays text. Several documents, as `ros2 topic echo` writes, become a list."""
+    import yaml  # here, as a controller alone needs no YAML
+
+    try:
+        found = [part for part in yaml.load_all(text.replace("\t", " "), yaml.BaseLoader) if part]
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(f"{path}, line {mark.line + 1 if mark else 1}: not valid YAML") from None
+    return found[0] if len(found) == 1 else found
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path, 1))

@@ -13,7 +13,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m runtime.vehicle", description=__doc__)
     parser.add_argument("track")
     parser.add_argument("--borders", help="a centreline with widths, or a ROS map's YAML file")
-    parser.add_argument("--columns", help="the track's columns in order, such as x,y,_,speed")
+    parser.add_argument(
+        "--columns", help="the columns in order, as in x,y,_,speed, or a unit, as in speed_kmh"
+    )
     parser.add_argument("--car", metavar="FILE.toml", help="the car to plan speeds for")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()

@@ -15,6 +15,9 @@ ARRIVAL = 0.4  # m/s: up to the end of an open path
 UNKNOWN_TOP_SPEED = 8.0  # m/s: where the file gives no speeds
 LOCK_USE = 0.9  # of the steering's angle and rate; the rest is for corrections
 SLIDE_LAG = 0.1  # s
+# The car rounds off a sudden change of speed, so a slow spot is kept to for this far either side.
+HOLD, HOLD_TIME = 0.15, 0.3  # m, plus s at the slow speed
+SUDDEN = 1.5  # times what the motor can do: no planner asks for that
 log = logging.getLogger(__name__)
 
 
@@ -28,9 +31,25 @@ def _reachable(line: Line, limit: np.ndarray, forward: np.ndarray, back: np.ndar
     return np.sqrt(squared[count : count + len(limit)].clip(0))
 
 
+def _held(line: Line, car: Car, given: np.ndarray) -> np.ndarray:
+    """The file's speeds, with the slow side of each sudden change made longer."""
+    fastest = maximum_filter1d(line.padded(given, 1), 3)[1:-1]
+    # The motor's limit hides a step between low speeds, so a step by half is sudden too.
+    sudden = fastest**2 - given**2 > 2 * line.spacing * SUDDEN * car.max_acceleration
+    sudden |= fastest > SUDDEN * given
+    held, count = given.copy(), len(given) - line.closed
+    for row in np.flatnonzero(sudden).tolist():
+        reach = round((HOLD + HOLD_TIME * given[row]) / line.spacing)
+        rows = np.arange(row - reach, row + reach + 1)
+        rows = rows % count if line.closed else rows.clip(0, count - 1)
+        held[rows] = held[rows].clip(max=given[row])
+    held[count:] = held[0]
+    return held
+
+
 def speeds(line: Line, car: Car) -> np.ndarray:
     given, bend = line.extras.get("speed"), np.maximum(np.abs(line.curvature), 1e-6)
-    wanted = np.full(len(bend), UNKNOWN_TOP_SPEED) if given is None else given
+    wanted = np.full(len(bend), UNKNOWN_TOP_SPEED) if given is None else _held(line, car, given)
     # Linear tyres never let go, so with them a file's own speeds are not held to the grip.
     gripped = given is None or car.tyre_saturation > 0
     grip = car.grip_use * car.friction * GRAVITY if gripped else np.inf

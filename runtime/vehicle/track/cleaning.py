@@ -1,6 +1,7 @@
 """Choose the points that make one pass along a path, and tell a lap from an open path."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -8,13 +9,15 @@ from scipy.spatial import cKDTree
 MIN_STEP = 0.03  # m: closer points are duplicates, or the jitter of a standing car
 MAX_JUMP = 0.8  # m: a localiser's jump, which the path then retraces
 SAME_LINE = 1.0  # m: two laps of one log lie this close
+SAME_LANE = 0.25  # m: passes that keep further apart may be two lanes of one circuit
+REVERSAL = -0.9  # the cosine of a turn on the spot that is no corner
 
 
 def distances(points: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points, axis=0).T))])
 
 
-def _spaced(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def spaced(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     listed = points[rows].tolist()
     kept, last = [0], listed[0]
     for index, point in enumerate(listed):
@@ -24,9 +27,36 @@ def _spaced(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows[kept]
 
 
+def first_cusp(points: np.ndarray) -> int | None:
+    """The row at which the path turns back, for further than a localiser jumps."""
+    rows = spaced(points, np.arange(len(points)))
+    if len(rows) < 3:
+        return None
+    moves = np.diff(points[rows], axis=0)
+    steps = np.hypot(*moves.T)
+    shorter = np.minimum(steps[1:], steps[:-1])
+    strays = (np.hypot(*(moves[1:] + moves[:-1]).T) < shorter / 2) & (
+        shorter > 2 * np.median(steps)
+    )
+    rows = np.delete(rows, np.flatnonzero(strays) + 1)
+    kept, along = points[rows], distances(points[rows])
+
+    def chord(reach: float) -> np.ndarray:
+        return np.column_stack([np.interp(along + reach, along, axis) for axis in kept.T]) - kept
+
+    before, after = chord(-SAME_LANE), chord(SAME_LANE)
+    cosine = -(before * after).sum(1) / (np.hypot(*before.T) * np.hypot(*after.T)).clip(1e-12)
+    legs = np.minimum(*(np.hypot(*chord(side * 1.1 * MAX_JUMP).T) for side in (-1, 1)))
+    cusps = np.flatnonzero((cosine < REVERSAL) & (legs > MAX_JUMP))
+    if not len(cusps):
+        return None
+    cusps = cusps[along[cusps] < along[cusps[0]] + SAME_LANE]
+    return int(rows[cusps[cosine[cusps].argmin()]])
+
+
 def forward_rows(points: np.ndarray) -> np.ndarray:
     """The rows that are left without duplicates, spikes and stretches that double back."""
-    rows = _spaced(points, np.arange(len(points)))
+    rows = spaced(points, np.arange(len(points)))
     for _ in range(100):
         moves = np.diff(points[rows], axis=0)
         steps = np.hypot(*moves.T)
@@ -39,7 +69,7 @@ def forward_rows(points: np.ndarray) -> np.ndarray:
         cusps = spikes if spikes.any() else cusps
         if not cusps.any():
             break
-        rows = _spaced(points, np.delete(rows, np.flatnonzero(cusps) + 1))
+        rows = spaced(points, np.delete(rows, np.flatnonzero(cusps) + 1))
     # A localiser may also slide back over many small steps, with no cusp among them.
     kept = points[rows]
     onward = _directions(kept, distances(kept), 1.5 * MAX_JUMP)
@@ -58,36 +88,69 @@ def _directions(points: np.ndarray, along: np.ndarray, reach: float = 0.3) -> np
     return moves / np.maximum(np.hypot(*moves.T), 1e-9)[:, None]
 
 
-def _overlap(points: np.ndarray, along: np.ndarray, near: float) -> tuple[int, int] | None:
-    """Rows (first, again) where a path that runs over its own start meets it best."""
+def _gaps(points: np.ndarray, along: np.ndarray, lap: int) -> np.ndarray:
+    """How far the path after row `lap` is from where it ran the same way before."""
+    even = np.linspace(0, along[-1], min(50_000, math.ceil(along[-1] / 0.05)))
+    dense = np.column_stack([np.interp(even, along, axis) for axis in points.T])
+    keys = np.hstack([dense, _directions(dense, even) * SAME_LINE])
+    split = int(np.searchsorted(even, along[lap]).clip(1, len(even) - 1))
+    nearest = cKDTree(keys[:split]).query(keys[split:])[1]
+    same_way = (keys[split:, 2:] * keys[nearest, 2:]).sum(1) > 0
+    return np.where(same_way, np.hypot(*(dense[split:] - dense[nearest]).T), 2 * SAME_LINE)
+
+
+def _returns(points: np.ndarray, along: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Rows (early, later) where the path passes beside its start again, heading the same way."""
     heading = _directions(points, along)
-    for probe in np.unique(
-        np.searchsorted(along[:-1], [0, 2, 5, 10])
-    ):  # a log may start in the pit
+    # A log may start in the pit.
+    for probe in np.unique(np.searchsorted(along[:-1], [0, 2, 5, 10])).tolist():
         gap = np.hypot(*(points - points[probe]).T)
-        left = np.maximum.accumulate((gap > 1.2 * near) & (along > along[probe]))
+        left = np.maximum.accumulate((gap > 1.2 * SAME_LINE) & (along > along[probe]))
         ahead = (points - points[probe]) @ heading[probe] > -1e-6
-        returns = np.flatnonzero(left & ahead & (gap < near) & (heading @ heading[probe] > 0.7))
-        if not len(returns):
+        beside = left & ahead & (gap < SAME_LINE) & (heading @ heading[probe] > 0.7)
+        for lap in np.flatnonzero(beside[1:] & ~beside[:-1])[:6].tolist():
+            yield probe, lap + 1
+
+
+def _overlap(points: np.ndarray, along: np.ndarray, closes: bool) -> tuple[int, int] | None:
+    """Rows (first, again) where a path that runs over its own start meets it best."""
+    found = None
+    for probe, lap in _returns(points, along):
+        gaps = _gaps(points, along, lap)
+        if np.mean(gaps < SAME_LINE) < 0.8:
             continue
-        lap = returns[0]
-        if np.mean(cKDTree(points[:lap]).query(points[lap:])[0] < near) < 0.8:
-            continue
-        window = min(10.0, (along[lap] - along[probe]) / 3)
-        start = points[probe : np.searchsorted(along, along[probe] + window) + 1]
-        gaps, rows = cKDTree(start).query(points[lap : np.searchsorted(along, along[lap] + window)])
-        best = int(np.argmin(gaps.round(3)))
-        return int(probe + rows[best]), int(lap + best)
-    return None
+        if np.percentile(gaps, 85) < SAME_LANE:
+            found = probe, lap
+            break
+        # A lane beside the first is no second lap if the whole closes, or if the two never meet.
+        apart = gaps.min() > SAME_LANE and along[-1] > 1.25 * along[lap]
+        if not (found or closes or apart):
+            found = probe, lap
+    if found is None:
+        return None
+    probe, lap = found
+    window = min(10.0, (along[lap] - along[probe]) / 3)
+    start = points[probe : np.searchsorted(along, along[probe] + window) + 1]
+    gaps, rows = cKDTree(start).query(points[lap : np.searchsorted(along, along[lap] + window)])
+    best = int(np.argmin(gaps.round(3)))
+    return int(probe + rows[best]), int(lap + best)
+
+
+def _closes(points: np.ndarray, along: np.ndarray) -> bool:
+    gap = points[0] - points[-1]
+    size, heading = math.hypot(*gap), _directions(points, along)
+    reach = max(1.5 * np.percentile(np.diff(along), 90), min(1.5, 0.05 * along[-1]))
+    onward = min(gap @ heading[-1], gap @ heading[0]) > -0.1 * size - MIN_STEP
+    return bool(size <= reach and size < 0.4 * along[-1] and onward)
 
 
 def one_lap(points: np.ndarray) -> tuple[np.ndarray, bool]:
     """The rows of one pass, and whether they close."""
     along, rows = distances(points), np.arange(len(points))
-    steps = np.diff(along)
     if len(points) < 4:
         return rows, False
-    seam = _overlap(points, along, SAME_LINE)
+    closes = _closes(points, along)
+    seam = _overlap(points, along, closes)
     if seam is None and math.dist(points[0], points[-1]) < MIN_STEP:
         seam = 0, len(points) - 1
     if seam:
@@ -96,8 +159,4 @@ def one_lap(points: np.ndarray) -> tuple[np.ndarray, bool]:
         room = 3 * math.dist(points[first], points[again])
         rows = rows[first : max(first + 3, min(again, np.searchsorted(along, along[again] - room)))]
         return np.roll(rows, -np.argmin(np.hypot(*(points[rows] - points[0]).T))), True
-    gap = points[0] - points[-1]
-    size, heading = math.hypot(*gap), _directions(points, along)
-    reach = max(1.5 * np.percentile(steps, 90), min(1.5, 0.05 * along[-1]))
-    onward = min(gap @ heading[-1], gap @ heading[0]) > -0.1 * size - MIN_STEP
-    return rows, bool(size <= reach and size < 0.4 * along[-1] and onward)
+    return rows, closes

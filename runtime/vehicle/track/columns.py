@@ -1,64 +1,32 @@
 """Which column of a waypoint table is which: from its header, or else from its numbers."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...errors import InputError
 from ...files.table import Table
+from .cleaning import spaced
+from .names import Columns, has_position, meaning, named
 
 ROLES = ("x", "y", "speed", "right", "left")
-Columns = dict[str, tuple[int, float]]  # each role's column, and the factor to SI units
-
-_UNITS = {"mm": 1e-3, "cm": 1e-2, "ft": 0.3048, "kmh": 1 / 3.6, "kph": 1 / 3.6, "mph": 0.44704}
-_FILLER = set(
-    "m s ms mps meter meters metre metres pos position pose field point ref reference target des "
-    "desired map world global coord coordinate wp waypoint twist long longitudinal".split()
-)
-_NAMES = {
-    "x": ["x", "px", "xs", "xpos", "posx", "east", "easting"],
-    "y": ["y", "py", "ys", "ypos", "posy", "north", "northing"],
-    "speed": ["speed", "speeds", "v", "vx", "vel", "velocity", "linear x", "vel x", "velocity x"],
-}
+BY_VALUE = "by their values"
 _IGNORED = set("_ - skip ignore s t time id z yaw heading psi curvature kappa acceleration".split())
-_IGNORED |= {"", "ax", "a", "w", "qz", "qw", "theta", "index", "none"}
-
-
-def _role(name: str) -> tuple[str | None, float]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower().replace("km/h", "kmh")
-    words = re.findall("[a-z]+|[0-9]+", spaced)
-    factor = next((_UNITS[word] for word in words if word in _UNITS), 1.0)
-    words = [word for word in words if word not in _FILLER and word not in _UNITS]
-    for side in ("left", "right"):
-        if side in words and not {"x", "y", "speed", "wheel"} & set(words):
-            return side, factor
-    return next((role for role, names in _NAMES.items() if " ".join(words) in names), None), factor
-
-
-def _named(names: Sequence[str]) -> Columns:
-    found: Columns = {}
-    for index, name in enumerate(names):
-        role, factor = _role(name)
-        if role:
-            found.setdefault(role, (index, factor))
-    return found
-
-
-def has_position(names: Sequence[str]) -> bool:
-    return {"x", "y"} <= _named(names).keys()
+_IGNORED |= {"", "ax", "a", "w", "qz", "qw", "theta", "index", "none", "vy"}
 
 
 def _given(table: Table, columns: str | Sequence[str | None]) -> Columns:
     listed = columns.split(",") if isinstance(columns, str) else columns
     names, width = [str(name).strip() for name in listed], table.values.shape[1]
-    found = _named(names)
+    found = named(names)
     for index, name in enumerate(names):
-        known = _role(name)[0] or name.lower() in _IGNORED or name.lower().split("_")[0] in _IGNORED
-        if not known or found.get(_role(name)[0] or "", (index,))[0] != index:
+        role = (meaning(name).role or "").replace("vx", "speed").replace("vy", "")
+        known = role or name.lower() in _IGNORED or name.lower().split("_")[0] in _IGNORED
+        if not known or found.get(role, (index,))[0] != index:
             raise InputError(
                 f"columns: {name!r} is {'repeated' if known else 'unknown'}. Name the columns in "
-                f"order, from {', '.join(ROLES)}, with _ for one to skip"
+                f"order, from {', '.join(ROLES)}, with _ for one to skip and any unit as in "
+                "speed_kmh"
             )
     if not has_position(names) or len(names) > width:
         raise InputError(
@@ -82,9 +50,10 @@ def _follows_path(column: np.ndarray, points: np.ndarray) -> bool:
     if len(rows) < 3:
         return False
     values, turning = column[rows], np.ptp(np.unwrap(course)) > 0.5
-    for angle in (values, np.radians(values), -values, -np.radians(values)):
-        mean = np.exp(1j * (angle - course)).mean()
-        if abs(mean) > 0.9 and (np.ptp(angle) > 0.3 if turning else abs(np.angle(mean)) < 0.01):
+    for unit in (1, np.radians(1), -1, -np.radians(1)):
+        mean = np.exp(1j * (unit * values - course)).mean()
+        fits = np.ptp(unit * values) > 0.3 if turning else abs(np.angle(mean) / unit) < 0.05
+        if abs(mean) > 0.9 and fits:
             return True
     halves = (np.abs(np.cos(course / 2)), np.abs(np.sin(course / 2)))  # of a quaternion
     if turning and any(np.mean(np.abs(np.abs(values) - half)) < 0.08 for half in halves):
@@ -146,10 +115,11 @@ def _inferred(table: Table) -> Columns:
         table.column(index, f"column {index + 1}")
     x, y, *rest = usable[_first_position(table, usable) :]
     roles, points = {x: "x", y: "y"}, table.values[:, [x, y]]
+    moving = spaced(points, np.arange(len(points)))  # a log may stand for most of its rows
     candidates = [
         index
         for index, column in zip(rest, table.values[:, rest].T, strict=True)
-        if column.min() > -0.1 < 0.1 < np.median(column) < 100
+        if np.percentile(column[moving], 1) > -0.1 < 0.1 < np.median(column[moving]) < 100
         and not _follows_path(column, points)
         and not (_rises(column) and column[0] < 0.05 * column[-1])
     ]
@@ -172,7 +142,7 @@ def identify(table: Table, columns: str | Sequence[str | None] | None) -> tuple[
         return _given(table, columns), "as given"
     width = table.values.shape[1]
     for names in filter(has_position, table.headings):
-        found = _named(names)
+        found = named(names)
         if len(names) < width or max(found["x"][0], found["y"][0]) >= width:
             raise InputError(
                 f"{table.path}, {table.unit} {table.lines[0]}: {width} values under a header of "
@@ -184,4 +154,4 @@ def identify(table: Table, columns: str | Sequence[str | None] | None) -> tuple[
             name.lower().startswith(("lat", "lon")) for name in names[:2]
         ):
             raise InputError(f"{table.path}: latitude and longitude must be converted to metres")
-    return _inferred(table), "by their values"
+    return _inferred(table), BY_VALUE

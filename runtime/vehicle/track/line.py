@@ -43,6 +43,20 @@ class Line:
         return np.pad(values, count, mode="edge")
 
 
+def _carry(
+    extras: dict[str, np.ndarray], along: np.ndarray, even: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Resample. A slow spot that falls between two new samples slows them both."""
+    carried = {name: np.interp(even, along, values) for name, values in extras.items()}
+    if "speed" in extras:
+        speed = extras["speed"]
+        dips = np.flatnonzero((speed[1:-1] <= speed[:-2]) & (speed[1:-1] <= speed[2:])) + 1
+        after = np.searchsorted(even, along[dips]).clip(1, len(even) - 1)
+        for rows in (after - 1, after):
+            np.minimum.at(carried["speed"], rows, speed[dips])
+    return carried
+
+
 def through(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> Line:
     """The line through points that are already smooth. Closed ones end with their first."""
     along, origin = distances(points), points[0]
@@ -50,7 +64,7 @@ def through(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> 
     even = np.linspace(0, along[-1], max(4, round(along[-1] / SPACING) + 1))
     (dx, dy), (ddx, ddy) = spline(even, 1).T, spline(even, 2).T
     curvature = (dx * ddy - dy * ddx) / np.maximum(np.hypot(dx, dy), 1e-6) ** 3
-    carried = {name: np.interp(even, along, values) for name, values in extras.items()}
+    carried = _carry(extras, along, even)
     heading = np.unwrap(np.arctan2(dy, dx))
     return Line(spline(even) + origin, heading, curvature, float(along[-1]), closed, carried)
 
@@ -99,7 +113,7 @@ def fit(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> tupl
 
     even = np.linspace(0, along[-1], max(8, math.ceil(2 * along[-1] / SPACING)))
     smooth, leftward = spline(even), np.zeros(len(even))
-    carried = {name: np.interp(even, along, values) for name, values in extras.items()}
+    carried = _carry(extras, along, even)
     for _ in range(6):
         rough, smooth = smooth, _low_pass(smooth, even[1], length, closed)
         (dx, dy), (mx, my) = np.gradient(smooth, axis=0).T, (smooth - rough).T
@@ -111,7 +125,7 @@ def fit(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> tupl
         along = distances(smooth)
         even = np.linspace(0, along[-1], len(even))
         smooth = np.column_stack([np.interp(even, along, axis) for axis in smooth.T])
-        carried = {name: np.interp(even, along, values) for name, values in carried.items()}
+        carried = _carry(carried, along, even)
         leftward = np.interp(even, along, leftward)
     if "left" in carried:  # the borders stay where they were
         carried["left"], carried["right"] = carried["left"] - leftward, carried["right"] + leftward

@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...files.text import read_text
 
 MAX_PIXELS = 64_000_000
+MODES = ("trinary", "scale", "raw")
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Map:
     walls: np.ndarray  # bool (rows, columns), row 0 at the origin
     resolution: float  # m
     origin: tuple[float, float, float]  # x, y and yaw of the first pixel's corner
+    unknown: np.ndarray  # bool, like `walls`: cells that are neither free nor occupied
 
     def blocked(self, points: np.ndarray) -> np.ndarray:
         """Of (..., 2) points. Beyond the image nothing is known, so that counts as a wall."""
@@ -45,7 +47,19 @@ def _numbers(path: Path, key: str, value: Any, count: int, positive: bool = Fals
     return found
 
 
-def _brightness(path: Path, name: str) -> np.ndarray:
+def _channels(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sum of red, green and blue, and the opacity if the image has one. Each is 0 to 255."""
+    if image.mode.startswith("I"):  # 16 bits
+        return 3 * (np.asarray(image) >> 8).astype(np.uint16), None
+    if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
+        pixels = np.asarray(image.convert("RGBA"))
+        return pixels[..., :3].sum(2, dtype=np.uint16), pixels[..., 3]
+    if image.mode == "L":
+        return 3 * np.asarray(image, np.uint16), None
+    return np.asarray(image.convert("RGB")).sum(2, dtype=np.uint16), None
+
+
+def _pixels(path: Path, name: str) -> tuple[np.ndarray, np.ndarray | None]:
     # Maps are copied between machines with the saving machine's path still in them.
     places = (path.parent / name, path.parent / name.replace("\\", "/").split("/")[-1])
     found = next((place for place in places if place.is_file()), None)
@@ -58,9 +72,7 @@ def _brightness(path: Path, name: str) -> np.ndarray:
             with Image.open(found) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise Image.DecompressionBombError
-                if image.mode.startswith("I"):  # 16 bits
-                    return (np.asarray(image) >> 8).astype(np.uint8)
-                return np.asarray(image.convert("L"))
+                return _channels(image)
     except Image.DecompressionBombError:
         raise too_large from None
     except (OSError, ValueError, SyntaxError) as error:
@@ -79,6 +91,26 @@ def read(path: Path) -> Map:
     x, y, yaw = _numbers(path, "origin", document.get("origin"), 3)
     (threshold,) = _numbers(path, "occupied_thresh", document.get("occupied_thresh", 0.65), 1, True)
     (negate,) = _numbers(path, "negate", document.get("negate", 0), 1)
-    occupancy = np.arange(256) / 255 if negate else 1 - np.arange(256) / 255
-    walls = (occupancy > threshold)[_brightness(path, document["image"])]
-    return Map(walls[::-1], resolution, (x, y, yaw))
+    (free,) = _numbers(path, "free_thresh", document.get("free_thresh", 0.196), 1)
+    mode = document.get("mode", "trinary")
+    if not isinstance(mode, str) or (mode := mode.lower()) not in MODES:
+        raise InputError(f"{path}: mode must be one of {', '.join(MODES)}")
+
+    total, opacity = _pixels(path, document["image"])
+    full = 3 * 255
+    if mode == "trinary" and opacity is not None:  # Nav2 averages it in with the colours
+        total, full = total + opacity, 4 * 255
+    shade = np.arange(full + 1) / full
+    if mode == "raw":  # a pixel is a percentage, whatever `negate` says
+        percent = np.round(255 * shade)
+        unknown = percent > 100
+        walls = ~unknown & ((percent > 100 * threshold) | (percent == 100))
+    else:
+        occupancy = shade if negate else 1 - shade
+        walls = occupancy > threshold
+        unknown = ~walls & (occupancy >= free) & (mode == "trinary")
+    walls, unknown = walls[total], unknown[total]
+    if mode == "scale" and opacity is not None:
+        unknown = opacity < 255
+        walls &= ~unknown
+    return Map(walls[::-1], resolution, (x, y, yaw), unknown[::-1])

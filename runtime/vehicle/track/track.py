@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ..car import Car
 from . import borders as border_sources
-from . import cleaning, ros_map, waypoints
+from . import cleaning, ros_map, speeds, waypoints
 from .line import Line, fit
 
 log = logging.getLogger(__name__)
@@ -24,17 +24,18 @@ def _line(path: Path, read: waypoints.Waypoints) -> Line:
     if len(rows) < 2 or cleaning.distances(read.points[rows])[-1] < 0.5:
         raise InputError(f"{path}: less than 0.5 m is left without the points that double back")
     lap, closed = cleaning.one_lap(read.points[rows])
-    rows = rows[lap]
+    forward, rows = rows, rows[lap]
     extras = {name: values[rows] for name, values in read.extras.items()}
-    if "speed" in extras:  # a log's standing start is no wish to stop there on every lap
-        moving = np.flatnonzero(extras["speed"] > 0.25 * np.median(extras["speed"].clip(0.1)))
-        if len(moving):
-            extras["speed"] = np.interp(np.arange(len(rows)), moving, extras["speed"][moving])
-        else:
-            del extras["speed"]
+    if "speed" in extras:
+        given = read.extras["speed"]
+        extras["speed"] = speeds.along_path(read.points, given, forward, rows, closed, read.notes)
     line, moved = fit(read.points[rows], closed, extras)
     if dropped := len(read.points) - len(rows):
         read.notes.append(f"{dropped:,} left out as duplicates, jitter or overlap")
+    if (overlap := cleaning.distances(read.points[forward])[-1] - line.length) > 1 and (
+        len(rows) < len(forward) - 1
+    ):
+        read.notes.append(f"one lap is kept, and the other {overlap:.0f} m are not driven")
     read.notes.append(f"{'a closed lap' if closed else 'an open path'} of {line.length:.1f} m")
     read.notes.append(f"smoothing moved it by at most {100 * moved:.1f} cm")
     return line
@@ -64,8 +65,8 @@ class Track:
         """Read a raceline, centreline or pose log. docs/tracks.md gives the rules.
 
         `borders` is a centreline with widths, or a ROS map's YAML file. `speed` (m/s) replaces the
-        file's speeds. `columns` names the columns in order, as in "x,y,_,speed". `car` is the one
-        to warn about corners for.
+        file's speeds. `columns` names the columns in order, as in "x,y,_,speed", or only the
+        speeds' unit, as in "speed_kmh". `car` is the one to warn about corners for.
         """
         real = isinstance(speed, Real) and not isinstance(speed, bool)
         if speed is not None and not (real and 0 < speed <= waypoints.MAX_SPEED):
@@ -74,6 +75,12 @@ class Track:
             )
         path, grid = Path(path).expanduser(), None
         read = waypoints.read(path, columns)
+        if speed is None:
+            for doubt in read.doubts:
+                log.warning("%s: %s.", path.name, doubt)
+            read.notes += read.doubts
+        else:
+            read.extras.pop("speed", None)
         line = _line(path, read)
         if speed is not None:
             line.extras["speed"] = np.full(len(line.points), float(speed))
