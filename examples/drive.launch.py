@@ -1,13 +1,17 @@
 """ros2 launch examples/drive.launch.py bundle:=BUNDLE track:=FILE.csv [car:=FILE.toml ...]
 
 Launch it where `python3` has step-mppi installed. There is no ROS package to build.
+docs/ros.md explains the arguments.
 """
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 
 NEEDED = ["bundle", "track"]
-OPTIONAL = "borders columns car speed delay rate backend log_folder odom_topic drive_topic frame"
+OPTIONAL = (
+    "borders columns car speed delay rate backend log_folder odom_topic drive_topic frame "
+    "pose_topic pose_type base_frame speed_topic applied_topic"
+)
 
 
 def start(context: LaunchContext) -> list[ExecuteProcess]:

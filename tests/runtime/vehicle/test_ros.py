@@ -5,6 +5,7 @@ import os
 import runpy
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,9 +14,12 @@ import pytest
 from support import ROOT, circle, need, run, write_track
 
 from runtime.vehicle import drive_log
+from runtime.vehicle.ros.settings import PARAMETERS
 
 pytestmark = pytest.mark.skipif(not find_spec("rclpy"), reason="needs the extra `ros-test`")
 ISOLATED = ["--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+HERE = ROOT / "tests/runtime/vehicle/ros"
+STALL = 0.05  # s without the processor, which the driver is not told of
 
 
 def launched(monkeypatch, **arguments):
@@ -32,56 +36,121 @@ def launched(monkeypatch, **arguments):
     *declared, start = runpy.run_path(ROOT / "examples/drive.launch.py")[
         "generate_launch_description"
     ]()
+    assert {one.given[0] for one in declared} == set(PARAMETERS)
     values = {one.given[0]: str(arguments.get(one.given[0], "")) for one in declared}
     return start.function(SimpleNamespace(launch_configurations=values))[0].cmd
 
 
-def test_the_node_drives_stops_and_recovers(car_bundle, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def isolated(tmp_path_factory):
+    """Runs a command in a new network, with the messages that have no wheel."""
     need("unshare", "ip", "cmake")
-    isolated = ISOLATED if os.geteuid() == 0 else ["--map-root-user", *ISOLATED]
-    if run(*isolated, "true", python="unshare").returncode:
+    private = ISOLATED if os.geteuid() == 0 else ["--map-root-user", *ISOLATED]
+    if run(*private, "true", python="unshare").returncode:
         pytest.skip("cannot make a private network namespace")
     environment = {
         "AMENT_PREFIX_PATH": sys.prefix,
         "PATH": f"{sys.prefix}/bin:{os.environ['PATH']}",
     }
-    build, messages = tmp_path / "build", tmp_path / "messages"
-    configure = [
-        "-S",
-        ROOT / "tests/runtime/vehicle/ros/ackermann_msgs",
-        "-B",
-        build,
-        f"-DCMAKE_PREFIX_PATH={sys.prefix}",
-    ]
-    configure += [f"-DPython3_EXECUTABLE={sys.executable}", f"-DCMAKE_INSTALL_PREFIX={messages}"]
-    for words in (configure, ["--build", build, "--target", "install"]):
-        subprocess.run(["cmake", *words], env={**os.environ, **environment}, check=True)
+    folder = tmp_path_factory.mktemp("ros")
+    messages = folder / "messages"
+
+    def build(name):
+        configure = ["-S", HERE / name, "-B", folder / name, f"-DCMAKE_PREFIX_PATH={sys.prefix}"]
+        configure += [
+            f"-DPython3_EXECUTABLE={sys.executable}",
+            f"-DCMAKE_INSTALL_PREFIX={messages}",
+        ]
+        for words in (configure, ["--build", folder / name, "--target", "install"]):
+            subprocess.run(["cmake", *words], env={**os.environ, **environment}, check=True)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(build, ["ackermann_msgs", "tf2_msgs"]))
     libraries = [messages / "lib", f"{sys.prefix}/lib"]
     libraries += Path(sys.prefix).glob("lib/python*/site-packages/ros_*.libs")
     environment.update(
         ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST",
-        ROS_LOG_DIR=str(tmp_path),
+        ROS_LOG_DIR=str(folder),
         LD_LIBRARY_PATH=":".join(map(str, libraries)),
         PYTHONPATH=f"{ROOT}:{next(messages.glob('lib/python*/site-packages'))}",
     )
+    return lambda *words: run(*private, *words, python="unshare", **environment)
 
+
+@pytest.fixture
+def scenario(isolated, car_bundle, tmp_path, monkeypatch):
+    """Plays one of simulated_car.py's, and returns its findings and the node's log."""
     write_track(tmp_path, circle(5))
-    options = {"bundle": car_bundle, "track": tmp_path / "track.csv", "speed": 3, "delay": 0.01}
-    command = launched(
-        monkeypatch, **options, odom_topic="/pose", log_folder=tmp_path / "team's logs"
-    )
-    car = [sys.executable, ROOT / "tests/runtime/vehicle/ros/simulated_car.py"]
-    done = run(*isolated, *car, *command, python="unshare", **environment)
-    assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout)
+    usual = {"bundle": car_bundle, "track": tmp_path / "track.csv", "speed": 3, "delay": 0.01}
+
+    def play(name, **options):
+        options = {**usual, **options}
+        command = launched(monkeypatch, **options)
+        done = isolated(sys.executable, HERE / "simulated_car.py", name, options["track"], *command)
+        assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+        return json.loads(done.stdout), done.stderr
+
+    return play
+
+
+def assert_drives(found):
+    assert found["status"] == "OK" and found["speed"] == pytest.approx(3, abs=0.4), found
+    assert found["error"] < 0.25
+
+
+def test_the_node_drives_stops_and_recovers(scenario, tmp_path):
+    found, said = scenario("odometry", odom_topic="/pose", log_folder=tmp_path / "team's logs")
     assert (found["waiting"]["command"], found["waiting"]["status"]) == (0, "BAD_INPUT")
-    for phase in ("driving", "recovered"):
-        assert found[phase]["status"] == "OK" and found[phase]["speed"] == pytest.approx(3, abs=0.4)
-    assert found["driving"]["error"] < 0.25
+    refused = found["wrong frame"]
+    assert (refused["command"], refused["steering"], refused["laps"]) == (0, 0, 0)
+    assert refused["status"] == "WRONG_FRAME" and said.count("frame:=odom") == 1
+    assert_drives(found["driving"])
+    assert_drives(found["recovered"])
     assert found["blind"]["status"] == "STALE_INPUT" and found["blind"]["speed"] < 0.1
     assert (found["shut down"]["command"], found["exit"]) == (0, 0)
     assert found["path"] > 100 and found["marker"] == "OK"
     assert len(drive_log.read(next((tmp_path / "team's logs").iterdir())).commands) > 150
 
-    done = run(*isolated, *command[:4], python="unshare", **environment)
-    assert "the parameter bundle is needed" in done.stderr and "Traceback" not in done.stderr
+
+def test_poses_at_5_hz_keep_within_10_cm(scenario):
+    options = {"track": ROOT / "examples/raceline.csv", "speed": "", "delay": 0.08}
+    for _ in range(3):  # again only after a miss during which the machine stalled
+        found, _ = scenario("slow_poses", pose_topic="/pose", **options)
+        print(found)
+        if found["error"] < 0.1 or found["stall"] < STALL:
+            break
+    assert found["status"] == "OK" and found["laps"] > 1 and found["error"] < 0.1
+    assert found["rate"] == pytest.approx(50, rel=0.15)
+
+
+def test_unstamped_poses_with_no_speed_and_a_mux(scenario, tmp_path):
+    options = {"pose_topic": "/pose", "applied_topic": "/mux", "log_folder": tmp_path / "logs"}
+    found, said = scenario("unstamped", **options)
+    assert_drives(found["driving"])
+    assert found["blind"]["status"] == "STALE_INPUT" and "speed from the poses" in said
+    (log,) = (tmp_path / "logs").iterdir()
+    drive = drive_log.read(log)
+    assert max(speed for speed, _ in drive.applied.values()) > 2.5
+    assert max(drive.applied) < len(drive.commands) - 10  # the mux fell silent
+
+
+def test_a_speed_topic_that_falls_silent_stops_the_car(scenario):
+    found, said = scenario("speed_topic", pose_topic="/pose", speed_topic="/wheels")
+    assert_drives(found["driving"])
+    assert found["blind"]["status"] == "BAD_INPUT" and found["blind"]["command"] == 0
+    assert said.count("No fresh speed on /wheels") == 1
+
+
+def test_tf_drives_until_its_localiser_dies(scenario):
+    found, _ = scenario("tf", pose_type="tf")
+    assert_drives(found["driving"])
+    assert found["blind"]["status"] == "STALE_INPUT" and found["blind"]["speed"] < 1
+
+
+def test_bad_settings_are_explained(isolated, car_bundle, monkeypatch):
+    said = isolated(*launched(monkeypatch)).stderr
+    assert "the parameter bundle is needed" in said and "Traceback" not in said
+    options = {"bundle": car_bundle, "track": ROOT / "examples/raceline.csv", "rate": 8}
+    said = isolated(*launched(monkeypatch, **options, drive_topic="no topic")).stderr
+    (warning,) = (line for line in said.splitlines() if "too long to steer" in line)
+    assert "[WARN]" in warning and "no topic" in said and "Traceback" not in said

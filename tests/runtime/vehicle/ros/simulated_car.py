@@ -1,6 +1,6 @@
 """Start the node, be its car in real time, and print what happened as JSON.
 
-Run it only inside a private network namespace. The arguments are the node's command.
+Run it only inside a private network namespace. It takes a scenario, a track and the node's command.
 """
 
 import json
@@ -10,76 +10,187 @@ import socket
 import subprocess
 import sys
 import time
+from collections import deque
+from pathlib import Path as File
 
+import numpy as np
 import rclpy
 from ackermann_msgs.msg import AckermannDriveStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
+from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker
 
 from runtime import Status
-from runtime.vehicle import Car, Command
+from runtime.vehicle import Car, Command, Track
+from sim.vehicle.lap import NOISE, cross_track
 from sim.vehicle.plant import STEP, SingleTrack
 
-with open("/proc/net/route") as routes:
-    assert len(routes.readlines()) <= 1, f"not a private network: {socket.if_nameindex()}"
-process = subprocess.Popen(sys.argv[1:], stdout=sys.stderr)
-rclpy.init()
-node, executor, heard = rclpy.create_node("car"), SingleThreadedExecutor(), {}
-executor.add_node(node)
-latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-for kind, topic, quality in (
-    (AckermannDriveStamped, "/drive", 1),
-    (Path, "/step_mppi/path", latched),
-    (String, "/step_mppi/status", latched),
-    (Marker, "/step_mppi/status_marker", latched),
-):
-    node.create_subscription(kind, topic, lambda one, kind=kind: heard.update({kind: one}), quality)
-odometry = node.create_publisher(Odometry, "/pose", 1)
-plant, steps = SingleTrack(Car(), [5, 0, math.pi / 2], raw=False), 0
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+ON_CIRCLE = [5, 0, math.pi / 2]
 
 
-def publish():
-    message, (x, y, yaw, speed, *_) = Odometry(), plant.state
-    message.header.stamp.sec, message.header.stamp.nanosec = divmod(10**9 + steps * 10**7, 10**9)
-    pose, message.twist.twist.linear.x = message.pose.pose, speed
-    pose.position.x, pose.position.y = float(x), float(y)
-    pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
-    odometry.publish(message)
+class World:
+    """A command acts `delay` after its stamp, so that a stall of this process changes little."""
+
+    def __init__(self, process, track):
+        self.process, self.track, self.heard = process, track, {}
+        self.node, self.executor = rclpy.create_node("car"), SingleThreadedExecutor()
+        self.executor.add_node(self.node)
+        self.node.create_subscription(AckermannDriveStamped, "/drive", self.on_command, 100)
+        for kind, topic in ((Path, "path"), (String, "status"), (Marker, "status_marker")):
+            self.node.create_subscription(
+                kind,
+                f"/step_mppi/{topic}",
+                lambda one: self.heard.update({type(one): one}),
+                LATCHED,
+            )
+        self.plant = SingleTrack(Car(), ON_CIRCLE, raw=False)
+        self.steps, self.delay, self.noise, self.random = 0, 0.0, 0.0, np.random.default_rng(0)
+        self.in_flight, self.sent_at, self.acting = deque(), [], AckermannDriveStamped().drive
+
+    def on_command(self, message):
+        self.heard[AckermannDriveStamped] = message
+        self.sent_at.append(message.header.stamp.sec + 1e-9 * message.header.stamp.nanosec)
+        self.in_flight.append((self.sent_at[-1] + self.delay, message.drive))
+
+    def connect(self, *topics):
+        publishers = [self.node.create_publisher(*topic) for topic in topics]
+        deadline = time.monotonic() + 60
+        while len(self.heard) < 4 or not all(one.get_subscription_count() for one in publishers):
+            assert self.process.poll() is None and time.monotonic() < deadline, "no node"
+            self.executor.spin_once(timeout_sec=0.1)
+        return publishers
+
+    def headed(self, message, frame="", ahead=0):
+        stamp, message.header.frame_id = message.header.stamp, frame
+        stamp.sec, stamp.nanosec = divmod((1 + ahead) * 10**9 + self.steps * 10**7, 10**9)
+        return message
+
+    def measure(self):
+        return (self.plant.state[:4] + self.noise * NOISE * self.random.normal(size=4)).tolist()
+
+    def fill(self, pose):
+        pose.position.x, pose.position.y, yaw, speed = self.measure()
+        pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
+        return speed
+
+    def odometry(self, frame=""):
+        message = self.headed(Odometry(), frame)
+        message.twist.twist.linear.x = self.fill(message.pose.pose)
+        return message
+
+    def link(self, parent, child, x, y, yaw, ahead=0):
+        link = self.headed(TransformStamped(child_frame_id=child), parent, ahead)
+        shift, turn = link.transform.translation, link.transform.rotation
+        shift.x, shift.y, turn.z, turn.w = float(x), float(y), math.sin(yaw / 2), math.cos(yaw / 2)
+        return TFMessage(transforms=[link])
+
+    def run(self, seconds, publish=None, every=2):
+        start, places, late, first = time.time(), [], 0.0, len(self.sent_at)
+        for index in range(round(seconds / STEP)):
+            now = start + index * STEP
+            late = max(late, time.time() - now)
+            if publish and self.steps % every == 0:
+                publish()
+            self.executor.spin_once(timeout_sec=0)
+            while (left := now + STEP - time.time()) > 0:
+                self.executor.spin_once(timeout_sec=left)
+            while self.in_flight and self.in_flight[0][0] <= now + STEP / 2:
+                self.acting = self.in_flight.popleft()[1]
+            self.plant.step(Command(self.acting.speed, self.acting.steering_angle, 0, 0, Status.OK))
+            self.steps += 1
+            places.append(self.plant.state[:2])
+        sent, last = self.sent_at[first:], self.heard[AckermannDriveStamped].drive
+        return {
+            "speed": self.plant.state[3],
+            "command": last.speed,
+            "steering": last.steering_angle,
+            "error": float(cross_track(self.track, np.array(places)).max()),
+            "laps": float(np.hypot(*np.diff(places, axis=0).T).sum() / self.track.length),
+            "status": self.heard[String].data,
+            "rate": len(sent) / seconds,
+            "stall": max([late, *np.diff(sent)]),
+        }
 
 
-def run(seconds, localised):
-    global steps
-    start, worst = time.monotonic(), 0.0
-    for index in range(round(seconds / STEP)):
-        if localised and steps % 2 == 0:
-            publish()
-        executor.spin_once(timeout_sec=0)
-        while (left := start + (index + 1) * STEP - time.monotonic()) > 0:
-            executor.spin_once(timeout_sec=left)
-        drive = heard[AckermannDriveStamped].drive
-        plant.step(Command(drive.speed, drive.steering_angle, 0, 0, Status.OK))
-        steps, worst = steps + 1, max(worst, abs(math.hypot(*plant.state[:2]) - 5))
-    return {
-        "speed": plant.state[3],
-        "command": drive.speed,
-        "error": worst,
-        "status": heard[String].data,
-    }
+def odometry(world):
+    (poses,) = world.connect((Odometry, "/pose", 1))
+
+    def publish(frame=""):
+        poses.publish(world.odometry(frame))
+
+    found = {"waiting": world.run(0.2), "wrong frame": world.run(0.6, lambda: publish("odom"))}
+    found.update(driving=world.run(4, publish), blind=world.run(1.5))
+    found["recovered"] = world.run(2, lambda: publish("/map"))
+    world.process.send_signal(signal.SIGINT)
+    found["shut down"], heard = world.run(1, publish), world.heard
+    found.update(
+        exit=world.process.wait(20), path=len(heard[Path].poses), marker=heard[Marker].text
+    )
+    return found
 
 
-try:
-    deadline = time.monotonic() + 60
-    while len(heard) < 4 or not odometry.get_subscription_count():
-        assert process.poll() is None and time.monotonic() < deadline, "the node did not start"
-        executor.spin_once(timeout_sec=0.1)
-    found = {"waiting": run(0.2, False), "driving": run(4, True), "blind": run(1.5, False)}
-    found["recovered"] = run(2, True)
-    process.send_signal(signal.SIGINT)
-    found["shut down"] = run(1, True)
-    found.update(exit=process.wait(20), path=len(heard[Path].poses), marker=heard[Marker].text)
-    print(json.dumps(found))
-finally:
-    process.kill()
+def slow_poses(world):
+    line = world.track.line
+    world.plant = SingleTrack(Car(), [*line.points[0], line.heading[0]], raw=False)
+    world.delay, world.noise = 0.08, 1.0
+    (poses,) = world.connect((Odometry, "/pose", 1))
+    seconds = 1.5 + (line.spacing / line.extras["speed"]).sum()
+    return world.run(seconds, lambda: poses.publish(world.odometry("map")), every=20)
+
+
+def unstamped(world):
+    poses, mux = world.connect((PoseStamped, "/pose", 1), (AckermannDriveStamped, "/mux", 1))
+
+    def publish():
+        mux.publish(world.heard[AckermannDriveStamped])
+        if world.steps % 10 == 0:
+            world.fill((message := PoseStamped()).pose)
+            poses.publish(message)
+
+    return {"driving": world.run(3, publish), "blind": world.run(1)}
+
+
+def speed_topic(world):
+    topics = (PoseWithCovarianceStamped, "/pose", 1), (TwistStamped, "/wheels", 1)
+    poses, speeds = world.connect(*topics)
+
+    def publish(with_speed=True):
+        pose, twist = world.headed(PoseWithCovarianceStamped(), "map"), TwistStamped()
+        twist.twist.linear.x = world.fill(pose.pose.pose)
+        if with_speed:
+            speeds.publish(world.headed(twist))
+        poses.publish(pose)
+
+    return {"driving": world.run(2.5, publish), "blind": world.run(1.5, lambda: publish(False))}
+
+
+def tf(world):
+    moving, static = world.connect((TFMessage, "/tf", 100), (TFMessage, "/tf_static", LATCHED))
+    static.publish(world.link("footprint", "base_link", 0, 0, math.pi))
+
+    def publish(localised=True):
+        x, y, yaw, _ = world.measure()
+        if localised and world.steps % 10 == 0:
+            moving.publish(world.link("/map", "odom", 1, 2, math.pi / 2, ahead=1))
+        moving.publish(world.link("odom", "footprint", y - 2, 1 - x, yaw + math.pi / 2))
+
+    return {"driving": world.run(2.5, publish), "blind": world.run(2, lambda: publish(False))}
+
+
+def main(scenario, track, *command):
+    routes = File("/proc/net/route").read_text().splitlines()
+    assert len(routes) <= 1, f"not a private network: {socket.if_nameindex()}"
+    process = subprocess.Popen(command, stdout=sys.stderr)
+    try:
+        rclpy.init()
+        print(json.dumps(globals()[scenario](World(process, Track.load(track)))))
+    finally:
+        process.kill()
+
+
+main(*sys.argv[1:])

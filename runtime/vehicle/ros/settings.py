@@ -1,0 +1,69 @@
+"""The node's parameters. docs/ros.md explains them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...errors import InputError, unknown
+from .poses import POSE_TYPES, TF, frame_name
+
+AUTO, NO_TOPIC = "auto", "none"
+
+
+class Settings(NamedTuple):
+    bundle: str = ""
+    track: str = ""
+    borders: str = ""
+    columns: str = ""
+    car: str = ""
+    speed: float = 0.0
+    delay: float = -1.0
+    rate: float = 50.0
+    backend: str = AUTO
+    log_folder: str = ""
+    odom_topic: str = "/ego_racecar/odom"
+    drive_topic: str = "/drive"
+    frame: str = "map"
+    pose_topic: str = ""  # replaces odom_topic
+    pose_type: str = AUTO
+    base_frame: str = "base_link"
+    speed_topic: str = ""
+    applied_topic: str = ""
+
+    def measures_speed(self, pose_type: str) -> bool:
+        """With poses of this type. Until that is known, they are taken to be `Odometry`."""
+        if self.speed_topic:
+            return self.speed_topic != NO_TOPIC
+        return pose_type in (AUTO, "Odometry")
+
+
+PARAMETERS: dict[str, Any] = Settings()._asdict()
+
+
+def _typed(name: str, default: Any, value: Any) -> Any:
+    """Loosely, so that rate:=40 means 40.0."""
+    try:
+        return type(default)(default if value is None else value)
+    except (TypeError, ValueError):
+        raise InputError(f"the parameter {name} must be a number, not {value!r}") from None
+
+
+def read(value_of: Callable[[str, Any], Any]) -> Settings:
+    """`value_of` takes a parameter's name and default."""
+    values = (_typed(name, usual, value_of(name, usual)) for name, usual in PARAMETERS.items())
+    given = Settings._make(values)
+    for name in ("bundle", "track"):
+        if not getattr(given, name):
+            raise InputError(f"the parameter {name} is needed: --ros-args -p {name}:=PATH")
+    if not 5 <= given.rate <= 1000:
+        raise InputError(f"rate must be from 5 to 1000 Hz, not {given.rate}")
+    types = {name.lower(): name for name in (AUTO, *POSE_TYPES, TF)}
+    pose_type = types.get(given.pose_type.rpartition("/")[2].lower())
+    if pose_type is None:
+        raise unknown("pose_type", given.pose_type, types.values())
+    topic = given.pose_topic or given.odom_topic
+    if pose_type == AUTO and topic in ("tf", "/tf"):
+        pose_type = TF
+    frame, base = frame_name(given.frame), frame_name(given.base_frame)
+    if pose_type == TF and not (frame and base and frame != base):
+        raise InputError(f"TF needs two frames, not frame {frame!r} and base_frame {base!r}")
+    return given._replace(pose_topic=topic, pose_type=pose_type, frame=frame, base_frame=base)

@@ -1,0 +1,115 @@
+"""The node's logic, which needs no ROS."""
+
+import math
+from types import SimpleNamespace as Message
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from runtime.errors import InputError
+from runtime.vehicle.ros import settings
+from runtime.vehicle.ros.inbox import Inbox
+from runtime.vehicle.ros.pace import Pace
+from runtime.vehicle.ros.poses import Pose, frame_name
+from runtime.vehicle.ros.transforms import Transforms
+
+
+def read(**given):
+    return settings.read({"bundle": "b", "track": "t", **given}.get)
+
+
+def link(parent, child, stamp, shift=(0, 0, 0), turn=(0, 0, 0, 1)):
+    header = Message(frame_id=parent, stamp=Message(sec=stamp, nanosec=0))
+    shift, turn = (Message(**dict(zip("xyzw", one, strict=False))) for one in (shift, turn))
+    return Message(
+        header=header, child_frame_id=child, transform=Message(translation=shift, rotation=turn)
+    )
+
+
+def test_settings():
+    assert (read(odom_topic="/a").pose_topic, read(rate="40").rate) == ("/a", 40.0)
+    assert read(pose_topic="/tf").pose_type == read(pose_type="TF").pose_type == "tf"
+    assert read(pose_type="geometry_msgs/msg/PoseStamped").pose_type == "PoseStamped"
+    assert read().measures_speed("Odometry") and not read().measures_speed("PoseStamped")
+    assert read(speed_topic="/odom").measures_speed("tf")
+    assert not read(speed_topic="none").measures_speed("Odometry")
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"rate": "fast"}, {"rate": "nan"}, {"pose_type": "Pose"}, {"frame": "", "pose_type": "tf"}],
+)
+def test_a_bad_setting_is_named(given):
+    with pytest.raises(InputError, match=next(iter(given))):
+        read(**given)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "named", "refused"),
+    [("map", "/map", 0), ("/map", "map", 0), ("map", "", 0), ("", "odom", 0), ("map", "odom", 1)],
+)
+def test_frames(wanted, named, refused, caplog):
+    inbox = Inbox(read(frame=wanted), 0)
+    for now in (1, 2):
+        inbox.add_pose(Pose(1, 2, 3, now, frame_name(named)), now)
+    assert inbox.inputs(9).wrong_frame == refused == caplog.text.count("frame:=odom")
+
+
+def test_two_publishers_in_different_frames_keep_the_car_stopped():
+    inbox = Inbox(read(), 0)
+    inbox.add_pose(Pose(1, 2, 3, 1, "odom"), 1)
+    inbox.add_pose(Pose(1, 2, 3, 1, "map"), 1.1)
+    assert inbox.inputs(1.1).wrong_frame and not inbox.inputs(2).wrong_frame
+
+
+def test_stale_inputs_are_not_passed_on():
+    inbox = Inbox(read(speed_topic="/odom", applied_topic="/mux"), 0)
+    inbox.add_pose(Pose(1, 2, 3, speed=9), 1)
+    inbox.add_speed(2, 50, 1)
+    inbox.add_applied(1, 0.1, 1)
+    assert inbox.inputs(1.1) == (Pose(1, 2, 3, stamp=1, speed=2), (1, 0.1), False)
+    inbox.add_speed(2, 50, 1.5)
+    assert math.isnan(inbox.inputs(1.5).pose.speed) and inbox.inputs(1.5).applied is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_chain_is_composed_with_its_links_either_way(seed):
+    random, frames = np.random.default_rng(seed), ["map", "odom", "laser", "base_link"]
+    turns, shifts = Rotation.from_quat(random.normal(size=(4, 4))), random.normal(size=(4, 3))
+
+    def between(a, b, stamp):
+        back = turns[a].inv()
+        shift = back.apply(shifts[b] - shifts[a])
+        return link(frames[a], frames[b], stamp, shift, (back * turns[b]).as_quat())
+
+    tree = Transforms("map", "base_link")
+    assert tree.add([between(3, 2, 0)], 0, static=True) is None
+    assert tree.add([between(0, 1, 9)], 5) is None
+    pose, back = tree.add([between(1, 2, 7)], 5), turns[0].inv()
+    yaw = (back * turns[3]).as_euler("ZYX")[0]
+    assert pose[:4] == pytest.approx([*back.apply(shifts[3] - shifts[0])[:2], yaw, 7])
+    assert tree.add([between(0, 1, 10)], 5.1) is None
+    assert tree.add([between(0, 1, 10), between(1, 2, 8)], 6.2) is None  # the localiser froze
+
+
+@pytest.mark.parametrize("pose_rate", [1, 5, 8, 20, 40, 50, 75, 200])
+def test_steps_keep_near_the_rate_and_take_slow_poses_at_once(pose_rate):
+    jitter = np.random.default_rng(0).uniform(0, 0.002, 4 * pose_rate)
+    arrivals = set(np.round(1e3 * (np.arange(4 * pose_rate) / pose_rate + jitter)).tolist())
+    pace, steps = Pace(0.02, 0), []
+    for ms in range(4000):
+        if (ms in arrivals and pace.pose_arrived(ms / 1e3)) or pace.tick(ms / 1e3):
+            steps.append(ms)
+    assert max(np.diff(steps)) <= 31 and 37 <= len(steps) / 4 <= 70
+    assert pose_rate > 50 or arrivals <= set(steps)
+
+
+def test_a_rate_that_the_computer_cannot_keep_warns_once(caplog):
+    pace = Pace(0.002, 0)
+    for seconds in [0.001] * 300 + [1.0] * 3:
+        pace.took(seconds)
+    assert not caplog.text
+    for _ in range(500):
+        pace.took(0.003)
+    assert caplog.text.count("rate:=500") == 1
