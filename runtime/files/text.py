@@ -57,7 +57,7 @@ def parse_yaml(path: Path, text: str) -> Any:
     import yaml  # here, as a controller alone needs no YAML
 
     try:
-        found = [part for part in yaml.load_all(text.replace("\t", " "), yaml.BaseLoader) if part]
+        found = [part for part in yaml.load_all(text.expandtabs(2), yaml.BaseLoader) if part]
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         raise InputError(f"{path}, line {mark.line + 1 if mark else 1}: not valid YAML") from None

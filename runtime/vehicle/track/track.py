@@ -31,11 +31,14 @@ def _line(path: Path, read: waypoints.Waypoints) -> Line:
         extras["speed"] = speeds.along_path(read.points, given, forward, rows, closed, read.notes)
     line, moved = fit(read.points[rows], closed, extras)
     if dropped := len(read.points) - len(rows):
-        read.notes.append(f"{dropped:,} left out as duplicates, jitter or overlap")
+        read.notes.append(f"{dropped:,} left out as duplicates, jitter, steps back or overlap")
     if (overlap := cleaning.distances(read.points[forward])[-1] - line.length) > 1 and (
         len(rows) < len(forward) - 1
     ):
         read.notes.append(f"one lap is kept, and the other {overlap:.0f} m are not driven")
+    steps = np.diff(cleaning.distances(read.points[np.append(rows, rows[0])]))
+    if closed and steps[-1] > max(cleaning.SAME_LANE, 2 * np.median(steps)):
+        read.notes.append(f"its ends are joined across {steps[-1]:.1f} m")
     read.notes.append(f"{'a closed lap' if closed else 'an open path'} of {line.length:.1f} m")
     read.notes.append(f"smoothing moved it by at most {100 * moved:.1f} cm")
     return line

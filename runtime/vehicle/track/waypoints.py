@@ -15,7 +15,7 @@ from ...files.table import Table
 from ...files.text import read_text
 from . import cleaning, documents, speeds
 from .columns import BY_VALUE, identify
-from .names import Columns, has_position, may_be_speed, meaning, speed_unit
+from .names import Columns, has_position, may_be_speed, meaning, named, speed_unit
 
 MAX_MEGABYTES = 32
 MAX_LENGTH = 20_000  # m
@@ -44,8 +44,8 @@ def _choose(found: list[Table], columns: Any) -> tuple[Table, Any]:
         if isinstance(columns, str) and columns in table.layout[3:].split("."):
             return table, None
     for table in found:
-        named = identify(table, None)[0] if has_position(table.headings[0]) else {}
-        if "speed" in named and _usable(table.values[:, named["speed"][0]]):
+        roles = identify(table, None)[0] if has_position(table.headings[0]) else {}
+        if "speed" in roles and _usable(table.values[:, roles["speed"][0]]):
             return table, columns
     return found[0], columns
 
@@ -177,12 +177,15 @@ def read(path: Path, columns: str | Sequence[str | None] | None = None) -> Waypo
     units = _stated_units(table, found, columns) | ({"speed": unit, "vy": unit} if unit else {})
     found = {role: (index, units.get(role, 1.0)) for role, (index, _) in found.items()}
     notes, doubts = list[str](), list[str]()
+    empty = named(header).get("speed") if columns is None and "speed" not in found else None
     if "speed" in found and not any(
         _usable(table.values[:, found[role][0]]) for role in ("speed", "vy") if role in found
     ):
         found.pop("vy", None)
+        empty = found.pop("speed")
+    if empty:
         doubts.append(
-            f"the speeds in column {found.pop('speed')[0] + 1} are not usable, as all are 0 or "
+            f"the speeds in column {empty[0] + 1} are not usable, as all are 0 or "
             "missing. The car will go as fast as it can unless speed= is given"
         )
     if not all(

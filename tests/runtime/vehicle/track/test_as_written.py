@@ -109,6 +109,7 @@ def test_autowares_header_warns_until_the_unit_is_given(tmp_path, caplog):
     [
         ("", (1.5, 1.7), 'lookahead, give columns="x,y,speed"'),
         ("x,y,speed", (0,), "not usable"),
+        ("x,y,speed", (), "not usable"),
         ("x,y,speed_wet", (1,), 'columns="x,y,speed"'),
         ("x,y,speed,speed_limit", (3, 1), 'columns="x,y,_,speed"'),
         ("# all in km/h\nx,y,v", (9,), "mentions km/h"),
@@ -144,6 +145,11 @@ def test_neighbouring_lanes_are_one_whole_lap(apart, start, overlap, tmp_path):
     radius = 5 + apart / 2 * np.tanh(4 * np.cos(angle / 2))
     track = load(tmp_path, (radius * [np.cos(angle), np.sin(angle)]).T, "x,y")
     assert track.closed and track.length == pytest.approx(20 * np.pi, rel=0.01)
+
+
+def test_a_gap_that_is_closed_is_named(tmp_path):
+    assert "joined across 1.0 m" in load(tmp_path, circle()[:-3], "x,y").description
+    assert "joined" not in load(tmp_path, circle(), "x,y").description
 
 
 def test_a_second_lap_of_a_log_is_still_overlap(tmp_path):
