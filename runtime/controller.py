@@ -17,6 +17,7 @@ from .backends.base import Backend
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
 from .model import Model
+from .once import Once
 from .packed import Inputs
 from .status import Status
 
@@ -62,7 +63,7 @@ class Controller:
         self.reference_names = bundle.names("references")
         self.control_names = bundle.names("controls")
         self._run, self._control = backend.run, backend.control
-        self.model = Model(bundle, backend)
+        self.model, self._once = Model(bundle, backend), Once(log)
         # `step` is a few microseconds, so it keeps its own names for what it writes to.
         self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._sizes = len(self.state_names), len(self.reference_names)
@@ -168,13 +169,13 @@ class Controller:
     ) -> None:
         """Change these from the next step on. If any value is refused, nothing changes."""
         new = Inputs(self._bundle.manifest, self.model.inputs.packed.copy())
-        untrained = []
+        untrained = {}
         for name, value in (parameters or {}).items():
             index, variable = self._find("parameters", name)
             new.parameters[index] = number = _within(name, value, variable["low"], variable["high"])
             low, high = variable["trained"] or (-math.inf, math.inf)
             if not low <= number <= high:
-                untrained.append(f"{name} = {number:g} (trained from {low:g} to {high:g})")
+                untrained[name] = f"{name} = {number:g} (trained from {low:g} to {high:g})"
         for name, pair in (bounds or {}).items():
             index, variable = self._find("controls", name)
             if np.shape(pair) != (2,):
@@ -185,8 +186,8 @@ class Controller:
         if temperature is not None:
             new.temperature[0] = _within("temperature", temperature, 1e-12, 1e12)
         self.model.inputs.tuning[:] = new.tuning
-        if untrained:
-            log.warning("Outside the policy's training range: %s.", ", ".join(untrained))
+        if news := [text for name, text in untrained.items() if self._once.is_new(name)]:
+            log.warning("Outside the policy's training range: %s.", ", ".join(news))
 
     def _find(self, group: str, name: str) -> tuple[int, dict[str, Any]]:
         names = self._bundle.names(group)

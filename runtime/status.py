@@ -15,3 +15,8 @@ class Status(IntEnum):
     OFF_TRACK = 5
     WRONG_WAY = 6
     END_OF_PATH = 7
+    WRONG_FRAME = 8  # from the ROS node
+    SPEED_MISMATCH = 9
+    STEERING_REVERSED = 10
+    ERRATIC_POSE = 11
+    STRAYED = 12

@@ -82,6 +82,7 @@ def main() -> int:
         "speed_difference": float(differences[:, 0].max()),
         "steering_difference": float(differences[:, 1].max()),
         "same_bundle": controller.model.bundle.manifest["checksum"] == header["checksum"],
+        "same_driver": header["driver"] == drive_log.DRIVER_REVISION,
         "unread_bytes": drive.unread,
         "picture": str(path),
     }
@@ -95,6 +96,12 @@ def main() -> int:
         )
     )
     lines += [f"Another bundle made the log: {header['bundle']}"] * (not report["same_bundle"])
+    if len(differing) and not report["same_driver"]:
+        report["explanation"] = (
+            "Another release made the log. The driver has been corrected since, and that is why "
+            "it now commands otherwise."
+        )
+        lines.append(report["explanation"])
     lines += [f"The last {drive.unread:,} bytes are no whole step."] * bool(drive.unread)
     command.finish(arguments, report, [*lines, f"Picture: {path}"])
     return 1 if len(differing) else 0

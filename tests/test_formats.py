@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from support import FIXTURES, Slider, settings_of, shipped
+from support import FIXTURES, Slider, run, settings_of, shipped
 
 from runtime.bundle import Bundle
 from runtime.diagnostics import baseline
@@ -43,6 +43,19 @@ def test_a_drive_log(controller):
     assert (len(drive.given), drive.unread, drive.header["car"]["delay"]) == (20, 0, 0.08)
     assert drive.commands[-1].tolist() == EXPECTED["last_command"]
     assert drive.line.length == pytest.approx(2 * np.pi, abs=0.01)
+    assert np.isfinite(replay(drive, controller)).all()
+
+
+def test_an_older_drivers_log_is_drawn_and_its_differences_explained(car_bundle, tmp_path):
+    done = run("-m", "sim.replay", FIRST / "lap.drive", car_bundle, "--out", tmp_path)
+    assert "The driver has been corrected since" in done.stdout
+    assert (tmp_path / "replay.png").stat().st_size > 10_000
+
+
+def test_a_drive_log_with_what_the_motor_got(controller):
+    drive = drive_log.read(FIXTURES / "format-2" / "lap.drive")
+    assert (len(drive.given), drive.unread, drive.header["car"]["steering_lag"]) == (20, 0, 0.06)
+    assert drive.applied == dict.fromkeys(range(10, 20), (0.5, 0.25))
     assert np.isfinite(replay(drive, controller)).all()
 
 

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
+from ..once import Once
 from ..packed import Inputs
 from ..status import Status
 
@@ -42,7 +43,7 @@ class Guarded:
         self.named = Inputs(bundle.manifest, self.inputs)
         self._safe = np.array([entry["default"] for entry in bundle.manifest["controls"]])
         self.control = self._safe.astype(np.float32)
-        self._failing = False
+        self._once = Once(log)
         self._bundle = bundle
 
     @cached_property
@@ -63,11 +64,10 @@ class Guarded:
         try:
             result = self.solve()
         except Exception as error:  # a control loop needs a command, whatever went wrong
-            if not self._failing:
+            if self._once.is_new(type(error).__name__):
                 log.error("The %s backend failed: %s", self.name, error)
-            status, self._failing = Status.BACKEND_ERROR, True
+            status = Status.BACKEND_ERROR
         else:
-            self._failing = False
             if not np.isfinite(self.inputs).all():
                 status = Status.BAD_INPUT
             elif not np.isfinite(result).all():

@@ -13,6 +13,7 @@ from ..errors import InputError, unknown
 from ..files.text import read_toml
 
 GRAVITY = 9.81
+MIN_FACTOR = 0.1
 
 
 def _entry(default: float, low: float, high: float) -> Any:
@@ -45,8 +46,13 @@ class Car:
     wall_margin: float = _entry(0.05, 0, 2)
     grip_use: float = _entry(0.65, 0.05, 1)
     max_error: float = _entry(2.0, 0.05, 20)
+    stray_limit: float = _entry(0.5, 0.1, 20)
     sensor_offset: float = _entry(0.0, -3, 3)
     delay: float = _entry(0.0, 0, 0.5)
+    steering_lag: float = _entry(0.0, 0, 0.5)
+    steering_gain: float = _entry(1.0, -5, 5)
+    steering_trim: float = _entry(0.0, -0.3, 0.3)
+    speed_scale: float = _entry(1.0, -10, 10)
     speed_gain_up: float = _entry(4.755, 0.1, 1000)
     speed_gain_down: float = _entry(19.02, 0.1, 1000)
     position_noise: float = _entry(0.012, 1e-4, 1)
@@ -63,6 +69,12 @@ class Car:
                     f"radians, not {value!r}"
                 )
             object.__setattr__(self, entry.name, float(value))
+        for name in ("steering_gain", "speed_scale"):
+            if abs(getattr(self, name)) < MIN_FACTOR:
+                raise InputError(
+                    f"{name} is a factor, usually near 1, and must be at least {MIN_FACTOR} in "
+                    f"size, not {getattr(self, name)!r}"
+                )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Car:

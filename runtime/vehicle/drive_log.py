@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import struct
 import weakref
@@ -18,16 +19,21 @@ from .car import Car
 from .track import Track
 from .track.line import Line
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Raised whenever the driver comes to command otherwise, so that a replay can say why it differs.
+DRIVER_REVISION = 2
 MAGIC = b"Step-MPPI drive\n"
 MAX_BYTES = 1 << 30  # about two days at 50 Hz
 _SIZES = struct.Struct("<II")  # format version, length of the header
 _STEP = struct.Struct("<c12dB")  # b"S", eight inputs, four commands, status
+_APPLIED = struct.Struct("<c2d")  # b"A", the speed and steering angle that the next step was told
 _EXTRAS = ("speed", "left", "right")
 log = logging.getLogger(__name__)
 
 
-def header(controller: Controller, track: Track, car: Car, period: float) -> dict[str, Any]:
+def header(
+    controller: Controller, track: Track, car: Car, period: float, has_speed: bool
+) -> dict[str, Any]:
     bundle = controller.model.bundle
     return {
         "bundle": str(bundle.folder),
@@ -39,6 +45,8 @@ def header(controller: Controller, track: Track, car: Car, period: float) -> dic
         "track": track.path.name,
         "period": period,
         "car": asdict(car),
+        "has_speed": has_speed,
+        "driver": DRIVER_REVISION,
     }
 
 
@@ -81,7 +89,11 @@ class Writer:
             self.close()
 
     def step(self, given: Sequence[float], command: Sequence[Any]) -> None:
-        record, tuning = _STEP.pack(b"S", *given, *command), self._tuning.tobytes()
+        """`given` is the driver's `Measured`."""
+        *sensed, applied_speed, applied_steering = given
+        record, tuning = _STEP.pack(b"S", *sensed, *command), self._tuning.tobytes()
+        if not math.isnan(applied_speed):
+            record = _APPLIED.pack(b"A", applied_speed, applied_steering) + record
         if tuning != self._written_tuning:
             record, self._written_tuning = b"T" + tuning + record, tuning
         self._write(record)
@@ -96,10 +108,11 @@ class Drive:
     commands: np.ndarray  # (steps, 5), in the order of `Command`
     tunings: dict[int, np.ndarray]  # parameters, bounds and temperature, from each step on
     unread: int  # bytes at the end that are no whole record
+    applied: dict[int, tuple[float, float]]  # speed and steering angle, at the steps that had them
 
 
 def _parse(data: bytes, at: int, length: int) -> Drive:
-    header = json.loads(data[at : at + length])
+    header = {"has_speed": True, "driver": 1, **json.loads(data[at : at + length])}  # format 1's
     sizes, at = header["sizes"], at + length
     table = np.frombuffer(data, "<f8", 7 * sizes["line"], at).reshape(-1, 7)
     points = np.frombuffer(data, "<f8", 2 * sizes["points"], at + table.nbytes).reshape(-1, 2)
@@ -107,9 +120,12 @@ def _parse(data: bytes, at: int, length: int) -> Drive:
     line = Line(table[:, :2], table[:, 2], table[:, 3], header["length"], header["closed"], extras)
     at += table.nbytes + points.nbytes
     records, tunings, lengths = bytearray(), {}, {b"S": _STEP.size, b"T": 1 + 4 * sizes["tuning"]}
+    applied, lengths[b"A"] = {}, _APPLIED.size
     while (kind := data[at : at + 1]) in lengths and at + lengths[kind] <= len(data):
         if kind == b"S":
             records += data[at : at + _STEP.size]
+        elif kind == b"A":
+            applied[len(records) // _STEP.size] = _APPLIED.unpack_from(data, at)[1:]
         else:
             tunings[len(records) // _STEP.size] = np.frombuffer(
                 data, "<f4", sizes["tuning"], at + 1
@@ -117,7 +133,8 @@ def _parse(data: bytes, at: int, length: int) -> Drive:
         at += lengths[kind]
     steps = np.frombuffer(records, [("kind", "S1"), ("values", "<f8", 12), ("status", "u1")])
     commands = np.column_stack([steps["values"][:, 8:], steps["status"]])
-    return Drive(header, line, points, steps["values"][:, :8], commands, tunings, len(data) - at)
+    given = steps["values"][:, :8]
+    return Drive(header, line, points, given, commands, tunings, len(data) - at, applied)
 
 
 def read(path: Path) -> Drive:

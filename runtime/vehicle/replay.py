@@ -26,7 +26,7 @@ def replay(drive: Drive, controller: Controller) -> np.ndarray:
     header, car = drive.header, Car(**drive.header["car"])
     if header["parameters"] != list(controller.parameters):
         raise InputError("the log was made with a bundle that has other parameters")
-    loop = Loop(controller, car, drive.line, header["period"], car.delay)
+    loop = Loop(controller, car, drive.line, header["period"], header["has_speed"])
     commands = np.empty_like(drive.commands)
     for index, (given, logged) in enumerate(zip(drive.given, drive.commands, strict=True)):
         if index in drive.tunings:
@@ -34,7 +34,7 @@ def replay(drive: Drive, controller: Controller) -> np.ndarray:
         *numbers, status = logged.tolist()
         if status not in list(Status):
             raise InputError(f"the log is damaged at step {index}")
-        commands[index] = loop.decide(Measured._make(given.tolist()))
+        commands[index] = loop.decide(Measured(*given.tolist(), *drive.applied.get(index, ())))
         # The car obeyed the logged command. Going on from our own would let another machine's
         # rounding build up, with no car to correct it.
         loop.sent(Command._make([*numbers, Status(int(status))]))

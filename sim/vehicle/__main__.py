@@ -9,7 +9,8 @@ from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
 from .. import command
-from . import circuit, gym, lap
+from . import circuit, fault_options, gym, lap
+from .faults import Faults
 from .plant import Plant, SingleTrack
 
 
@@ -38,7 +39,14 @@ def _parser() -> argparse.ArgumentParser:
         help="as on a real car: only pose and speed in, with SCALE times 1.2 cm, 0.017 rad and "
         "0.1 m/s of noise, and speed and steering angle out",
     )
+    fault_options.add(parser)
     return parser
+
+
+def _is_raw(arguments: argparse.Namespace, car: Car) -> bool:
+    """The full state in and rates out leave no place for a servo or a fault."""
+    servo = (car.steering_lag, car.steering_gain, car.steering_trim) != (0, 1, 0)
+    return arguments.noise is None and not servo and fault_options.read(arguments) == Faults()
 
 
 def _track(arguments: argparse.Namespace, car: Car) -> Track:
@@ -51,7 +59,7 @@ def _track(arguments: argparse.Namespace, car: Car) -> Track:
 
 
 def _plant(arguments: argparse.Namespace, car: Car, track: Track, pose: list[float]) -> Plant:
-    raw, friction = arguments.noise is None, arguments.friction or car.friction
+    raw, friction = _is_raw(arguments, car), arguments.friction or car.friction
     if arguments.sim == "builtin":
         if arguments.model:
             raise InputError("--model needs --sim gym. The built-in plant's tyres are the --car's")
@@ -72,15 +80,14 @@ def main() -> int:
     track = _track(arguments, car)
     command.say(track.description)
 
-    raw, period = arguments.noise is None, 1 / arguments.rate
+    raw, period = _is_raw(arguments, car), 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
     told = delay + (gym.Gym.delay if arguments.sim == "gym" else 0)
     told = told if arguments.assumed_delay is None else arguments.assumed_delay
     driver = Driver(controller, track, period, told, car=car, log=arguments.log)
     plant = _plant(arguments, car, track, lap.start_pose(driver))
-    conditions = lap.Conditions(
-        period, delay, arguments.noise or 0.0, raw, arguments.laps, arguments.seed
-    )
+    noise, faults = arguments.noise or 0.0, fault_options.read(arguments)
+    conditions = lap.Conditions(period, delay, noise, raw, arguments.laps, arguments.seed, faults)
     driven = lap.drive(driver, plant, track, conditions)
 
     report = lap.measure(driven, track, car)
@@ -88,8 +95,11 @@ def main() -> int:
     report["latency"] = bench.summary(times)
     errors, room = report["cross_track_cm"], report["clearance_cm"]
     timing = "p50 {p50_us:.1f}, p99 {p99_us:.1f} us".format
+    outcome = f"finished in {driven.seconds:.2f} s" if report["finished"] else driven.outcome
+    if report["collision_at"]:
+        outcome += " at x = {:.2f}, y = {:.2f} m".format(*report["collision_at"])
     figures = {
-        "Lap": f"finished in {driven.seconds:.2f} s" if report["finished"] else driven.outcome,
+        "Lap": outcome,
         "Cross-track error": "median {median:.2f}, p95 {p95:.2f}, max {max:.2f} cm".format(
             **errors
         ),
@@ -98,7 +108,7 @@ def main() -> int:
         "Driver.step": timing(**report["driver_latency"]),
         "Backend": f"{controller.backend}, {controller.samples:,} samples",
     }
-    picture.save(arguments.out, track, driven.states, figures)
+    picture.save(arguments.out, track, driven, figures)
     report.update(backend=controller.backend, track_length_m=track.length)
     report.update(picture=str(arguments.out / "lap.png"), page=str(arguments.out / "index.html"))
     figures.update(Picture=report["picture"], Report=report["page"])

@@ -3,16 +3,18 @@
 import math
 import time
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from runtime import Status
 from runtime.diagnostics.bench import summary
 from runtime.vehicle import Car, Command, Driver, Track
 
+from . import walls
+from .faults import STOP, Actuators, Faults
 from .plant import STEP, Plant
 
 NOISE = np.array([0.012, 0.012, 0.017, 0.1])  # m, m, rad, m/s: from one team's log
@@ -27,6 +29,7 @@ class Conditions:
     full_state: bool = True
     laps: int = 1
     seed: int = 0
+    faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
 
 
 @dataclass
@@ -61,27 +64,56 @@ class _Progress:
         return self.index * line.spacing + away[best] @ (math.cos(heading), math.sin(heading))
 
 
+class _Sensors:
+    def __init__(self, car: Car, conditions: Conditions) -> None:
+        self._car, self._conditions = car, conditions
+        self._random, self._poses = np.random.default_rng(conditions.seed), 0
+        self.seen: list[float] = []
+        self.stamp = 0.0
+
+    def read(self, state: Sequence[float], now: float) -> None:
+        car, conditions, faults = self._car, self._conditions, self._conditions.faults
+        if now < self._poses / faults.pose_rate - 1e-9:
+            return
+        x, y, yaw, speed, *rest = state
+        x, y = x + car.sensor_offset * math.cos(yaw), y + car.sensor_offset * math.sin(yaw)
+        noise = conditions.noise * NOISE * self._random.normal(size=4)
+        x, y, yaw, speed = (noise + np.array([x, y, yaw, speed])).tolist()
+        self.seen = [x, y, yaw, faults.reported(speed, now, car), *rest * conditions.full_state]
+        self.stamp, self._poses = now, self._poses + 1
+
+
 def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
-    random, progress = np.random.default_rng(conditions.seed), _Progress(track)
+    """The lap ends at the first wall that the body touches, whether or not the plant has walls."""
+    lap = _drive(driver, plant, track, conditions)
+    contact = walls.first_contact(track, driver.view.car, lap.states)
+    if contact is None:
+        return lap
+    count = max(contact, 1) + 1  # a picture needs two states
+    ticks = math.ceil((count - 1) * STEP / conditions.period)
+    commands, latencies = lap.commands[:ticks], lap.latencies[:ticks]
+    return Lap("collision", contact * STEP, lap.states[:count], commands, latencies)
+
+
+def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
+    car, line, released = driver.view.car, driver.view.line, conditions.faults.released
+    sensors, actuators = _Sensors(car, conditions), Actuators(conditions.faults, car, line)
+    progress = _Progress(track)
     goal = track.length * conditions.laps if track.closed else track.length - 0.3
-    line = driver.view.line
     allowed = 10 + 3 * conditions.laps * (line.spacing / line.extras["speed"].clip(0.01)).sum()
-    acting, in_flight = Command(0.0, 0.0, 0.0, 0.0, Status.OK), deque[tuple[float, Command]]()
+    acting, in_flight = STOP, deque[tuple[float, Command]]()
     states, commands, latencies = [list(plant.state)], list[Command](), []
     now = moved_at = 0.0
     while True:
         if now >= len(commands) * conditions.period - 1e-9:
-            seen = list(plant.state if conditions.full_state else plant.state[:4])
-            offset = driver.view.car.sensor_offset
-            seen[:2] = seen[0] + offset * math.cos(seen[2]), seen[1] + offset * math.sin(seen[2])
-            seen[:4] = (seen[:4] + conditions.noise * NOISE * random.normal(size=4)).tolist()
+            sensors.read(plant.state, now)
             started = time.perf_counter()
-            commands.append(driver.step(*seen, time=now))
+            commands.append(driver.step(*sensors.seen, time=sensors.stamp))
             latencies.append(time.perf_counter() - started)
             in_flight.append((now + conditions.delay, commands[-1]))
         while in_flight and in_flight[0][0] <= now + STEP / 2:
             acting = in_flight.popleft()[1]
-        plant.step(acting)
+        plant.step(actuators.act(acting, now, plant.state))
         now = len(states) * STEP
         outcome, seconds = "", now
         if not math.isfinite(sum(plant.state)):
@@ -94,9 +126,9 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
         elif beyond >= 0 and (track.closed or (abs(speed) < 0.05 and commands[-1].status)):
             outcome = "finished"
             seconds -= min(STEP, beyond / max(speed, 0.1)) if track.closed else 0
-        elif now - moved_at > GIVE_UP:
+        elif now - max(moved_at, released) > GIVE_UP:
             outcome = f"stopped with status {commands[-1].status.name}"
-        elif now > allowed:
+        elif now > allowed + released:
             outcome = "out of time"
         if outcome:
             return Lap(outcome, seconds, np.array(states), commands, latencies)
@@ -118,34 +150,16 @@ def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
     return np.linalg.norm(away - share[..., None] * moves, axis=-1).min(1)
 
 
-def clearance(track: Track, car: Car, states: np.ndarray) -> float | None:
-    """The least room between the body's sides and the borders, in m."""
-    line = track.line
-    if "left" not in line.extras:
-        return None
-    forward = np.column_stack([np.cos(states[:, 2]), np.sin(states[:, 2])])
-    left, normals, least = forward[:, ::-1] * (-1, 1), line.normals, np.inf
-    keys = np.column_stack([line.points, normals / 4])  # direction tells crossing roads apart
-    tree = cKDTree(keys)
-    for ahead in np.linspace(-car.length / 2, car.length / 2, 5):
-        for side, sign in (("left", 1), ("right", -1)):
-            body = states[:, :2] + ahead * forward + sign * car.width / 2 * left
-            centre = tree.query(np.hstack([states[:, :2], left / 4]))[1]
-            rows = tree.query(np.hstack([body, normals[centre] / 4]))[1]
-            offset = ((body - line.points[rows]) * normals[rows]).sum(1)
-            least = min(least, (line.extras[side][rows] - sign * offset).min())
-    return float(least)
-
-
 def measure(lap: Lap, track: Track, car: Car) -> dict[str, Any]:
     errors = 100 * np.percentile(cross_track(track, lap.states[:, :2]), [50, 95, 100])
-    room = clearance(track, car, lap.states)
+    room = walls.clearances(track, car, lap.states)
     return {
         "finished": lap.outcome == "finished",
         "outcome": lap.outcome,
         "lap_time_s": lap.seconds if lap.outcome == "finished" else None,
         "cross_track_cm": dict(zip(("median", "p95", "max"), errors.tolist(), strict=True)),
-        "clearance_cm": None if room is None else 100 * room,
+        "clearance_cm": None if room is None else 100 * float(room.min()),
+        "collision_at": lap.states[-1, :2].tolist() if lap.outcome == "collision" else None,
         "top_speed": float(lap.states[:, 3].max()),
         "driver_latency": summary(lap.latencies),
     }

@@ -13,12 +13,12 @@ from runtime.diagnostics import versions
 from runtime.vehicle import Track
 
 from ..page import Page, small_figure
-from .lap import cross_track
+from .lap import Lap, cross_track
 from .plant import STEP
 
 
-def _plan(figure: Any, track: Track, states: np.ndarray) -> None:
-    plan, line = figure.add_subplot(), track.line
+def _plan(figure: Any, track: Track, lap: Lap) -> None:
+    plan, line, states = figure.add_subplot(), track.line, lap.states
     if "left" in line.extras:
         tree = cKDTree(line.points)
         for side, sign in (("left", 1), ("right", -1)):
@@ -32,6 +32,8 @@ def _plan(figure: Any, track: Track, states: np.ndarray) -> None:
     figure.colorbar(plan.add_collection(driven), ax=plan, label="speed (m/s)", shrink=0.8)
     plan.plot(*track.points.T, color="black", linewidth=0.5, label="the file's line")
     plan.plot(*states[0, :2], "o", color="tab:red", label="start")
+    if lap.outcome == "collision":
+        plan.plot(*states[-1, :2], "X", color="red", mec="black", markersize=12, label="collision")
     plan.set(xlabel="x (m)", ylabel="y (m)")
     plan.set_aspect("equal", "datalim")
     plan.legend(loc="best", fontsize="small")
@@ -50,13 +52,13 @@ def _series(figure: Any, track: Track, states: np.ndarray) -> None:
     axes.set_xlabel("time (s)")
 
 
-def save(folder: Path, track: Track, states: np.ndarray, figures: Mapping[str, str]) -> None:
+def save(folder: Path, track: Track, lap: Lap, figures: Mapping[str, str]) -> None:
     """lap.png, and index.html with the lap's `figures` too."""
     folder.mkdir(parents=True, exist_ok=True)
     whole, parts = Figure(figsize=(11, 5.6), layout="constrained"), [small_figure(), small_figure()]
     for left, right in (whole.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0], parts):
-        _plan(left, track, states)
-        _series(right, track, states)
+        _plan(left, track, lap)
+        _series(right, track, lap.states)
     whole.suptitle(f"{track.path.name}: {figures['Lap']}", parse_math=False)
     whole.savefig(folder / "lap.png", dpi=110)
     page = Page(f"A lap of {track.path.name}")

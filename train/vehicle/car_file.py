@@ -12,7 +12,8 @@ from .variables import CONTROLS, PARAMETERS
 
 DRIVER_ONLY = (
     "width length wall_margin grip_use max_error sensor_offset delay speed_gain_up speed_gain_down "
-    "position_noise yaw_noise speed_noise"
+    "position_noise yaw_noise speed_noise stray_limit steering_lag steering_gain steering_trim "
+    "speed_scale"
 ).split()
 MODEL = {entry.name: entry for entry in PARAMETERS if not entry.name.endswith("_weight")}
 SPREAD = 1.25  # each way, about a value that is outside the usual range

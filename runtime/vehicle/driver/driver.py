@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
@@ -26,6 +27,13 @@ def _number(value: Any) -> float:
         return math.nan
 
 
+def _pair(value: Any) -> Any:
+    try:
+        return (math.nan, math.nan) if value is None else (value[0], value[1])
+    except (TypeError, LookupError):
+        return math.nan, math.nan
+
+
 def _seconds(name: str, value: Any, low: float, high: float) -> float:
     if not (isinstance(value, Real) and low <= float(value) <= high):
         raise InputError(f"{name} must be from {low:g} to {high:g} seconds, not {value!r}")
@@ -37,7 +45,8 @@ class Driver:
 
     `delay` is the time from a pose being true to the command acting on the wheels; it replaces the
     car's. `car` is a `Car` or its TOML file, and sets the controller's model. `log` is a new file
-    to record the drive in, for `python -m sim.replay`.
+    to record the drive in, for `python -m sim.replay`. Unless the car `measures_speed`, `step`
+    ignores its argument `speed`, and takes the speed from the poses.
     """
 
     def __init__(
@@ -49,6 +58,7 @@ class Driver:
         *,
         car: Car | str | os.PathLike[str] | None = None,
         log: str | os.PathLike[str] | None = None,
+        measures_speed: bool = True,
     ) -> None:
         controller.model.bundle.require("vehicle")
         model = controller.parameters
@@ -59,11 +69,12 @@ class Driver:
             controller.tune({name: value for name, value in asdict(car).items() if name in model})
         period = _seconds("period", period, 0.001, 0.2)
         delay = _seconds("delay", car.delay if delay is None else delay, 0, 0.5)
+        car = replace(car, delay=delay)
         track.warn_of_corners(car)
         line = plan(track.line, car)
-        self._loop, self._log = Loop(controller, car, line, period, delay), None
+        self._loop, self._log = Loop(controller, car, line, period, measures_speed), None
         if log is not None:
-            header = drive_log.header(controller, track, replace(car, delay=delay), period)
+            header = drive_log.header(controller, track, car, period, measures_speed)
             tuning = controller.model.inputs.tuning
             self._log = drive_log.Writer(Path(log).expanduser(), header, line, track.points, tuning)
 
@@ -87,12 +98,14 @@ class Driver:
         slip_angle: float | None = None,
         *,
         time: float | None = None,
+        applied: Sequence[float] | None = None,
     ) -> Command:
         """Never raises. `time` is the pose's stamp in seconds; without it, ticks are even.
 
         Given all three optional values, the state is taken as it is, with no filtering.
+        `applied` is the speed and steering angle that the car last really got, if that is known.
         """
-        values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time
+        values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time, *_pair(applied)
         given = Measured._make(map(_number, values))
         command = self._loop.decide(given)
         self._loop.sent(command)

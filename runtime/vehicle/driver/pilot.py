@@ -6,7 +6,7 @@ from ...controller import Controller
 from ...status import Status
 from ..car import Car
 from .follower import Follower
-from .records import Demand, Place, State, clip
+from .records import Demand, Obeyed, Place, State, clip
 
 MAX_LATERAL = 1.0  # m: the policy is shown no more than training did
 # From this far off the line the car comes back before it races on: it gives up all of its speed
@@ -17,6 +17,17 @@ RETURN_FROM, RETURN_SPEED = 0.4, 2.0  # m, m/s
 CREEP, CREEP_SHARE, CREEP_GAIN = 0.5, 0.6, 10  # m/s, and 1/s
 STRAIGHTEN_TIME = 0.3  # s: slow enough not to unsettle a braking car
 FALLBACK_TIME = 0.1  # s to reach the line's own steering angle, when the controller fails
+# No command is more than this times the fastest that the plan asks for within so many seconds.
+SPEED_MARGIN, SPEED_PREVIEW = 1.1, 0.4
+# A car that does not obey may be handed over at any moment. It is offered little more than its
+# speed, but enough to show when it obeys, and steered as if it were near its line.
+OFFER_SHARE, OFFER_EXTRA = 1.3, 0.6  # and m/s
+# The offer grows, since a motor with friction or a dead band ignores a small one.
+OFFER_GROWTH, MOST_EXTRA = 1.0, 2.0  # m/s^2, m/s
+MERGE_LATERAL, MERGE_RATE = 0.06, 0.25  # m, and the m/s at which that grows once it obeys
+MERGE_WITHIN = 0.2  # m. Any more is shown in full: the car may be ours after all, with a weak motor
+# A car whose steering alone is in doubt slows down, which also shows who has the motor.
+DOUBT_SHARE, DOUBT_SPEED = 0.75, 1.0  # and no slower than this, in m/s
 
 
 def straighten(steering: float, status: Status) -> Demand:
@@ -27,24 +38,35 @@ def straighten(steering: float, status: Status) -> Demand:
 class Pilot:
     def __init__(self, controller: Controller, car: Car, follower: Follower) -> None:
         self._controller, self._car, self._follower = controller, car, follower
+        self._near = int((follower.speed_times <= SPEED_PREVIEW).sum())
 
-    def follow(self, state: State, place: Place, steering: float, status: Status) -> Demand:
-        """Along the line, braking unless `status` is OK. `steering` is the commanded angle."""
+    def follow(self, state: State, place: Place, status: Status, obeyed: Obeyed) -> Demand:
+        """Along the line, braking unless `status` is OK."""
         car, follower, speed = self._car, self._follower, state.speed
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]
+        top = SPEED_MARGIN * max(wanted.tolist()[: self._near])
+        if not obeyed.motor:
+            extra = min(OFFER_EXTRA + OFFER_GROWTH * obeyed.undriven_for, MOST_EXTRA)
+            top = min(top, OFFER_SHARE * max(speed, 0.0) + extra)
+            np.minimum(wanted, top, out=wanted)
+        elif not obeyed.steering:
+            np.minimum(wanted, max(DOUBT_SHARE * speed, DOUBT_SPEED), out=wanted)
         if status is not Status.OK:
             wanted[:] = (speed - car.braking * follower.speed_times).clip(0)
         elif place.distance > RETURN_FROM:
             share = 1 + RETURN_FROM - place.distance
             np.minimum(wanted, np.maximum(wanted * share, RETURN_SPEED), out=wanted)
-        lateral = clip(place.lateral, -MAX_LATERAL, MAX_LATERAL)
+        shown = min(MERGE_LATERAL + MERGE_RATE * obeyed.seconds, MAX_LATERAL)
+        if speed > DOUBT_SPEED:
+            shown = min(shown + max(0.0, abs(place.lateral) - MERGE_WITHIN), MAX_LATERAL)
+        lateral = clip(place.lateral, -shown, shown)
         seen = (0.0, lateral, place.heading, speed, state.steering, state.yaw_rate, state.slip)
         control, outcome = self._controller.step(seen, reference)
         if outcome is not Status.OK:
             steady = place.curvature * (car.wheelbase + car.understeer * speed**2)
-            return Demand(None, (steady - steering) / FALLBACK_TIME, outcome)
+            return Demand(None, (steady - state.steering) / FALLBACK_TIME, outcome)
         acceleration, rate = control.tolist()
         creep = min(CREEP_SHARE * wanted.item(0), CREEP)
         acceleration = max(acceleration, CREEP_GAIN * (creep - speed))
-        return Demand(None if status else acceleration, rate, status)
+        return Demand(None if status else acceleration, rate, status, top)

@@ -17,6 +17,8 @@ class Measured(NamedTuple):
     yaw_rate: float = math.nan
     slip: float = math.nan
     time: float = math.nan
+    applied_speed: float = math.nan  # what the motor and servo really got
+    applied_steering: float = math.nan
 
     @property
     def pose(self) -> tuple[float, float, float]:
@@ -34,6 +36,10 @@ class State(NamedTuple):
     yaw_rate: float = 0.0
     slip: float = 0.0
     grip: float = 1.0  # times the car's friction
+    # The servo: the wheels go to gain * command + trim, with a first-order lag.
+    gain: float = 1.0
+    trim: float = 0.0
+    lag: float = 0.0
 
 
 class Place(NamedTuple):
@@ -46,12 +52,22 @@ class Place(NamedTuple):
     curvature: float
 
 
+class Obeyed(NamedTuple):
+    """Whether the car follows the commands, as far as the measurements show."""
+
+    motor: bool = True
+    steering: bool = True
+    seconds: float = math.inf  # for which the car has been ours to steer
+    undriven_for: float = 0.0  # s for which the motor has not obeyed
+
+
 class Demand(NamedTuple):
     """What the car should do, before its limits and its speed loop are allowed for."""
 
     acceleration: float | None  # None means brake
     steering_rate: float
     status: Status
+    top_speed: float = math.inf  # that may be commanded
 
 
 class Command(NamedTuple):

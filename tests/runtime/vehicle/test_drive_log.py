@@ -75,3 +75,12 @@ def test_bad_logs_are_named(controller, track, tmp_path):
         with pytest.raises(InputError, match=cause):
             drive_log.read(tmp_path / "log")
     assert "not a drive log" in refusal("sim.replay", tmp_path / "track.csv")
+
+
+def test_what_the_motor_got_is_logged_and_replayed(controller, car_bundle, track, tmp_path):
+    driver = Driver(controller, track, log=tmp_path / "log", measures_speed=False)
+    for index in range(30):
+        driver.step(8, 0.01 * index, 1.57, 9, applied=(0.5, 0.2) if index >= 20 else None)
+    logged = drive_log.read(tmp_path / "log")
+    assert logged.applied == dict.fromkeys(range(20, 30), (0.5, 0.2))
+    np.testing.assert_array_equal(replay(logged, Controller.load(car_bundle)), logged.commands)

@@ -1,12 +1,15 @@
 """Each safety rule alone."""
 
+import logging
+
 import pytest
 from support import circle, write_track
 
 from runtime import Status
+from runtime.once import Once
 from runtime.vehicle import Car
 from runtime.vehicle.driver import safety
-from runtime.vehicle.driver.records import Place
+from runtime.vehicle.driver.records import Place, State
 from runtime.vehicle.driver.safety import Situation
 
 
@@ -21,6 +24,9 @@ def at(progress=1.0, lateral=0.0, heading=0.0, **rest):
         (safety.NoGoodPose(), at(finite=False), at(blind=True, finite=False), Status.BAD_INPUT),
         (safety.NoGoodPose(), at(), at(blind=True), Status.STALE_INPUT),
         (safety.OffTrack(Car(max_error=1)), at(lateral=-0.9), at(lateral=-1.1), Status.OFF_TRACK),
+        (safety.ErraticPose(), at(), at(erratic=True), Status.ERRATIC_POSE),
+        (safety.SpinningWheels(), at(spinning_for=0.2), at(spinning_for=1), Status.SPEED_MISMATCH),
+        (safety.ReversedSteering(), at(), at(turns_wrong_way=True), Status.STEERING_REVERSED),
         (safety.WrongWay(), at(heading=-1.7), at(heading=-1.8), Status.WRONG_WAY),
     ],
 )
@@ -36,6 +42,21 @@ def test_only_an_open_path_ends(tmp_path):
 
 
 def test_a_blind_car_brakes_along_its_line_unless_it_has_left_it(tmp_path):
-    supervisor = safety.Supervisor(Car(), write_track(tmp_path, circle()).line)
+    line = write_track(tmp_path, circle()).line
+    supervisor = safety.Supervisor(Car(), line, Once(logging.getLogger()))
     assert supervisor.judge(at(blind=True)) == (Status.STALE_INPUT, Status.OK)
     assert supervisor.judge(at(lateral=3, blind=True)) == (Status.STALE_INPUT, Status.OFF_TRACK)
+
+
+def test_a_car_may_start_far_from_its_line_but_not_leave_it(tmp_path):
+    rule = safety.Straying(Car(), write_track(tmp_path, circle()).line)
+    moving = {"state": State(speed=3)}
+    statuses = [rule.check(at(lateral=lateral, **moving)) for lateral in (0.8, 0.1, 0.45, 0.55)]
+    assert statuses == [Status.OK, Status.OK, Status.OK, Status.STRAYED]
+
+
+def test_reversed_steering_stops_the_car_until_somebody_moves_it():
+    rule = safety.ReversedSteering()
+    rule.check(at(turns_wrong_way=True, state=State(speed=2)))
+    assert [rule.check(at(now=now)) for now in (1, 100)] == [Status.STEERING_REVERSED] * 2
+    assert rule.check(at(now=101, state=State(x=0.5))) is Status.OK
