@@ -1,5 +1,7 @@
 """The driver's third job: choose the control."""
 
+import math
+
 import numpy as np
 
 from ...controller import Controller
@@ -12,6 +14,7 @@ MAX_LATERAL = 1.0  # m: the policy is shown no more than training did
 # From this far off the line the car comes back before it races on: it gives up all of its speed
 # over the next metre, down to RETURN_SPEED.
 RETURN_FROM, RETURN_SPEED = 0.4, 2.0  # m, m/s
+RETURN_TIME = 0.3  # s of its speed across the line count too, so that it does not shoot over
 # Standing still is the cheapest way to meet a corner that is too tight, but no way round. So the
 # car is pushed up to CREEP, or to this share of a plan that is slower still.
 CREEP, CREEP_SHARE, CREEP_GAIN = 0.5, 0.6, 10  # m/s, and 1/s
@@ -25,7 +28,8 @@ OFFER_SHARE, OFFER_EXTRA = 1.3, 0.6  # and m/s
 # The offer grows, since a motor with friction or a dead band ignores a small one.
 OFFER_GROWTH, MOST_EXTRA = 1.0, 2.0  # m/s^2, m/s
 MERGE_LATERAL, MERGE_RATE = 0.06, 0.25  # m, and the m/s at which that grows once it obeys
-MERGE_WITHIN = 0.2  # m. Any more is shown in full: the car may be ours after all, with a weak motor
+# Further off it is shown a little more, as it may be ours after all, with a weak motor.
+MERGE_WITHIN, MERGE_MORE = 0.2, 0.12  # m
 # A car whose steering alone is in doubt slows down, which also shows who has the motor.
 DOUBT_SHARE, DOUBT_SPEED = 0.75, 1.0  # and no slower than this, in m/s
 
@@ -46,6 +50,7 @@ class Pilot:
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]
         top = SPEED_MARGIN * max(wanted.tolist()[: self._near])
+        crossing = speed * math.sin(place.heading + state.slip)
         if not obeyed.motor:
             extra = min(OFFER_EXTRA + OFFER_GROWTH * obeyed.undriven_for, MOST_EXTRA)
             top = min(top, OFFER_SHARE * max(speed, 0.0) + extra)
@@ -54,12 +59,12 @@ class Pilot:
             np.minimum(wanted, max(DOUBT_SHARE * speed, DOUBT_SPEED), out=wanted)
         if status is not Status.OK:
             wanted[:] = (speed - car.braking * follower.speed_times).clip(0)
-        elif place.distance > RETURN_FROM:
-            share = 1 + RETURN_FROM - place.distance
+        elif (astray := place.distance + RETURN_TIME * abs(crossing)) > RETURN_FROM:
+            share = 1 + RETURN_FROM - astray
             np.minimum(wanted, np.maximum(wanted * share, RETURN_SPEED), out=wanted)
         shown = min(MERGE_LATERAL + MERGE_RATE * obeyed.seconds, MAX_LATERAL)
         if speed > DOUBT_SPEED:
-            shown = min(shown + max(0.0, abs(place.lateral) - MERGE_WITHIN), MAX_LATERAL)
+            shown = min(shown + clip(abs(place.lateral) - MERGE_WITHIN, 0, MERGE_MORE), MAX_LATERAL)
         lateral = clip(place.lateral, -shown, shown)
         seen = (0.0, lateral, place.heading, speed, state.steering, state.yaw_rate, state.slip)
         control, outcome = self._controller.step(seen, reference)

@@ -97,7 +97,7 @@ class SpinningWheels:
 
 
 class _Hold:
-    """A stop that lasts until somebody else moves the car."""
+    """A stop that lasts until somebody else brings the car back, or leaves it elsewhere."""
 
     def __init__(self, situation: Situation) -> None:
         self._since, self._speed = situation.now, abs(situation.state.speed)
@@ -106,7 +106,9 @@ class _Hold:
     def is_over(self, situation: Situation) -> bool:
         state = situation.state
         if self.stood_at:
-            return math.dist((state.x, state.y), self.stood_at) > CARRIED
+            back = situation.place is not None and situation.place.distance < RETRY_WITHIN
+            moved = math.dist((state.x, state.y), self.stood_at) > CARRIED
+            return moved and (back or abs(state.speed) < ROLLING)
         if abs(state.speed) < STANDING:
             self.stood_at = state.x, state.y
             return False
