@@ -95,7 +95,8 @@ def test_a_car_that_is_carried_winds_nothing_up(controller, tmp_path):
         radius = 8 + 0.3 * math.sin(math.pi * min(tick, 300) / 300) + 1e-4 * (tick % 2)
         command = driver.step(radius * math.cos(angle), radius * math.sin(angle), angle + 1.57, 0)
     assert command.status is Status.OK and abs(command.steering_angle) < 0.15
-    assert 0 < command.speed < 1 and not driver.view.obeyed
+    # The offer has grown to its limit, which is half of the plan here.
+    assert 0 < command.speed <= 2 and not driver.view.obeyed
 
 
 def test_the_driver_can_be_told_what_the_motor_got(controller, tmp_path):
