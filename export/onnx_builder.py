@@ -47,6 +47,12 @@ class Builder:
     def gather(self, tensor: str, rows: Any) -> str:
         return self.op("Gather", tensor, self.constant(rows, np.int64), axis=0)
 
+    def read(self, cells: np.ndarray, numbers: str) -> str:
+        zero, last = self.constant(0), self.constant(len(cells) - 1)
+        kept = self.op("Min", self.op("Where", self.op("Less", zero, numbers), numbers, zero), last)
+        index = self.op("Cast", kept, to=onnx.TensorProto.INT32)
+        return self.op("Gather", self.constant(cells), index, axis=0)
+
     def apply(self, primitive: str, args: Sequence[str]) -> str:
         if primitive == "fma":
             return self.op("Add", self.op("Mul", *args[:2]), args[2])
@@ -115,7 +121,8 @@ class _Evaluation:
     def _compute(self, group: Sequence[Node]) -> None:
         columns = zip(*(node.args for node in group), strict=True)
         args = [self._stack(column[:1] if len(set(column)) == 1 else column) for column in columns]
-        tensor = self.builder.apply(group[0].op, args)
+        builder, op, cells = self.builder, group[0].op, group[0].cells
+        tensor = builder.read(cells.values, args[0]) if cells else builder.apply(op, args)
         self.lengths[tensor] = len(group)
         self.places.update({node: (tensor, row) for row, node in enumerate(group)})
 

@@ -1,13 +1,27 @@
 """One step of a trained policy as scalar expressions: the source of the C, CUDA and ONNX."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 
+from train.lookahead import Rollouts
 from train.lowering.graph import Node, hoist
 from train.lowering.trace import trace
 from train.step import Step
+from train.table import Table
+
+# The input arrays of each of lookahead's functions.
+LOOKAHEAD_ARRAYS = {
+    "candidate": ("memory", "noise", "place"),
+    "ahead": ("inputs",),
+    "observe": ("inputs", "candidate"),
+    "steer": ("inputs", "raw", "candidate", "fade"),
+    "judge": ("inputs", "candidate", "time"),
+    "goal": ("candidate",),
+}
 
 
 @dataclass(frozen=True)
@@ -36,24 +50,44 @@ class Program:
         return self.sizes[3]
 
 
-def lower(step: Step) -> Program:
+def lower_lookahead(rollouts: Rollouts, live: Sequence[Table]) -> dict[str, list[Node]]:
+    """The methods of `Rollouts`, by name."""
+    examples = {
+        "inputs": rollouts.step.examples(1),
+        "memory": torch.zeros(1, 2 * rollouts.size),
+        "noise": torch.zeros(1, rollouts.draws),
+        "place": torch.ones(1, 4),
+        "candidate": torch.zeros(1, rollouts.size),
+        "raw": torch.zeros(1, rollouts.controls),
+        "fade": torch.ones(1, 1),
+        "time": torch.ones(1, 1),
+    }
+    return {
+        name: trace(getattr(rollouts, name), {key: examples[key] for key in arrays}, live)
+        for name, arrays in LOOKAHEAD_ARRAYS.items()
+    }
+
+
+def lower(step: Step, live: Sequence[Table] = ()) -> Program:
+    """The `live` tables are read at run time, which only the C can do."""
+    traced = partial(trace, live=live)
     policy, inputs = step.policy, step.examples(1)
     layers = [(weight.numpy(), bias.numpy()) for weight, bias in policy.layers()]
     raw = torch.zeros(1, len(layers[-1][1]))
     proposal = policy.finish(raw)
     control = policy.gaussian(proposal)[0]
-    score = trace(
+    score = traced(
         lambda inputs, proposal, control: step.score(step.context(inputs, proposal), control),
         {"inputs": inputs, "proposal": proposal, "control": control},
     )
     prepare, score = hoist(score, "control", "prepared")
     return Program(
         sizes=step.sizes,
-        features=trace(step.features, {"inputs": inputs}),
+        features=traced(step.features, {"inputs": inputs}),
         layers=layers,
         finish=trace(policy.finish, {"raw": raw}),
         prepare=prepare or [score[0].graph.zero],
         score=score,
-        constrain=trace(step.constrain, {"inputs": inputs, "control": control}),
-        advance=trace(step.advance, {"inputs": inputs, "control": control, "dt": step.dt}),
+        constrain=traced(step.constrain, {"inputs": inputs, "control": control}),
+        advance=traced(step.advance, {"inputs": inputs, "control": control, "dt": step.dt}),
     )

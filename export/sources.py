@@ -1,7 +1,8 @@
 """The bundle's generated source files."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,20 @@ import numpy as np
 from runtime.backends import noise
 from runtime.backends.tensor_rt import THREADS
 from runtime.bundle import GROUPS, default_inputs
-from train.lowering.c_source import VECTOR_HEADER, Function, fill, function, listing, literal
+from train import lookahead
+from train.lowering.c_source import (
+    VECTOR_HEADER,
+    Function,
+    array,
+    fill,
+    function,
+    listing,
+    literal,
+    together,
+)
+from train.table import Table, changing
 
-from .program import Program
+from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 
 TEMPLATES = Path(__file__).with_name("templates")
 PANEL = 64  # as in network.h
@@ -36,39 +48,52 @@ def _layout(manifest: Mapping[str, Any]) -> str:
         for index, variable in enumerate(manifest[group]):
             unit = f" ({variable['unit']})" if variable["unit"] else ""
             lines.append(f" * {index:5}  {_comment_text(variable['name'] + unit)}")
+    for group, entries in (
+        ("goals", manifest["lookahead"]["goals"]),
+        ("tables", manifest["tables"]),
+    ):
+        lines += [f" * {group}:"] * bool(entries)
+        lines += [f" * {at:5}  {_comment_text(entry['name'])}" for at, entry in enumerate(entries)]
     return "\n".join(lines)
 
 
 def _network(program: Program) -> dict[str, object]:
     """The weights in the layout of network.h, and the calls that apply them."""
     numbers: list[float] = []
+    across: list[str] = []  # the same layers, with a sample in each lane
     calls, widest, source, target = [], len(program.features) + 1, "a", "b"
     for index, (weight, bias) in enumerate(program.layers):
         rows = np.vstack([bias, weight.T])
         rows = np.pad(rows, [(0, weight.shape[1] % 2), (0, -len(bias) % 16)])
         inputs, width = len(rows) - 1, rows.shape[1]
         calls.append(f"dense(weights + {len(numbers)}, {source}, {inputs}, {width}, {target});")
-        if index + 1 < len(program.layers):
+        hidden = index + 1 < len(program.layers)
+        if hidden:
             calls.append(f"silu({target}, {width});")
+        sizes = f"{inputs}, {width}, {width if hidden else program.controls}, {int(hidden)}"
+        across.append(f"dense_lanes(weights + {len(numbers)}, {source}, {sizes}, {target});")
         for first in range(0, width, PANEL):
             numbers += rows[:, first : first + PANEL].ravel().tolist()
         widest, source, target = max(widest, width), target, source
     return {
         "weights": listing(map(literal, numbers)),
         "layers": "\n    ".join(calls),
+        "lane_layers": "\n    ".join(across),
         "raw": source,
         "widest": widest + -widest % 16,
         "features": len(program.features),
     }
 
 
-def _sampling_functions(program: Program, interleave: int = 1) -> list[Function]:
+def _sampling_functions(
+    program: Program, interleave: int = 1, live: bool = False
+) -> list[Function]:
     """`prepare`, `score` and `constrain`."""
-    sampled = {"prepared": False, "control": True}
+    sampled, write = {"prepared": False, "control": True}, partial(function, live=live)
     return [
-        function("prepare", program.prepare, {"inputs": False, "proposal": False}, False),
-        function("score", program.score, sampled, True, interleave, program.controls),
-        function("constrain", program.constrain, {"inputs": False, "control": False}, False),
+        write("prepare", program.prepare, {"inputs": False, "proposal": False}, False),
+        write("score", program.score, sampled, True, interleave, program.controls),
+        write("constrain", program.constrain, {"inputs": False, "control": False}, False),
     ]
 
 
@@ -76,24 +101,70 @@ def _kernel(program: Program, values: Mapping[str, object]) -> str:
     functions = _sampling_functions(program)
     own = {
         "threads": THREADS,
-        "functions": "\n".join(entry.source for entry in functions),
+        "functions": together(functions),
+        "prepared": len(program.prepare),
         "work": max(entry.work for entry in functions),
     }
     return fill(TEMPLATES / "kernel.cu", **{**values, **own})
 
 
-def generate(program: Program, manifest: Mapping[str, Any]) -> dict[str, str]:
-    """The text of each file, by its name."""
-    prepare, score, constrain = _sampling_functions(program, TILE)
+def _tables(tables: Sequence[Table]) -> dict[str, object]:
+    """What the tables that can be replaced hold at first."""
+    data = [array(f"first_cells_{at}", table.cells.tolist()) for at, table in enumerate(tables)]
+    entries = [
+        f"{{first_cells_{at}, {literal(len(table.cells) - 1)}, "
+        f"{{{listing(map(literal, table.axes.flatten().tolist()))}}}}}"
+        for at, table in enumerate(tables)
+    ]
+    return {
+        "tables": len(tables),
+        "table_cells": "".join(data),
+        "first_tables": ",\n    ".join([*entries, "{0, 0.0f, {0.0f}}"]),
+        "table_axes": listing([*(len(table.shape) for table in tables), 0]),
+    }
+
+
+def _lookahead(rollouts: lookahead.Rollouts, manifest: Mapping[str, Any]) -> dict[str, object]:
+    declared = manifest["lookahead"]
+    return {
+        "steps": declared["steps"],
+        "lookahead_samples": declared["samples"],
+        "goal_samples": int(declared["samples"] * declared["goal_share"]),
+        "decay": literal(declared["decay"]),
+        "dt": literal(manifest["dt"]),
+        "goals": rollouts.goals,
+        "draws": rollouts.draws,
+        "fixed": lookahead.FIXED,
+        "coldness": literal(lookahead.COLDNESS),
+    }
+
+
+def generate(
+    rollouts: lookahead.Rollouts, fixed: Program, manifest: Mapping[str, Any]
+) -> dict[str, str]:
+    """The text of each file, by its name. In `fixed`, no table can be replaced."""
+    tables = list(changing(rollouts.problem).values())
+    in_step = any(table["in_step"] for table in manifest["tables"])
+    program, write = (
+        lower(rollouts.step, tables) if in_step else fixed,
+        partial(function, live=True),
+    )
+    prepare, score, constrain = _sampling_functions(program, TILE, True)
     functions = [
-        function("features", program.features, {"inputs": False}, False),
+        write("features", program.features, {"inputs": False}, False),
         function("finish", program.finish, {"raw": False}, False),
         *(prepare, score, constrain),
-        function("advance", program.advance, {"inputs": True, "control": True, "dt": True}),
+        write("advance", program.advance, {"inputs": True, "control": True, "dt": True}),
+        *(
+            write(f"lookahead_{name}", nodes, dict.fromkeys(LOOKAHEAD_ARRAYS[name], True))
+            for name, nodes in lower_lookahead(rollouts, tables).items()
+        ),
     ]
     values = {
         **{group: len(manifest[group]) for group in GROUPS},
         **_network(program),
+        **_tables(tables),
+        **_lookahead(rollouts, manifest),
         "prefix": manifest["prefix"],
         "upper": manifest["prefix"].upper(),
         "layout": _layout(manifest),
@@ -109,8 +180,9 @@ def generate(program: Program, manifest: Mapping[str, Any]) -> dict[str, str]:
         "safe_control": listing(literal(entry["default"]) for entry in manifest["controls"]),
         "vector_header": VECTOR_HEADER.read_text(),
         "network_header": (TEMPLATES / "network.h").read_text(),
-        "functions": "\n".join(entry.source for entry in functions),
+        "functions": together(functions),
         "work": max(entry.work for entry in functions),
     }
+    values["lookahead"] = fill(TEMPLATES / "lookahead.c", **values)
     files = {name: fill(TEMPLATES / name, **values) for name in ("controller.h", "controller.c")}
-    return {**files, "kernel.cu": _kernel(program, values)}
+    return {**files, "kernel.cu": _kernel(fixed, values)}

@@ -3,11 +3,9 @@
 import ctypes
 import json
 import logging
-import math
 import os
 import shutil
 import tempfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +13,13 @@ import numpy as np
 
 from runtime import bundle
 from runtime.diagnostics.check import check_backend
+from train.check import check_lookahead
 from train.errors import TrainError
-from train.problem import Variable, defaults
+from train.lookahead import Rollouts
 from train.step import Step
 
 from . import graphs, sources, vectors
+from .manifest import describe
 from .program import lower
 from .target import Target
 
@@ -27,51 +27,22 @@ MAX_SHARED_FLOATS = 48 * 1024 // 4
 log = logging.getLogger(__name__)
 
 
-def _variable(variable: Variable, default: float) -> dict[str, Any]:
-    return {
-        "name": variable.name,
-        "unit": variable.unit,
-        "low": variable.low if math.isfinite(variable.low) else None,
-        "high": variable.high if math.isfinite(variable.high) else None,
-        "default": float(str(np.float32(default))),
-        "trained": variable.trained,
-    }
-
-
-def _manifest(step: Step, target: Target) -> dict[str, Any]:
-    problem = step.problem
-    manifest = {
-        "format_version": bundle.FORMAT_VERSION,
-        "problem": problem.name,
-        "method": step.settings.method,
-        "prefix": sources.prefix(problem.name),
-        "target": asdict(target),
-        "dt": problem.dt,
-        "samples": step.samples,
-        "temperature": step.settings.temperature,
-        "needs_reference": any(variable.default is None for variable in problem.references),
-        "details": dict(problem.details),
-    }
-    for group in bundle.GROUPS:
-        variables = getattr(problem, group)
-        manifest[group] = list(map(_variable, variables, defaults(variables).tolist()))
-    return json.loads(json.dumps(manifest))
-
-
 def _write(step: Step, target: Target, folder: Path) -> None:
-    program, manifest = lower(step), _manifest(step, target)
+    check_lookahead(step.problem, step.settings)
+    program, rollouts = lower(step), Rollouts(step)
+    manifest = describe(rollouts, program, target)
     shared = len(program.prepare) + 9 * program.controls + 16
     if "tensorrt" in target.backends and shared > MAX_SHARED_FLOATS:
         raise TrainError(
             f"the kernel would need {shared:,} shared values, and a GPU block holds "
             f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
         )
-    for name, text in sources.generate(program, manifest).items():
+    for name, text in sources.generate(rollouts, program, manifest).items():
         (folder / name).write_text(text, encoding="utf-8")
     for graph in (graphs.policy, graphs.step, graphs.dynamics):
         model = graph(program, target.opset)
         (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
-    recorded: dict[str, Any] = vectors.record(step)
+    recorded: dict[str, Any] = vectors.record(step) | vectors.record_lookahead(rollouts)
     np.savez(folder / "vectors.npz", **recorded)
     manifest["files"] = {p.name: bundle.digest(p.read_bytes()) for p in sorted(folder.iterdir())}
     manifest["checksum"] = bundle.checksum(manifest)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import backends
-from .arguments import between, new_file
+from .arguments import add_lookahead, between, new_file
 from .backends import engine, gpu
 from .bundle import Bundle
 from .controller import Controller
@@ -68,15 +68,20 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
         bundle.require("vehicle")
         track = Track.load(arguments.track)
     controllers, unavailable = [], {}
-    for name in arguments.backend or backends.NAMES:
+    options = {"samples": arguments.samples, "lookahead": arguments.lookahead}
+    for name in arguments.backend or (["native"] if arguments.lookahead else backends.NAMES):
         try:
-            controllers.append(Controller.load(bundle.folder, name, samples=arguments.samples))
+            controllers.append(Controller.load(bundle.folder, name, **options))
         except BackendError as error:
             if arguments.backend:
                 raise
             unavailable[name] = str(error)
     if not controllers:
         raise BackendError("no backend can run here.\n  " + "\n  ".join(unavailable.values()))
+    steps, samples = controllers[0].lookahead, controllers[0].samples
+    if saved and bool(saved.get("lookahead")) != bool(steps):
+        how = "without" if steps else "with"
+        raise InputError(f"{arguments.baseline} was measured {how} --lookahead, unlike this run")
     rate = arguments.rate or saved.get("rate_hz") or max(1 / bundle.manifest["dt"], 10.0)
     times = bench.measure(bundle, controllers, rate, arguments.seconds)
     ticks = {}
@@ -87,14 +92,15 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
             one.backend: tick.measure(one, track, rate, arguments.seconds) for one in controllers
         }
     fastest = min(times, key=lambda name: times[name]["paced"]["p50_us"])
-    lines = [f"{'microseconds':17} {'back to back':>29} {f'paced at {rate:g} Hz':>29}"]
+    lines = [f"Lookahead: {samples:,} samples of {steps} steps"] if steps else []
+    lines.append(f"{'microseconds':17} {'back to back':>29} {f'paced at {rate:g} Hz':>29}")
     lines.append(" " * 17 + f" {'p50':>9} {'p99':>9} {'max':>9}" * 2)
     lines += _rows(times)
     if ticks:
         lines += [f"A whole Driver.step on {arguments.track.name}:", *_rows(ticks)]
     lines += [f"{name:17} unavailable: {reason}" for name, reason in unavailable.items()]
     lines.append(f"Fastest here at the control rate: {fastest}")
-    report = {"problem": problem, "samples": controllers[0].samples, "rate_hz": rate}
+    report = {"problem": problem, "samples": samples, "lookahead": steps, "rate_hz": rate}
     report.update(backends=times, unavailable=unavailable, fastest=fastest)
     if ticks:
         report["ticks"] = ticks
@@ -130,6 +136,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     timing.add_argument("--track", type=Path, help="also time the car's whole tick on this track")
     timing.add_argument("--samples", type=int, help="default: the bundle's")
+    add_lookahead(timing)
     timing.add_argument(
         "--save", type=new_file, metavar="FILE.json", help="keep this as a baseline"
     )

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from .backends.lookahead import MAX_STEPS
+
 Number = TypeVar("Number", int, float)
 
 
@@ -22,6 +24,19 @@ def between(low: Number, high: Number) -> Callable[[str], Number]:
         raise argparse.ArgumentTypeError(f"must be {kind} from {low:g} to {high:g}, not {text!r}")
 
     return parse
+
+
+def add_lookahead(parser: argparse.ArgumentParser) -> None:
+    """Its value is for `Controller.load`: False, True or a number of steps."""
+    parser.add_argument(
+        "--lookahead",
+        type=between(1, MAX_STEPS),
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="STEPS",
+        help="score each sample by a rollout (default length: the problem's own)",
+    )
 
 
 def output_folder(text: str) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 GROUPS = ("states", "references", "parameters", "controls")
 MAX_FILE_BYTES = 1 << 28
@@ -69,10 +69,17 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
+def _upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
+    """With the entries that a format-1 bundle lacks."""
+    for parameter in manifest["parameters"]:
+        parameter.setdefault("learnt", parameter["trained"] is not None)
+    return {"lookahead": None, "tables": [], **manifest}
+
+
 class Bundle:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
-        self.manifest = _read_manifest(self.folder)
+        self.manifest = _upgraded(_read_manifest(self.folder))
         for name in self.manifest["files"]:
             self.read(name)
 

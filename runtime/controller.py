@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import backends
+from .backends import lookahead as ahead
 from .backends.base import Backend
+from .backends.lookahead import Rollout
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
 from .model import Model
-from .once import Once
-from .packed import Inputs
 from .status import Status
+from .tuning import Tuner, within
 
 MAX_SAMPLES = 1 << 20
 _STATUSES = tuple(Status)
 _new = tuple.__new__  # a NamedTuple's own constructor costs a tenth of a step
-log = logging.getLogger(__name__)
 
 
 class Result(NamedTuple):
-    control: np.ndarray  # float32, finite and within bounds; the safe control unless OK
+    control: np.ndarray  # float32, within bounds; the safe one unless OK or LIMIT_BROKEN
     status: Status
 
 
@@ -36,14 +35,6 @@ def _whole(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
     return int(value)
-
-
-def _within(name: str, value: Any, low: float | None, high: float | None) -> float:
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (abs(number) < 3e38 and np.float32(low) <= np.float32(number) <= np.float32(high)):
-        raise InputError(f"{name} must be a finite number from {low:g} to {high:g}, not {value!r}")
-    return number
 
 
 def _closed(*_: object) -> NoReturn:
@@ -63,7 +54,9 @@ class Controller:
         self.reference_names = bundle.names("references")
         self.control_names = bundle.names("controls")
         self._run, self._control = backend.run, backend.control
-        self.model, self._once = Model(bundle, backend), Once(log)
+        self.lookahead = backend.lookahead.plan.steps if backend.lookahead else 0
+        self.model = Model(bundle, backend)
+        self.tuner = Tuner(self.model)
         # `step` is a few microseconds, so it keeps its own names for what it writes to.
         self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._sizes = len(self.state_names), len(self.reference_names)
@@ -77,16 +70,34 @@ class Controller:
         seed: int = 0,
         *,
         samples: int | None = None,
+        lookahead: bool | int = False,
+        period: float | None = None,
     ) -> Controller:
-        """`samples` replaces the bundle's count. One sample is the policy's mean."""
+        """`samples` replaces the bundle's count. One sample is the policy's mean.
+
+        With `lookahead`, a rollout scores each sample: of the problem's own length, or of this many
+        steps. `period` is the time between its calls in seconds, if that is not `dt`.
+        """
         opened = Bundle(bundle)
         seed = _whole("seed", seed, 0, 2**32 - 1)
+        period = None if period is None else within("period", period, 1e-9, 1e9)
+        switch = isinstance(lookahead, bool | np.bool_ | None)
+        steps = None if switch else _whole("lookahead", lookahead, 0, ahead.MAX_STEPS)
+        if lookahead:
+            count = None if samples is None else _whole("samples", samples, 1, ahead.MAX_SAMPLES)
+            plan = ahead.plan_for(opened, steps, count)
+            plan = plan._replace(period=period or plan.period)
+            created = backends.looking_ahead(opened, backend, seed, plan)
+            return cls(opened, created, seed, plan.samples)
         count = opened.manifest["samples"] if samples is None else samples
         count = _whole("samples", count, 1, MAX_SAMPLES)
         return cls(opened, backends.create(opened, backend, seed, count), seed, count)
 
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
-        """One control. A wrong shape raises; bad values give a status and the safe control."""
+        """One control. A wrong shape raises; bad values give a status and the safe control.
+
+        `reference` is held, or has a row for each step from now, of which the last is held.
+        """
         given: Any = self._default_reference if reference is None else reference
         try:
             if (len(state), len(given)) != self._sizes or type(state) is str:  # type: ignore[arg-type]
@@ -94,11 +105,24 @@ class Controller:
             self._state[...] = state
             self._reference[...] = given
         except (TypeError, ValueError):
-            raise self._wrong_shape(state, given) from None
+            self._take_future(state, given)
         if reference is None and self._bundle.manifest["needs_reference"]:
             raise InputError(f"this bundle needs a reference: {', '.join(self.reference_names)}")
         status = _STATUSES[self._run()]
         return _new(Result, (self._control.copy(), status))
+
+    def _take_future(self, state: Any, reference: Any) -> None:
+        """Take a reference with a row for each step, or raise. The single step needs the first."""
+        try:
+            rows, shape = np.asarray(reference, np.float32), np.asarray(state, np.float32).shape
+        except (TypeError, ValueError):
+            raise self._wrong_shape(state, reference) from None
+        timed = rows.shape[1:] == self._sizes[1:] and len(rows) > 0
+        if not timed or shape != self._sizes[:1]:
+            raise self._wrong_shape(state, rows[0] if timed else reference) from None
+        self._state[...], self._reference[...] = state, rows[0]
+        if self.model.lookahead:
+            self.model.lookahead.foresee(rows)
 
     def _wrong_shape(self, state: Any, reference: Any) -> InputError:
         for label, value, names in (
@@ -111,7 +135,10 @@ class Controller:
             except (TypeError, ValueError):
                 found = "is not a list of numbers"
             if found:
-                return InputError(f"{label} {found}; it must be {len(names)} numbers: {names}")
+                rows = ", or a row of them for each step" * (label == "reference")
+                return InputError(
+                    f"{label} {found}; it must be {len(names)} numbers{rows}: {names}"
+                )
         return InputError("state and reference must be lists or arrays of numbers")
 
     def predict(
@@ -168,35 +195,30 @@ class Controller:
         temperature: float | None = None,
     ) -> None:
         """Change these from the next step on. If any value is refused, nothing changes."""
-        new = Inputs(self._bundle.manifest, self.model.inputs.packed.copy())
-        untrained = {}
-        for name, value in (parameters or {}).items():
-            index, variable = self._find("parameters", name)
-            new.parameters[index] = number = _within(name, value, variable["low"], variable["high"])
-            low, high = variable["trained"] or (-math.inf, math.inf)
-            if not low <= number <= high:
-                untrained[name] = f"{name} = {number:g} (trained from {low:g} to {high:g})"
-        for name, pair in (bounds or {}).items():
-            index, variable = self._find("controls", name)
-            if np.shape(pair) != (2,):
-                raise InputError(f"the bounds of {name} must be (low, high), not {pair!r}")
-            low = _within(f"the lower bound of {name}", pair[0], variable["low"], variable["high"])
-            high = _within(f"the upper bound of {name}", pair[1], low, variable["high"])
-            new.low[index], new.high[index] = low, high
-        if temperature is not None:
-            new.temperature[0] = _within("temperature", temperature, 1e-12, 1e12)
-        self.model.inputs.tuning[:] = new.tuning
-        if news := [text for name, text in untrained.items() if self._once.is_new(name)]:
-            log.warning("Outside the policy's training range: %s.", ", ".join(news))
+        self.tuner.tune(parameters or {}, bounds or {}, temperature)
 
-    def _find(self, group: str, name: str) -> tuple[int, dict[str, Any]]:
-        names = self._bundle.names(group)
-        if name not in names:
-            raise unknown(group[:-1], name, names)
-        return names.index(name), self._bundle.manifest[group][names.index(name)]
+    def set_table(
+        self, name: str, values: ArrayLike, origin: ArrayLike = 0.0, spacing: ArrayLike = 1.0
+    ) -> None:
+        """Replace a table that the problem declared with `changes=True`, at any size.
+
+        A float32 array in C order is not copied, so later writes to it count from the next step.
+        """
+        tables, known = self.model.tables, self._bundle.names("tables")
+        if name not in known:
+            raise unknown("table", name, known)
+        if tables is None:
+            backend = self._backend or _closed()
+            raise BackendError(f"the {backend.name} backend cannot replace a table. Use native")
+        tables.set(name, values, origin, spacing)
+
+    @property
+    def rollout(self) -> Rollout | None:
+        """What the last step's lookahead chose, if it chose anything."""
+        return self.model.lookahead.rollout() if self.model.lookahead else None
 
     def reset(self) -> None:
-        """Start the seed's noise again, so that the same inputs repeat the same controls."""
+        """Start the noise again and forget the last choice, so that the same inputs repeat."""
         (self._backend or _closed()).reset()
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ class Model:
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
         self.bundle = bundle
         self.inputs = Inputs(bundle.manifest, backend.inputs)
+        self.tables, self.lookahead = backend.tables, backend.lookahead
         self._backend: Backend | None = backend
 
     def parameter_index(self, name: str) -> int:
@@ -31,7 +32,7 @@ class Model:
     def detach(self) -> None:
         """Let go of the backend's memory. The inputs can still be read."""
         self.inputs = Inputs(self.bundle.manifest, self.inputs.packed.copy())
-        self._backend = None
+        self._backend = self.tables = self.lookahead = None
 
 
 class Batch:

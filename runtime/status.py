@@ -20,3 +20,5 @@ class Status(IntEnum):
     STEERING_REVERSED = 10
     ERRATIC_POSE = 11
     STRAYED = 12
+    # From lookahead: every rollout leaves a state's limits. The control is the least bad one's.
+    LIMIT_BROKEN = 13

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +61,13 @@ def _sampled(name: str, controller: Controller, count: int, steps: int, seed: in
 
 
 def simulate(
-    controller: Controller, starts: Starts, steps: int
+    controllers: Sequence[Controller], starts: Starts, steps: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """(steps + 1, episodes, states), (steps, episodes, controls + the cost), and steps not OK."""
-    first, parameters, references = starts
+    """(steps + 1, episodes, states), (steps, episodes, controls + the cost), and steps not OK.
+
+    There is one controller for all episodes, or one for each.
+    """
+    (first, parameters, references), controller = starts, controllers[0]
     states = np.empty((steps + 1, *first.shape), np.float32)
     controls = np.empty((steps, len(first), len(controller.control_names) + 1), np.float32)
     states[0], failed = first, 0
@@ -72,6 +75,7 @@ def simulate(
     batch.dt[:] = controller.dt
     for step in range(steps):
         for index, reference in enumerate(references(states[step], step)):
+            controller = controllers[index % len(controllers)]
             controller.model.inputs.parameters[:] = parameters[index]
             control, status = controller.step(states[step, index], reference)
             controls[step, index, :-1], failed = control, failed + (status is not Status.OK)
@@ -122,7 +126,7 @@ def main() -> int:
     arguments = parser.parse_args()
 
     bundle, count, steps = Bundle(arguments.bundle), arguments.episodes, arguments.steps
-    controller = Controller.load(bundle.folder, arguments.backend, arguments.seed)
+    controller = command.controller_for(bundle, arguments)
     if count * steps * len(controller.state_names + controller.control_names) > MAX_VALUES:
         raise InputError(
             f"episodes x steps x (states + controls) is over the limit of {MAX_VALUES:,}"
@@ -134,13 +138,18 @@ def main() -> int:
             "Using the bundle's recorded starts and fixed references. --problem draws more."
         )
         starts = _recorded(bundle, count)
-    states, controls, failed = simulate(controller, starts, steps)
+    controllers = [controller]
+    if controller.lookahead:  # which remembers its last choice, so episodes cannot share one
+        controller.reset()
+        controllers += [command.controller_for(bundle, arguments) for _ in starts[0][1:]]
+    states, controls, failed = simulate(controllers, starts, steps)
     path = arguments.out / "episodes.png"
     _draw(bundle, states, controls, path)
     costs = controls[:, :, -1]
     report = {
         "episodes": states.shape[1],
         "steps": steps,
+        "lookahead": controller.lookahead,
         "failed_steps": failed,
         "mean_cost": _plain(costs.mean(0)),
         "final_cost": _plain(costs[-1]),

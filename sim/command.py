@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from runtime.arguments import between, output_folder
+from runtime import Controller
+from runtime.arguments import add_lookahead, between, output_folder
 from runtime.backends import NAMES, cache
 from runtime.bundle import Bundle, digest
 
@@ -26,6 +27,7 @@ def parser(name: str, description: str) -> argparse.ArgumentParser:
 def add_common(found: argparse.ArgumentParser, name: str) -> None:
     found.add_argument("--backend", choices=["auto", *NAMES], default="auto")
     found.add_argument("--seed", type=between(0, 2**31), default=0)
+    add_lookahead(found)
     add_output(found, name)
 
 
@@ -67,6 +69,13 @@ def bundle_for(name: str, given: str | None) -> Bundle:
     bundle = Bundle(folder)
     bundle.require(name)
     return bundle
+
+
+def controller_for(bundle: Bundle, arguments: argparse.Namespace) -> Controller:
+    """As the options of `add_common` ask."""
+    return Controller.load(
+        bundle.folder, arguments.backend, arguments.seed, lookahead=arguments.lookahead
+    )
 
 
 def finish(arguments: argparse.Namespace, report: Mapping[str, Any], lines: Iterable[str]) -> None:

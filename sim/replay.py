@@ -68,6 +68,7 @@ def main() -> int:
         arguments.backend,
         header["seed"],
         samples=header["samples"],
+        lookahead=header.get("lookahead", 0),
     )
     again = replay(drive, controller)
     differences = np.abs(again - drive.commands)

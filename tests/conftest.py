@@ -6,6 +6,7 @@ import torch
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from support import SYSTEMS
+from toys import toy
 
 from export import target, writer
 from runtime import Controller
@@ -42,6 +43,20 @@ def bundles(common):
         with FileLock(common / f"{name}.lock"):
             if not folder.exists():
                 writer.export(checkpoint.load(f"pretrained:{name}"), target.load("cpu"), folder)
+        return folder
+
+    return get
+
+
+@pytest.fixture(scope="session")
+def toy_bundles(common):
+    """The bundle of a problem in toys.py, exported on first use."""
+
+    def get(kind):
+        folder = common / f"{kind.__name__}-toy"
+        with FileLock(common / f"{kind.__name__}.lock"):
+            if not folder.exists():
+                writer.export(toy(kind), target.load("cpu"), folder)
         return folder
 
     return get

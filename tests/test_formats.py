@@ -8,6 +8,7 @@ import pytest
 import torch
 from support import FIXTURES, Slider, run, settings_of, shipped
 
+from runtime import Controller, InputError
 from runtime.bundle import Bundle
 from runtime.diagnostics import baseline
 from runtime.diagnostics.check import check_backend
@@ -36,6 +37,16 @@ def test_a_run_that_was_stopped(tmp_path):
 @pytest.mark.parametrize("backend", ["native", "onnxruntime"])
 def test_a_bundle(backend):
     assert check_backend(Bundle(FIRST / "bundle"), backend).outcome == "passed"
+
+
+def test_a_bundle_from_before_lookahead_says_to_export_again():
+    with pytest.raises(InputError, match="Export it again"):
+        Controller.load(FIRST / "bundle", lookahead=True)
+    controller = Controller.load(FIRST / "bundle")
+    controller.tune({"mass": 1.1})
+    assert (controller.lookahead, controller.rollout) == (0, None)
+    with pytest.raises(InputError, match="table"):
+        controller.set_table("map", [1.0])
 
 
 def test_a_drive_log(controller):

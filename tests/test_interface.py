@@ -16,7 +16,7 @@ NAMES = {
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
     "runtime.quadruped": "Sensed Walker",
-    "train": "Problem Scenario Variable violation",
+    "train": "Lookahead Problem Scenario Table Variable violation",
 }
 COMMANDS = (
     "export runtime runtime.vehicle runtime.vehicle.ros_node sim sim.compare sim.compare.training "
@@ -26,12 +26,14 @@ COMMANDS = (
 ARGUMENTS = {
     "runtime:Controller.load": "bundle backend seed",
     "runtime:Controller.tune": "self parameters bounds temperature",
+    "runtime:Controller.set_table": "self name values origin spacing",
     "runtime:Controller.predict": "self state control reference dt",
     "runtime.vehicle:Driver": "controller track period delay",
     "runtime.vehicle:Driver.step": "self x y yaw speed yaw_rate steering_angle slip_angle",
     "runtime.vehicle:Track.load": "path borders speed columns",
     "runtime.vehicle:Command": "speed steering_angle acceleration steering_rate status",
     "train:Variable": "name unit low high default trained",
+    "train:Table": "values origin spacing changes",
     "train:Scenario": "state reference parameters world",
 }
 

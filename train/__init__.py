@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .problem import Problem, Scenario, Variable, violation
+    from .problem import Lookahead, Problem, Scenario, Variable, violation
+    from .table import Table
 
-__all__ = ["Problem", "Scenario", "Variable", "violation"]
+__all__ = ["Lookahead", "Problem", "Scenario", "Table", "Variable", "violation"]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on demand, so that a command can explain a missing torch instead of crashing on it.
     if name in __all__:
-        return getattr(import_module(".problem", __name__), name)
+        return getattr(import_module(".table" if name == "Table" else ".problem", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

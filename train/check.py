@@ -13,12 +13,19 @@ import torch
 from torch import Tensor
 
 from .errors import TrainError
+from .lookahead import settled
 from .lowering.trace import trace
-from .problem import Problem, Variable, bounds, draw
+from .problem import Lookahead, Problem, Variable, bounds, defaults, draw
 from .settings import Settings
 from .user import blaming
 
 GROUPS = {"states": 2048, "controls": 128, "references": 2048, "parameters": 1024}  # size limits
+LOOKAHEAD_LIMITS: list[tuple[str, int, int, Any]] = [
+    ("steps", 1, 1000, int),
+    ("samples", 1, 65_536, int),
+    ("decay", 0, 1, Real),
+    ("goal_share", 0, 1, Real),
+]
 BATCH = 37  # unlike any likely width, so that a swapped axis shows
 log = logging.getLogger(__name__)
 
@@ -141,6 +148,36 @@ def _likely_slips(problem: Problem, settings: Settings, timed: dict[str, Tensor]
             yield f"{variable.name!r} has a trained range, but sample() never varies it"
 
 
+def check_lookahead(problem: Problem, settings: Settings) -> None:
+    """What only lookahead uses. It can be edited after training, so export checks it too."""
+    given = getattr(problem, "lookahead", None)
+    for name, low, high, kind in LOOKAHEAD_LIMITS if isinstance(given, Lookahead) else ():
+        value = getattr(given, name)
+        if value is not None and not (isinstance(value, kind) and low <= value <= high):
+            raise TrainError(f"lookahead: {name} must be from {low} to {high:,}, not {value!r}")
+    goals = settled(problem, settings.horizon).goals
+    for goal in goals:
+        _variable("goals", goal)
+        if not math.isfinite(goal.high - goal.low):
+            raise TrainError(f"goals: {goal.name!r} needs finite bounds")
+    scenario = draw(problem, BATCH, settings.horizon, 0)
+    state, parameters = scenario.state, scenario.parameters
+    assert parameters is not None
+    reference = problem.reference_at(scenario, state, 0)
+    with blaming("reference_ahead()"):
+        ahead = problem.reference_ahead(state, reference, parameters)
+    _tensor("the result of reference_ahead()", ahead, reference.shape, problem.references)
+    if goals:
+        with blaming("ask(), which must return a state and a reference,"):
+            shown, told = problem.ask(
+                state, reference, parameters, defaults(goals).expand(BATCH, -1)
+            )
+        for name, found, wanted in (("state", shown, state), ("reference", told, reference)):
+            _tensor(f"the {name} from ask()", found, wanted.shape, getattr(problem, f"{name}s"))
+            if not torch.allclose(found, wanted, 1e-4, 1e-5):
+                raise TrainError(f"ask() changes the {name} when every goal is at its default")
+
+
 def check(problem: Problem, settings: Settings) -> None:
     """Declarations, shapes, finite values and gradients, and that all can be exported."""
     _declarations(problem)
@@ -180,5 +217,6 @@ def check(problem: Problem, settings: Settings) -> None:
     timed = {**given, "dt": torch.tensor(float(problem.dt))}
     given["state"] = _function(problem, "dynamics", timed, shapes["states"], problem.states)
     _function(problem, "cost", given, (BATCH,))
+    check_lookahead(problem, settings)
     for slip in _likely_slips(problem, settings, timed):
         log.warning("Warning: %s", slip)

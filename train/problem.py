@@ -36,12 +36,28 @@ class Scenario:
     world: Tensor | None = None  # (count, ...): anything else that `reference_at` needs
 
 
+@dataclass(frozen=True)
+class Lookahead:
+    """What `Controller.load(bundle, lookahead=True)` uses. Set it as the problem's `lookahead`.
+
+    `goals` are things that a sample can ask the policy for, through `Problem.ask`. Each has finite
+    bounds, and a default that asks for nothing.
+    """
+
+    steps: int | None = None  # None is the training horizon, up to 25
+    samples: int = 32
+    decay: float | None = None  # of a sample's change to the control, per step; None suits `steps`
+    goals: Sequence[Variable] = ()
+    goal_share: float = 0.5  # of the samples vary the goals, if there are any; the rest the control
+
+
 class Problem:
     """A system, its cost and its training scenarios.
 
     Every tensor is (batch, entries), with entries in the order of the lists below. `dynamics`,
     `cost`, `features` and `constrain` are turned into C, CUDA and ONNX, so they must not branch on
-    values. `sample` and `reference_at` only run in training, and may be any Python.
+    values, and so are `reference_ahead` and `ask`. `sample` and `reference_at` only run in
+    training, and may be any Python.
     """
 
     dt: float  # s
@@ -80,6 +96,28 @@ class Problem:
     ) -> Tensor:
         """Move a control that is within its bounds into a tighter set, such as a friction cone."""
         return control
+
+    def reference_ahead(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        """The reference in a `state` that lookahead foresees, if it depends on the state.
+
+        `reference` is what the caller gave for that step. Look the rest up in a `Table`.
+        """
+        return reference
+
+    def judge_ahead(
+        self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor, time: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What lookahead alone counts in a `state` that is `time` seconds ahead, each (batch,).
+
+        The first is added to the cost. The second is above zero where a hard limit is broken.
+        """
+        return torch.zeros_like(time), torch.zeros_like(time)
+
+    def ask(
+        self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The state and reference to show the policy, so that it makes for a sample's `goal`."""
+        raise NotImplementedError("a Problem whose lookahead has goals must define ask()")
 
     def reference_at(self, scenario: Scenario, state: Tensor, step: int) -> Tensor:
         """The reference that the controller is given at `step`, being in `state`."""

@@ -20,6 +20,8 @@ enum {
     LOW = INPUTS - 1 - 2 * CONTROLS,
     HIGH = LOW + CONTROLS,
     TEMPERATURE = INPUTS - 1,
+    TABLES = @TABLES@,
+    MAX_CELLS = 1 << 24, /* a cell's number is a float, which is exact up to here */
     ROW = INPUTS + CONTROLS + 1,
     TILE = @TILE@, /* vectors of samples that are scored together, COPIES in each call */
     COPIES = @COPIES@,
@@ -32,6 +34,8 @@ typedef struct @PREFIX@_controller {
     smp_real work[@WORK@], row[ROW], result[STATES + 1];
     _Alignas(64) float layers[2][@WIDEST@];
     float inputs[INPUTS], control[CONTROLS], proposal[@PROPOSAL@], prepared[@PREPARED@];
+    smp_table tables[TABLES + 1]; /* one spare, as C has no empty arrays */
+    uint32_t seed;
     int samples, window, table_length;
     float *noise;    /* CONTROLS rows of table_length */
     smp_real *costs; /* for each vector of noise: added to the mean, then taken from it */
@@ -45,12 +49,21 @@ SMP_DATA float safe_control[CONTROLS] = {
 SMP_DATA float lane_numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 _Alignas(64) SMP_DATA float weights[] = {
     @WEIGHTS@};
+@TABLE_CELLS@SMP_DATA smp_table first_tables[TABLES + 1] = {
+    @FIRST_TABLES@};
+SMP_DATA int table_axes[TABLES + 1] = {@TABLE_AXES@};
 
 @FUNCTIONS@
+/* From `row` to `result`. Not inline, since it is large, and both `predict` and lookahead call it. */
+static __attribute__((noinline)) void advance_row(Controller *c)
+{
+    advance(c->row, c->row + INPUTS, c->row + ROW - 1, c->result, c->work, c->tables);
+}
+
 static void propose(Controller *c)
 {
     float *a = c->layers[0], *b = c->layers[1];
-    features(c->inputs, a, c->work);
+    features(c->inputs, a, c->work, c->tables);
     a[@FEATURES@] = 0.0f; /* the padding that an odd count reads */
     @LAYERS@
     finish(@RAW@, c->proposal, c->work);
@@ -94,7 +107,7 @@ static float score_samples(Controller *c)
             }
         }
         SMP_LOOP for (int k = 0; k < TILE; k += COPIES)
-            score(c->prepared, control + k * CONTROLS, costs + k, c->work);
+            score(c->prepared, control + k * CONTROLS, costs + k, c->work, c->tables);
         const smp_real left = (float)(c->samples - 2 * first) - smp_load(lane_numbers) * 2.0f;
         _Pragma("GCC unroll 8") for (int k = 0; k < TILE; ++k) {
             const smp_real place = smp_splat((float)(k / 2 * 2 * SMP_LANES + k % 2));
@@ -152,24 +165,29 @@ static @PREFIX@_status solve(Controller *c)
 {
     if (!all_finite(c->inputs, INPUTS)) return @UPPER@_BAD_INPUT;
     propose(c);
-    prepare(c->inputs, c->proposal, c->prepared, c->work);
+    prepare(c->inputs, c->proposal, c->prepared, c->work, c->tables);
     const float best = score_samples(c);
     if (best == SMP_INFINITY) return @UPPER@_NO_FINITE_COST;
     float control[CONTROLS];
     average(c, best, control);
-    constrain(c->inputs, control, c->control, c->work);
+    constrain(c->inputs, control, c->control, c->work, c->tables);
     return all_finite(c->control, CONTROLS) ? @UPPER@_OK : @UPPER@_NO_FINITE_COST;
+}
+
+static void fall_back(Controller *c)
+{
+    for (int i = 0; i < CONTROLS; ++i) {
+        const float low = c->inputs[LOW + i], high = c->inputs[HIGH + i], safe = safe_control[i];
+        c->control[i] = safe < low ? low : safe > high ? high : safe;
+        if (!all_finite(c->control + i, 1)) c->control[i] = safe;
+    }
 }
 
 @PREFIX@_status @PREFIX@_run(Controller *c)
 {
     const @PREFIX@_status status = solve(c);
     c->window = (c->window + STRIDE) % WINDOWS;
-    for (int i = 0; status != @UPPER@_OK && i < CONTROLS; ++i) {
-        const float low = c->inputs[LOW + i], high = c->inputs[HIGH + i], safe = safe_control[i];
-        c->control[i] = safe < low ? low : safe > high ? high : safe;
-        if (!all_finite(c->control + i, 1)) c->control[i] = safe;
-    }
+    if (status != @UPPER@_OK) fall_back(c);
     return status;
 }
 
@@ -191,10 +209,30 @@ void @PREFIX@_predict(Controller *c, int count, const float *rows, float *result
         for (int lane = 0; lane < lanes; ++lane)
             for (int i = 0; i < ROW; ++i, ++rows)
                 if (lane) in[i * SMP_LANES + lane] = *rows;
-        advance(c->row, c->row + INPUTS, c->row + ROW - 1, c->result, c->work);
+        advance_row(c);
         for (int lane = 0; lane < lanes; ++lane)
             for (int i = 0; i <= STATES; ++i) *results++ = out[i * SMP_LANES + lane];
     }
+}
+
+@PREFIX@_status @PREFIX@_set_table(Controller *c, int table, const float *cells, const int *shape,
+    const float *origin, const float *spacing)
+{
+    if (table < 0 || table >= TABLES || !cells) return @UPPER@_BAD_INPUT;
+    smp_table given = {cells, 0.0f, {0.0f}};
+    int count = 1;
+    for (int axis = 0; axis < table_axes[table]; ++axis) {
+        if (shape[axis] < 1 || shape[axis] > MAX_CELLS / count) return @UPPER@_BAD_INPUT;
+        count *= shape[axis];
+        given.axes[3 * axis] = origin[axis];
+        given.axes[3 * axis + 1] = 1.0f / spacing[axis];
+        given.axes[3 * axis + 2] = (float)(shape[axis] - 1);
+        if (!(given.axes[3 * axis + 1] > 0.0f)) return @UPPER@_BAD_INPUT;
+    }
+    if (!all_finite(given.axes, 6)) return @UPPER@_BAD_INPUT;
+    given.last = (float)(count - 1);
+    c->tables[table] = given;
+    return @UPPER@_OK;
 }
 
 /* The same numbers as the Python runtime's table. */
@@ -231,6 +269,8 @@ Controller *@PREFIX@_create(unsigned seed, int samples)
     if (!c) return NULL;
     memset(c, 0, bytes);
     memcpy(c->inputs, default_inputs, sizeof c->inputs);
+    memcpy(c->tables, first_tables, sizeof c->tables);
+    c->seed = seed;
     c->samples = samples;
     c->table_length = (int)length;
     c->costs = c->rest;
@@ -243,3 +283,5 @@ void @PREFIX@_destroy(Controller *c) { free(c); }
 void @PREFIX@_reset(Controller *c) { c->window = 0; }
 float *@PREFIX@_inputs(Controller *c) { return c->inputs; }
 const float *@PREFIX@_control(const Controller *c) { return c->control; }
+
+@LOOKAHEAD@

@@ -3,7 +3,7 @@
  *     cc -O2 -march=native yours.c controller.c          (-mcpu=native on ARM)
  *
  * It needs GCC or Clang and the C library alone. There is no global state. Controllers are
- * independent, and each may be used by one thread at a time. Only `create` allocates.
+ * independent, and each may be used by one thread at a time. Only the two `create`s allocate.
  *
 @LAYOUT@
  */
@@ -20,14 +20,17 @@ enum {
     @UPPER@_PARAMETERS = @PARAMETERS@,
     @UPPER@_CONTROLS = @CONTROLS@,
     @UPPER@_INPUTS = @INPUTS@,
-    @UPPER@_SAMPLES = @SAMPLES@
+    @UPPER@_SAMPLES = @SAMPLES@,
+    @UPPER@_GOALS = @GOALS@,
+    @UPPER@_TABLES = @TABLES@
 };
 
-/* Unless a step is OK, its control is the safe one. */
+/* Unless a step is OK or LIMIT_BROKEN, its control is the safe one. */
 typedef enum {
     @UPPER@_OK = 0,
-    @UPPER@_BAD_INPUT = 1,     /* an input is NaN or infinite */
-    @UPPER@_NO_FINITE_COST = 2 /* no sample had a finite cost */
+    @UPPER@_BAD_INPUT = 1,      /* an input is NaN or infinite */
+    @UPPER@_NO_FINITE_COST = 2, /* no sample had a finite cost */
+    @UPPER@_LIMIT_BROKEN = 13   /* every rollout leaves a state's limits; this one does so least */
 } @PREFIX@_status;
 
 typedef struct @PREFIX@_controller @PREFIX@_controller;
@@ -55,6 +58,51 @@ void @PREFIX@_reset(@PREFIX@_controller *controller);
 /* The dynamics alone. Each of `count` rows is packed inputs, a control and a time step in seconds.
  * Each row of `results` is the next state and the stage cost. */
 void @PREFIX@_predict(@PREFIX@_controller *controller, int count, const float *rows, float *results);
+
+/* Replace a table, by its number above. `cells` is not copied: it is read at every step, and must
+ * last until it is replaced. `shape`, `origin` and `spacing` have an entry for each axis, and the
+ * last axis varies fastest. Over 2^24 cells, or a spacing not above 0, is BAD_INPUT. */
+@PREFIX@_status @PREFIX@_set_table(@PREFIX@_controller *controller, int table, const float *cells,
+    const int *shape, const float *origin, const float *spacing);
+
+/* Lookahead scores each sample by a rollout in which the policy keeps acting. It works on a
+ * controller's inputs, tables and seed, and leaves its result in that controller's `control`. */
+typedef struct @PREFIX@_lookahead @PREFIX@_lookahead;
+
+typedef struct {
+    int steps, samples; /* up to 1,000 and 65,536 */
+    int goal_samples;   /* of the samples, those that vary the goals and not the control */
+    float decay;        /* of a sample's change to the control, per step */
+    float period;       /* seconds between calls */
+} @PREFIX@_plan;
+
+typedef struct {
+    const float *states, *controls; /* for each step: the state reached, and the control before it */
+    const float *goal;              /* what the sample asked the policy for */
+    const float *costs;             /* of every sample. Sample 0 is the policy alone */
+    float cost, breach;             /* `breach` is 0 if the states keep within their limits */
+    int sample;                     /* -1 if the last call chose none: the rest is then stale */
+} @PREFIX@_rollout;
+
+@PREFIX@_plan @PREFIX@_default_plan(void);
+
+/* Returns NULL if memory ran out, or the plan is out of range. Destroy it before its controller. */
+@PREFIX@_lookahead *@PREFIX@_lookahead_create(@PREFIX@_controller *controller, const @PREFIX@_plan *plan);
+void @PREFIX@_lookahead_destroy(@PREFIX@_lookahead *lookahead);
+
+/* `references` has `steps` rows, from now on, and the last is held. NULL keeps the last reference. */
+@PREFIX@_status @PREFIX@_lookahead_step(
+    @PREFIX@_lookahead *lookahead, const float *state, const float *references, int steps, float *control);
+
+/* `step` in its two parts. The references are not copied, and count for the next `run` alone. */
+void @PREFIX@_lookahead_foresee(@PREFIX@_lookahead *lookahead, const float *references, int steps);
+@PREFIX@_status @PREFIX@_lookahead_run(@PREFIX@_lookahead *lookahead);
+
+const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const @PREFIX@_lookahead *lookahead);
+void @PREFIX@_lookahead_period(@PREFIX@_lookahead *lookahead, float seconds);
+
+/* Forget the last choice, and start the noise again. */
+void @PREFIX@_lookahead_reset(@PREFIX@_lookahead *lookahead);
 
 #ifdef __cplusplus
 }

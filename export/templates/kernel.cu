@@ -26,6 +26,8 @@ typedef float smp_real;
 #define smp_cos cosf
 #define smp_tanh tanhf
 #define smp_atan atanf
+/* fmaxf turns a NaN into cell 0. */
+#define smp_read(cells, last, number) (cells)[(int)fminf(fmaxf(number, 0.0f), last)]
 
 enum {
     THREADS = @THREADS@,

@@ -34,3 +34,36 @@ SMP_FUNCTION void silu(float *values, int width)
     smp_real *x = (smp_real *)values;
     for (int v = 0; v < width / SMP_LANES; ++v) x[v] = x[v] / (1.0f + smp_exp(-x[v]));
 }
+
+/* The same layer with a sample in each lane, for its first `outputs`. A block of outputs stays in
+ * registers while the inputs pass, so each weight is loaded once. */
+enum { BLOCK = SMP_MANY_REGISTERS ? 16 : 8 };
+
+SMP_FUNCTION void block_lanes(const float *row, int stride, const smp_real *in, int inputs, int count,
+                              smp_real *sums)
+{
+    _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) sums[o] = smp_splat(row[o]);
+    SMP_LOOP for (int i = 0; i < inputs; ++i) {
+        row += stride;
+#if defined(__aarch64__)
+        /* NEON multiplies by one lane of a register, so four weights take one load. */
+        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o)
+            sums[o] += in[i] * smp_load(row + o / 4 * 4)[o % 4];
+#else
+        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) sums[o] += in[i] * row[o];
+#endif
+    }
+}
+
+SMP_FUNCTION void dense_lanes(const float *weights, const smp_real *in, int inputs, int width,
+                              int outputs, int hidden, smp_real *out)
+{
+    const int count = outputs < BLOCK ? outputs : BLOCK;
+    SMP_LOOP for (int first = 0; first < outputs; first += BLOCK) {
+        const int start = first / PANEL * PANEL, stride = width - start < PANEL ? width - start : PANEL;
+        smp_real sums[BLOCK];
+        block_lanes(weights + start * (inputs + 1) + first - start, stride, in, inputs, count, sums);
+        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) out[first + o] = sums[o];
+    }
+    if (hidden) silu((float *)out, outputs * SMP_LANES);
+}

@@ -1,4 +1,4 @@
-"""The ways to run a step. Each is imported only when it is asked for."""
+"""The ways to run a step. All but `native` are imported only when asked for."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -8,6 +8,8 @@ from importlib import import_module
 from ..bundle import Bundle
 from ..errors import BackendError, unknown
 from .base import Backend
+from .lookahead import Plan
+from .native import Native
 from .recorded import largest_error, vectors
 
 _CLASSES = {
@@ -50,7 +52,20 @@ def create(bundle: Bundle, name: str, seed: int, samples: int) -> Backend:
         return _proved(bundle, make, seed, samples) if name in _ON_GPU else make(seed, samples)
     if name != "auto":
         raise unknown("backend", name, ["auto", *NAMES])
-    return first_available(bundle, bundle.manifest["target"]["backends"], seed, samples)
+    names = bundle.manifest["target"]["backends"]
+    if any(table["in_step"] for table in bundle.manifest["tables"]):
+        names = dict.fromkeys(["native", *names])  # the one that can replace a table
+    return first_available(bundle, list(names), seed, samples)
+
+
+def looking_ahead(bundle: Bundle, name: str, seed: int, plan: Plan) -> Backend:
+    if name not in ("auto", *NAMES):
+        raise unknown("backend", name, ["auto", *NAMES])
+    if name not in ("auto", "native"):
+        raise BackendError(
+            f"the {name} backend has no lookahead, which runs on the CPU. Use native or auto"
+        )
+    return Native(bundle, seed, plan.samples, plan)
 
 
 def first_available(bundle: Bundle, names: Sequence[str], seed: int, samples: int) -> Backend:

@@ -11,6 +11,8 @@ from ..bundle import Bundle, default_inputs
 from ..once import Once
 from ..packed import Inputs
 from ..status import Status
+from .lookahead import Lookahead
+from .tables import Tables
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,8 @@ class Backend(Protocol):
     name: str
     inputs: np.ndarray
     control: np.ndarray
+    tables: Tables | None  # if they can be replaced
+    lookahead: Lookahead | None  # if `run` looks ahead
 
     @property
     def run(self) -> Callable[[], int]: ...
@@ -37,6 +41,8 @@ class Guarded:
     """For backends whose step is not C: the checks that the generated C makes for itself."""
 
     name: str
+    tables: Tables | None = None
+    lookahead: Lookahead | None = None
 
     def __init__(self, bundle: Bundle) -> None:
         self.inputs = default_inputs(bundle.manifest)

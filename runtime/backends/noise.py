@@ -8,6 +8,7 @@ import numpy as np
 
 WINDOWS = 2048
 STRIDE = 1237  # odd, so that all the windows are visited
+UNPAIRED = 4  # lookahead's first samples. Each pair after them shares its noise
 
 
 def _mix(x: np.ndarray) -> np.ndarray:
@@ -24,6 +25,17 @@ def table(seed: int, samples: int, controls: int) -> np.ndarray:
     uniform = ((_mix(counters + keys[:, None]) >> np.uint32(9)) + 0.5) / 2**23
     normal = np.sqrt(-2 * np.log(uniform[:, ::2])) * np.cos(2 * np.pi * uniform[:, 1::2])
     return normal.astype(np.float32)
+
+
+def even(seed: int, call: int, samples: int, controls: int, goals: int) -> np.ndarray:
+    """Lookahead's noise at a call, even on (-1, 1): a row for each sample, as the C draws it."""
+    draws, numbers = controls + 1 + 2 * goals, np.arange(samples, dtype=np.uint32)[:, None]
+    columns = np.arange(draws, dtype=np.uint32)
+    paired = (numbers >= UNPAIRED) & (columns <= controls)
+    counters = np.where(paired, numbers & ~np.uint32(1), numbers) * np.uint32(draws) + columns
+    key = _mix(_mix(np.array([seed], np.uint32)) + np.uint32(call))
+    mixed = _mix(counters * np.uint32(0x9E3779B9) + key) >> np.uint32(9)
+    return ((mixed + 0.5) / 2**22 - 1).astype(np.float32)
 
 
 class Noise:

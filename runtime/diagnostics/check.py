@@ -1,18 +1,22 @@
 """Prove a backend against the answers that torch gave at export."""
 
 import math
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import backends
 from ..backends.base import Backend
+from ..backends.lookahead import plan_for
 from ..backends.recorded import largest_error, vectors
 from ..bundle import Bundle
 from ..errors import BackendError
 
 TOLERANCE = 1e-4  # of each control's range
+COST_TOLERANCE = 1e-3  # of a rollout's cost
+TIE = 1e-4  # of the best cost: samples this close to it may change places
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,48 @@ def _compare(bundle: Bundle, backend: Backend) -> Check:
     return Check(name, "passed", detail, error)
 
 
+def _lookahead_error(bundle: Bundle, recorded: Mapping[str, np.ndarray]) -> float:
+    """The largest relative error of a rollout's cost, or infinity if another control is chosen."""
+    plan = plan_for(bundle, int(recorded["lookahead_steps"]))
+    backend, worst = backends.looking_ahead(bundle, "native", 0, plan), 0.0
+    assert backend.lookahead
+    ranges = [control["high"] - control["low"] for control in bundle.manifest["controls"]]
+    parts = (recorded[f"lookahead_{name}"] for name in ("inputs", "costs", "controls"))
+    for inputs, all_costs, controls in zip(*parts, strict=True):
+        backend.reset()
+        backend.inputs[:] = inputs
+        for costs, control in zip(all_costs, controls, strict=True):
+            backend.run()
+            found, finite = backend.lookahead.rollout(), np.isfinite(costs)
+            if found is None or (np.isfinite(found.costs) != finite).any():
+                return math.inf
+            wanted = costs[finite]
+            scale = np.abs(wanted).clip(max(TIE * np.median(np.abs(wanted)), 1e-30))
+            worst = max(worst, float((np.abs(found.costs[finite] - wanted) / scale).max()))
+            if (np.abs(backend.control - control) / ranges).max() > COST_TOLERANCE:
+                if (np.abs(wanted - found.cost) <= TIE * scale).sum() < 2:
+                    return math.inf
+                break  # after a tie, the two start from different choices
+    return worst
+
+
+def _with_lookahead(bundle: Bundle, single: Check) -> Check:
+    recorded = vectors(bundle)
+    if "lookahead_steps" not in recorded:
+        return replace(single, detail=f"{single.detail}; no lookahead was recorded to check")
+    error = _lookahead_error(bundle, recorded)
+    detail = f"lookahead's costs within {error:.1e} (limit {COST_TOLERANCE:.0e})"
+    if math.isinf(error):
+        detail = "lookahead chose another control than the one recorded"
+    outcome = "passed" if error <= COST_TOLERANCE else "failed"
+    return replace(single, outcome=outcome, detail=f"{single.detail}; {detail}")
+
+
 def check_backend(bundle: Bundle, name: str) -> Check:
     try:
         with closing(backends.create(bundle, name, 0, bundle.manifest["samples"])) as backend:
-            return _compare(bundle, backend)
+            single = _compare(bundle, backend)
+        looks = name == "native" and bundle.manifest["lookahead"] and single.outcome == "passed"
+        return _with_lookahead(bundle, single) if looks else single
     except BackendError as error:
         return Check(name, "failed" if error.broken else "unavailable", str(error))

@@ -27,7 +27,7 @@ class Gait:
         self._step_height, self._max_correction = values["step_height"], values["max_correction"]
         self._swing_time = (1 - self.duty) / self.frequency
 
-    def swing_progress(self, time: float) -> np.ndarray:
+    def swing_progress(self, time: float | np.ndarray) -> np.ndarray:
         """(4,): from 0 at lift-off to 1 at touch-down, and negative in stance."""
         return ((time * self.frequency + self._offsets) % 1 - self.duty) / (1 - self.duty)
 

@@ -11,6 +11,7 @@ from ..controller import Controller
 from ..errors import InputError
 from ..status import Status
 from .gait import Gait, heading
+from .preview import footsteps
 
 FORCE_PERIOD = 0.01  # s
 VELOCITY_WINDOW = 4  # force periods, over which the footholds' velocity is averaged
@@ -47,6 +48,8 @@ class Walker:
         self._stance = np.ones(4, bool)
         self.forces = np.zeros((4, 3))  # N, from the ground on each foot
         self.status = Status.OK
+        if controller.model.lookahead:
+            controller.model.lookahead.set_period(FORCE_PERIOD)
 
     def _plan(self, time: float, sensed: Sensed, wanted: np.ndarray, progress: np.ndarray) -> None:
         gait, yaw = self._gait, sensed.angles[2]
@@ -59,6 +62,10 @@ class Walker:
         state = np.concatenate([[0, 0, height], sensed.velocity, sensed.angles, sensed.rates])
         feet, phase = (sensed.feet - sensed.centre).ravel(), time * gait.frequency % 1
         reference = np.concatenate([wanted, [gait.height, self._yaw], feet, self._stance, [phase]])
+        if steps := self._controller.lookahead:
+            dt, path = self._controller.dt, np.tile(state, (steps, 1))
+            path[:, :2] += dt * np.arange(steps)[:, None] * velocity
+            reference = footsteps(gait, dt, reference, path)
         control, self.status = self._controller.step(state, reference)
         self.forces = control.reshape(4, 3) @ heading(yaw).T
         self._planned_at = time

@@ -41,6 +41,7 @@ def header(
         "backend": controller.backend,
         "seed": controller.seed,
         "samples": controller.samples,
+        "lookahead": controller.lookahead,
         "parameters": list(controller.parameters),
         "track": track.path.name,
         "period": period,

@@ -17,13 +17,18 @@ from .systems import METHODS, SYSTEMS
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m sim.compare", description="Compare Step-MPPI with DPC and MPPI."
+        prog="python -m sim.compare",
+        description="Compare Step-MPPI and lookahead with DPC and MPPI.",
     )
     add = parser.add_argument
     add("system", nargs="?", choices=["all", *SYSTEMS], default="all")
     add("--quick", action="store_true", help="the shipped policies and few episodes: minutes")
-    add("--seeds", type=between(1, 20), default=3, help="to train, unless --quick (default: 3)")
-    add("--runs", type=Path, default=Path("runs/compare"), help="where they are trained and kept")
+    add("--shipped", action="store_true", help="the shipped policies and all episodes: no training")
+    add("--seeds", type=between(1, 20), help="how many, from 0 (default: 3, or 1 with --quick)")
+    add(
+        "--runs", type=Path, default=Path("runs/compare"), help="keeps policies and finished trials"
+    )
+    add("--no-peers", action="store_true", help="do not time torch.compile, JAX or pytorch-mppi")
     add("--track", type=Path, help="the car's, with no shift (default: generated circuits)")
     add("--search", action="store_true", help="tune MPPI again, from the stored tuning")
     command.add_output(parser, "compare")
@@ -33,22 +38,25 @@ def _parser() -> argparse.ArgumentParser:
 def _system(name: str, bundles: dict[str, list[Path]], arguments: argparse.Namespace) -> Any:
     from train import checkpoint
 
-    from . import latency, mppi_source, quality, search
+    from . import latency, mppi_source, quality, search, verdict
 
     source, tunings = arguments.out / f"mppi-{name}.c", search.load()[name]
     source.write_text(mppi_source.generate(checkpoint.load(f"pretrained:{name}")))
     firsts = {method: folders[0] for method, folders in bundles.items()}
     if arguments.search:
         tunings = {k: search.search(name, firsts["dpc"], source, v) for k, v in tunings.items()}
-    episodes = quality.run(name, bundles, source, tunings, arguments.quick, arguments.track)
+    quick, folder = arguments.quick, arguments.runs / name / "trials"
+    episodes = quality.run(name, bundles, source, tunings, quick, arguments.track, folder)
     track = arguments.track.name if arguments.track else "generated circuits"
     where = f"Ours are on {track} at 10 m/s, the paper's on Spielberg." * (name == "vehicle")
-    result = {
+    slow_peers = not (quick or arguments.no_peers)
+    result: dict[str, Any] = {
         "where": where,
         "tunings": {method: asdict(tuning) for method, tuning in tunings.items()},
         "cases": quality.summarise(episodes),
-        "latency": latency.measure(name, firsts, source, tunings, arguments.quick),
+        "latency": latency.measure(name, firsts, source, tunings, quick, slow_peers),
     }
+    result["verdict"] = verdict.sentences(name, result)
     source.unlink()
     return episodes, result
 
@@ -66,27 +74,28 @@ def main() -> int:
     if arguments.track:
         Track.load(arguments.track)
     arguments.out.mkdir(parents=True, exist_ok=True)
+    shipped = arguments.quick or arguments.shipped
+    seeds = arguments.seeds or (1 if arguments.quick else 3)
     try:
-        if arguments.quick:
-            bundles = {name: policies.shipped(name) for name in names}
+        if shipped:
+            bundles = {name: policies.shipped(name, seeds) for name in names}
         else:
-            bundles = policies.trained(names, arguments.seeds, arguments.runs)
+            bundles = policies.trained(names, seeds, arguments.runs)
     except TrainError as error:
         raise InputError(str(error)) from None
 
     page, episodes, lines = arguments.out / "index.html", {}, []
     found: dict[str, Any] = {"quick": arguments.quick, "processor": versions.processor()}
-    found.update(
-        seeds=list(range(1 if arguments.quick else arguments.seeds)), page=str(page), systems={}
-    )
+    found.update(shipped=shipped, seeds=list(range(seeds)), page=str(page), systems={})
     for name in names:
         command.say(f"Comparing: {name}")
         episodes[name], found["systems"][name] = _, result = _system(name, bundles[name], arguments)
-        lines.append(f"{SYSTEMS[name].title + ', no shift':30} cost  succeeded  step (us)")
+        lines.append(f"{SYSTEMS[name].title + ', no shift':33} cost  succeeded  step (us)")
         for method, times in result["latency"]["times"].items():
             if one := result["cases"]["paper"].get(method):
                 cells = f"{one['cost']['mean']:10.5g} {one['success']:5}/{one['episodes']:<4}"
-                lines.append(f"  {METHODS[method]:22} {cells} {times['p50_us']:10.1f}")
+                lines.append(f"  {METHODS[method]:24} {cells} {times['p50_us']:10.1f}")
+        lines += result["verdict"]
     (arguments.out / "results.json").write_text(json.dumps(found, indent=1) + "\n")
     report.write(found, episodes, page)
     command.finish(arguments, found, [*lines, f"Report: {page}"])

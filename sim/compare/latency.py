@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from runtime import Controller
+from runtime.backends.lookahead import plan_for
 from runtime.backends.recorded import vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
@@ -23,6 +24,7 @@ from . import peers
 from .mppi import Mppi, Tuning
 
 SAMPLE_COUNTS = (64, 256, 1024, 4096, 16_384)
+MULTIPLES = (2, 5, 10)  # of lookahead's own samples, and of its own steps
 PEERS = {
     "policy.onnx": "onnxruntime: policy.onnx alone",
     "layers": "onnxruntime: the network's layers alone",
@@ -65,7 +67,7 @@ def _peers(
         ("pytorch-mppi", "pytorch_mppi"),
     ):
         if not slow:
-            left_out[name] = "not in quick mode"
+            left_out[name] = "not with --quick or --no-peers"
         elif not find_spec(module):
             left_out[name] = "not installed: pip install '.[peers]'"
     calls = {}
@@ -84,12 +86,50 @@ def _peers(
     return calls, left_out
 
 
+def _sizes(bundle: Bundle) -> dict[str, tuple[int, int]]:
+    """Lookahead's samples and steps, by the name under which they are timed."""
+    own = plan_for(bundle)
+    return {
+        "lookahead": (own.samples, own.steps),
+        **{f"wider-{times}": (times * own.samples, own.steps) for times in MULTIPLES},
+        **{f"longer-{times}": (own.samples, times * own.steps) for times in MULTIPLES},
+    }
+
+
+def lookahead_ratios(
+    sizes: Mapping[str, tuple[int, int]], times: Mapping[str, Mapping[str, float]]
+) -> dict[str, Any]:
+    (own_samples, own_steps), median = sizes["lookahead"], times["lookahead"]["p50_us"]
+    scaling = [
+        {
+            "samples": samples,
+            "steps": steps,
+            "work": samples * steps // (own_samples * own_steps),
+            "p50_us": times[name]["p50_us"],
+            "ratio": times[name]["p50_us"] / median,
+        }
+        for name, (samples, steps) in sizes.items()
+    ]
+    work, ratios = (np.array([point[key] for point in scaling]) for key in ("work", "ratio"))
+    line = np.polyval(np.polyfit(work, ratios, 1, w=1 / ratios), work)
+    return {
+        "samples": own_samples,
+        "steps": own_steps,
+        "over_single_step": median / times["step-mppi"]["p50_us"],
+        "mppi_over_lookahead": times["mppi"]["p50_us"] / median,
+        "p99_over_median": times["lookahead"]["p99_us"] / median,
+        "scaling": scaling,
+        "off_line": float(np.abs(line / ratios - 1).max()),
+    }
+
+
 def measure(
     system: str,
     bundles: Mapping[str, Path],
     source: Path,
     tunings: Mapping[str, Tuning],
     quick: bool,
+    slow_peers: bool,
 ) -> dict[str, Any]:
     bundle, seconds = Bundle(bundles["step-mppi"]), 0.15 if quick else 0.6
 
@@ -98,13 +138,16 @@ def measure(
 
     with _one_core():
         step = checkpoint.load(f"pretrained:{system}")
-        calls, left_out = _peers(bundle, step, tunings["mppi"], not quick)
+        calls, left_out = _peers(bundle, step, tunings["mppi"], slow_peers)
         calls |= {method: stepper(folder) for method, folder in bundles.items()}
         calls["mean"] = stepper(samples=1)
         for method, tuning in tunings.items():
             baseline = Mppi(bundle, source, tuning, 0, bundle.manifest["dt"])
             calls[method] = bench.stepper(Controller(bundle, baseline, 0, tuning.samples), bundle)
         calls |= {f"samples-{count}": stepper(samples=count) for count in SAMPLE_COUNTS}
+        for name, (samples, steps) in (sizes := _sizes(bundle)).items():
+            ahead = Controller.load(bundle.folder, "native", samples=samples, lookahead=steps)
+            calls[name] = bench.stepper(ahead, bundle)
         # C returns at once from a parameter that is NaN, which leaves the call's own time.
         refused = Controller.load(bundle.folder, "native")
         refused.model.inputs.parameters[0] = np.nan
@@ -112,6 +155,8 @@ def measure(
         found = bench.interleaved(calls, seconds * len(calls))
 
     times = {name: bench.summary(values) for name, values in found.items()}
+    lookahead = lookahead_ratios(sizes, times)
+    times = {name: one for name, one in times.items() if name == "lookahead" or name not in sizes}
     whole, call, mean = (
         times["step-mppi"]["p50_us"],
         times.pop("call")["p50_us"],
@@ -124,4 +169,5 @@ def measure(
         "left_out": left_out,
         "split_us": {"Python call": call, "Network": mean - call, "Samples": whole - mean},
         "scaling_us": scaling,
+        "lookahead": lookahead,
     }

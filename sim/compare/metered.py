@@ -10,6 +10,7 @@ class Metered:
     def __init__(self, backend: Backend) -> None:
         self._backend, self.name = backend, backend.name
         self.inputs, self.control = backend.inputs, backend.control
+        self.tables, self.lookahead = backend.tables, backend.lookahead
         self._steps: list[tuple[np.ndarray, np.ndarray]] = []
 
     def run(self) -> int:

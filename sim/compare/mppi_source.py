@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from export.sources import TILE
-from train.lowering.c_source import VECTOR_HEADER, fill, function
+from train.lowering.c_source import VECTOR_HEADER, fill, function, together
 from train.lowering.graph import hoist
 from train.lowering.trace import trace
 from train.step import Step
@@ -41,5 +41,5 @@ def generate(step: Step) -> str:
         tile=TILE,
         copies=functions[0].copies,
         work=max(entry.work for entry in functions),
-        functions="\n".join(entry.source for entry in functions),
+        functions=together(functions),
     )

@@ -5,14 +5,14 @@ from typing import Any
 
 from .. import command
 from ..parallel import run_all
-from .systems import SYSTEMS
 
-TRAINED = ("step-mppi", "dpc", "cost-to-go")
+TRAINED = ("step-mppi", "dpc")
 
 
-def shipped(system: str) -> dict[str, list[Path]]:
+def shipped(system: str, seeds: int = 1) -> dict[str, list[Path]]:
+    """The same policy for each seed, which then varies only the noise and the episodes."""
     sources = {"step-mppi": f"pretrained:{system}", "dpc": f"pretrained:{system}-dpc"}
-    return {method: [command.exported(source)] for method, source in sources.items()}
+    return {method: [command.exported(source)] * seeds for method, source in sources.items()}
 
 
 def _train_seed(job: tuple[str, int, Path]) -> list[Path]:
@@ -27,7 +27,6 @@ def _train_seed(job: tuple[str, int, Path]) -> list[Path]:
         "warm-up": {"layer_updates": 0},
         "step-mppi": {},
         "dpc": {"method": "dpc"},
-        "cost-to-go": SYSTEMS[system].cost_to_go,
     }
     for name, changed in changes.items():
         settings = merge((system, problem.settings), (name, {**changed, "seed": seed}))

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import run_all
-from . import trial
+from . import kept, trial
 from .mppi import Tuning
 from .systems import METHODS, SYSTEMS
 
 Episodes = dict[str, dict[str, list[list[dict[str, Any]]]]]  # by case, method and seed
-_MEANS = {"mean": "step-mppi", "cost-to-go-mean": "cost-to-go"}
 
 
 def run(
@@ -24,36 +22,37 @@ def run(
     tunings: Mapping[str, Tuning],
     quick: bool,
     track: Path | None,
+    folder: Path,
 ) -> Episodes:
-    """A seed's episodes are the same for every method."""
+    """A seed's episodes are the same for every method. `folder` keeps the finished trials."""
     known, jobs = SYSTEMS[system], {}
+    track = track if system == "vehicle" else None
     for case in known.cases:
         count = (known.quick if quick else known.episodes)[case != "paper"]
         for method in METHODS:
             mppi = (source, tunings[method]) if method in tunings else None
-            policy = "step-mppi" if mppi else _MEANS.get(method, method)
-            for seed, bundle in enumerate(bundles.get(policy, [])):
-                samples = 1 if method in _MEANS else None
+            samples, ahead = 1 if method == "mean" else None, method == "lookahead"
+            for seed, bundle in enumerate(bundles.get(method, bundles["step-mppi"])):
                 jobs[case, method, seed] = trial.Trial(
-                    system, case, bundle, seed, count, samples, mppi, track
+                    system, case, bundle, seed, count, samples, mppi, track, lookahead=ahead
                 )
     if system == "traffic":
         for (case, method, seed), job in list(jobs.items()):
             if method == "dpc":
                 jobs[case, "open", seed] = replace(job, uncontrolled=True)
     found: Episodes = {case: {} for case in known.cases}
-    for (case, method, _), episodes in zip(
-        jobs, run_all(trial.run, [*jobs.values()], "trial"), strict=True
-    ):
+    for (case, method, _), episodes in zip(jobs, kept.run([*jobs.values()], folder), strict=True):
         found[case].setdefault(method, []).append(episodes)
     return found
 
 
-def _summary(seeds: list[list[dict[str, Any]]], dpc: list[list[dict[str, Any]]]) -> dict[str, Any]:
-    episodes = [episode for seed in seeds for episode in seed]
-    costs, base = (
-        np.array([np.mean([e["cost"] for e in seed]) for seed in s]) for s in (seeds, dpc)
-    )
+def _costs(seeds: list[list[dict[str, Any]]]) -> np.ndarray:
+    return np.array([np.mean([episode["cost"] for episode in seed]) for seed in seeds])
+
+
+def _summary(method: str, methods: Mapping[str, list[list[dict[str, Any]]]]) -> dict[str, Any]:
+    episodes = [episode for seed in methods[method] for episode in seed]
+    costs, base, mppi = (_costs(methods[name]) for name in (method, "dpc", "mppi"))
     outcomes = Counter(episode["outcome"] for episode in episodes)
     found: dict[str, Any] = {
         "episodes": len(episodes),
@@ -61,6 +60,7 @@ def _summary(seeds: list[list[dict[str, Any]]], dpc: list[list[dict[str, Any]]])
         "cost_by_seed": costs.tolist(),
         "against_dpc": float(costs.mean() / base.mean() - 1),
         "against_dpc_by_seed": (costs / base - 1).tolist(),
+        "against_mppi": float(costs.mean() / mppi.mean() - 1),
     }
     for name in episodes[0]:
         if name not in ("outcome", "trace"):
@@ -75,6 +75,6 @@ def _summary(seeds: list[list[dict[str, Any]]], dpc: list[list[dict[str, Any]]])
 
 def summarise(episodes: Episodes) -> dict[str, Any]:
     return {
-        case: {method: _summary(seeds, methods["dpc"]) for method, seeds in methods.items()}
+        case: {method: _summary(method, methods) for method in methods}
         for case, methods in episodes.items()
     }

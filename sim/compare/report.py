@@ -10,14 +10,22 @@ from .latency import PEERS
 from .quality import Episodes
 from .systems import SYSTEMS
 
+_WHOSE = (
+    "Step-MPPI is the method of Le, Tumu and Mangharam: a network proposes a distribution of "
+    "controls, and one step of the model scores its samples. It is the default here. Lookahead is "
+    "our addition, and is not in their paper: the same network, with no more training, keeps "
+    "acting through a short rollout that scores each sample. Rows that begin with “Paper” are "
+    "their published figures. All others were measured here, with our own code."
+)
 _METHOD = (
     "Every method uses the same problem and the same generated dynamics, on an independent plant, "
     "and meets the same episodes. DPC has the same network and the same number of updates. MPPI "
     "shifts its plan in time, and was tuned by a search on other episodes with no shift. Under a "
     "shift, every method is told the changed parameters. Cost is the problem's own stage cost, "
-    "averaged along the plant's states; for traffic it is total vehicle hours. The cost-to-go "
-    "variant's network sees parameters only within its training range, and its samples see the "
-    "true ones. Times are medians of interleaved calls from Python on one core. The paper's times "
+    "averaged along the plant's states; for traffic it is total vehicle hours. Lookahead has each "
+    "problem's own samples and steps. Steps are timed on the bundle's recorded states, with no "
+    "driver or walker. "
+    "Times are medians of interleaved calls from Python on one core. The paper's times "
     "are from an RTX 4090, and nothing here ran on a GPU."
 )
 
@@ -82,13 +90,13 @@ def _shifts(page: Page, system: str, result: Mapping[str, Any]) -> None:
 
 
 def _latency(page: Page, result: Mapping[str, Any]) -> None:
-    page.heading(f"Latency with {result['samples']:,} samples")
+    page.heading(f"Latency, with {result['samples']:,} samples in the single step")
     labels = {**figures.LABELS, **PEERS}
     rows = [
         [labels[name], f"{one['p50_us']:,.1f}", f"{one['p99_us']:,.1f}", f"{one['ratio']:,.2f}"]
         for name, one in sorted(result["times"].items(), key=lambda item: item[1]["ratio"])
     ]
-    page.table(["What is timed", "Median (µs)", "p99 (µs)", "Times our step"], rows)
+    page.table(["What is timed", "Median (µs)", "p99 (µs)", "Times the single step"], rows)
     if result["left_out"]:
         page.text(
             "Left out: " + "; ".join(f"{k} ({v})" for k, v in result["left_out"].items()) + "."
@@ -99,12 +107,21 @@ def _latency(page: Page, result: Mapping[str, Any]) -> None:
 def write(report: Mapping[str, Any], episodes: Mapping[str, Episodes], path: Path) -> None:
     page = Page("Step-MPPI beside its baselines")
     seeds = ", ".join(map(str, report["seeds"]))
-    policies = "Quick mode: the shipped policies" if report["quick"] else "Policies trained here"
-    page.text(f"{policies}. Seeds: {seeds}. Measured on {report['processor']}.")
+    policies = (
+        "The shipped policies, so a seed varies only the noise and the episodes"
+        if report["shipped"]
+        else "Policies trained here, one for each seed"
+    )
+    few = " Quick mode: few episodes." * report["quick"]
+    page.text(f"{policies}. Seeds: {seeds}.{few} Measured on {report['processor']}.")
+    page.text(_WHOSE)
     for system, result in report["systems"].items():
         page.section(SYSTEMS[system].title)
+        for sentence in result["verdict"]:
+            page.text(sentence)
+        page.figures(figures.cost_against_time(system, result))
         _tables(page, system, result)
-        page.figures(figures.closed_loop(system, episodes[system], result))
+        page.figures(figures.closed_loop(system, episodes[system]))
         _shifts(page, system, result)
         _latency(page, result["latency"])
     page.section("Method")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 class Case:
     label: str
     parameters: Mapping[str, float] = field(default_factory=dict)  # every method is told these
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of controls
     heavy: bool = False  # traffic that starts out of distribution
     late: bool = False  # added when the others had been measured
 
@@ -19,7 +20,6 @@ class System:
     cases: Mapping[str, Case]  # "paper" has no shift; the others lie outside the training range
     episodes: tuple[int, int]  # for each seed: of the paper's case, and of a shift
     quick: tuple[int, int]
-    cost_to_go: Mapping[str, float]  # the training settings of that variant
     groups: tuple[int, ...]  # of controls that share a deviation in MPPI's search
     search_episodes: int
 
@@ -39,7 +39,6 @@ SYSTEMS = {
         },
         episodes=(1, 2),
         quick=(1, 1),
-        cost_to_go={"cost_to_go": 1.0, "model_error": 0.2, "start_spread": 0.1},
         groups=(0, 1),
         search_episodes=1,
     ),
@@ -51,15 +50,10 @@ SYSTEMS = {
             "payload": Case("Payload: 12 kg", {"mass": 36.637}),
             "slippery": Case("Slippery floor: friction 0.2", {"friction": 0.2}),
             "weight": Case("Body rates cost 20 times more", {"rate_weight": 100.0}, late=True),
+            "leg": Case("One leg bears at most 100 N", bounds={"fl_force_z": (0.0, 100.0)}),
         },
         episodes=(34, 6),
         quick=(4, 2),
-        cost_to_go={
-            "cost_to_go": 1.0,
-            "model_error": 0.2,
-            "start_spread": 0.08,
-            "entropy_weight": 1e-3,
-        },
         groups=(0, 0, 1),
         search_episodes=2,
     ),
@@ -73,17 +67,15 @@ SYSTEMS = {
         },
         episodes=(100, 100),
         quick=(20, 20),
-        cost_to_go={"cost_to_go": 0.3, "model_error": 0.1, "start_spread": 0.1},
         groups=(0,),
         search_episodes=8,
     ),
 }
 METHODS = {
+    "lookahead": "Lookahead (our addition)",
     "step-mppi": "Step-MPPI",
     "mean": "Step-MPPI's mean",
     "dpc": "DPC",
-    "cost-to-go": "Cost-to-go variant",
-    "cost-to-go-mean": "The variant's mean",
     "mppi": "MPPI",
     "one-step": "One-step MPPI",
 }

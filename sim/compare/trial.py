@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from runtime import Controller, backends
+from runtime.backends.lookahead import plan_for
 from runtime.bundle import Bundle
 
 from ..contest import Entrant, Heat, Outcome
@@ -28,16 +29,27 @@ class Trial:
     mppi: tuple[Path, Tuning] | None = None  # its C source and tuning, in place of the policy
     track: Path | None = None
     uncontrolled: bool = False  # traffic with all gates open
+    lookahead: bool = False
 
 
 def _entrant(trial: Trial, case: Case, bundle: Bundle, period: float) -> Entrant:
     mppi = Mppi(bundle, *trial.mppi, trial.seed, period) if trial.mppi else None
     samples = trial.mppi[1].samples if trial.mppi else trial.samples or bundle.manifest["samples"]
-    metered = Metered(mppi or backends.create(bundle, "native", trial.seed, samples))
+    if trial.lookahead:
+        plan = plan_for(bundle)._replace(period=period)
+        metered, samples = (
+            Metered(backends.looking_ahead(bundle, "native", trial.seed, plan)),
+            plan.samples,
+        )
+    else:
+        metered = Metered(mppi or backends.create(bundle, "native", trial.seed, samples))
     controller = Controller(bundle, metered, trial.seed, samples)
     model = controller.model
     for name, value in case.parameters.items():  # `tune` would warn of each, as it should
         model.inputs.parameters[model.parameter_index(name)] = value
+    for name, (low, high) in case.bounds.items():
+        index = controller.control_names.index(name)
+        model.inputs.low[index], model.inputs.high[index] = low, high
     foresee = mppi.foresee if mppi else lambda _: None
     return Entrant(controller, partial(metered.cost, model), foresee)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime import Controller, InputError
+from runtime import InputError
 from runtime.arguments import between
 from runtime.errors import run_command
 
@@ -38,14 +38,15 @@ def main() -> int:
     else:
         episodes = episode.papers(arguments.episodes, arguments.seed)
     bundle = command.bundle_for("quadruped", arguments.bundle)
-    with Controller.load(bundle.folder, arguments.backend) as controller:  # fail or compile once
-        backend = controller.backend
+    with command.controller_for(bundle, arguments) as controller:  # fail or compile once
+        backend, lookahead = controller.backend, controller.lookahead
     cycle = 1 / bundle.manifest["details"]["gait"]["frequency"]
     for index, one in enumerate(episodes):  # each push comes at another phase of the gait
         at, friction = 2 + cycle * index / len(episodes), arguments.friction or one.friction
         yaw = math.radians(arguments.yaw)
         episodes[index] = replace(one, push=arguments.push, push_at=at, friction=friction, yaw=yaw)
-    run = partial(episode.walk_bundle, bundle.folder, backend, arguments.seed, arguments.payload)
+    options = bundle.folder, backend, arguments.seed, arguments.payload
+    run = partial(episode.walk_bundle, *options, lookahead=lookahead)
     walks = run_all(run, episodes, "episode")
 
     arguments.out.mkdir(parents=True, exist_ok=True)
@@ -58,6 +59,7 @@ def main() -> int:
         "tilt_error_deg": float(np.mean([walk.tilt_error_deg for walk in walks])),
         "outcomes": [walk.outcome for walk in walks],
         "backend": backend,
+        "lookahead": lookahead,
         "picture": str(path),
     }
     text = (

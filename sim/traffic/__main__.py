@@ -1,4 +1,3 @@
-from runtime import Controller
 from runtime.arguments import between
 from runtime.errors import run_command
 
@@ -15,9 +14,10 @@ def main() -> int:
     from . import picture
 
     bundle = command.bundle_for("traffic", arguments.bundle)
-    controller = Controller.load(bundle.folder, arguments.backend, arguments.seed)
+    controller = command.controller_for(bundle, arguments)
     network = Network(bundle.manifest["details"]["network"])
     report = {"episodes": arguments.episodes, "backend": controller.backend}
+    report["lookahead"] = controller.lookahead
     lines, histories = [f"{'':33} {'vehicles left':>20} {'total vehicle hours':>20}"], {}
     for case, kind in CASES.items():
         cells = network.starts(kind, arguments.episodes, arguments.seed)

@@ -49,12 +49,19 @@ class Network:
 
     def run(self, cells: np.ndarray, controller: Controller | None) -> np.ndarray:
         """(episodes, steps + 1, regions) vehicles. With no controller, all gates stay open."""
+        if controller is not None and controller.lookahead and len(cells) > 1:
+            # Lookahead remembers its last choice, so episodes cannot take turns.
+            histories = []
+            for one in cells:
+                controller.reset()
+                histories.append(self.run(one[None], controller))
+            return np.concatenate(histories)
         history = [cells.sum(-1)]
         for step, demand in enumerate(self.demand):
             gates = self.open
             if controller is not None:
                 results = [controller.step(one.ravel(), demand.ravel()) for one in cells]
-                for status in {result.status for result in results} - {Status.OK}:
+                for status in {result.status for result in results} - {Status.OK, Status.LIMIT_BROKEN}:
                     raise BackendError(f"the controller gave {status.name} at step {step}")
                 gates = np.array([result.control for result in results])
             cells = self.advance(cells, gates, step)

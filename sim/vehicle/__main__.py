@@ -2,7 +2,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from runtime import Controller, InputError
+from runtime import InputError
 from runtime.arguments import between
 from runtime.diagnostics import bench
 from runtime.errors import run_command
@@ -75,7 +75,7 @@ def main() -> int:
     from . import picture
 
     bundle = command.bundle_for("vehicle", arguments.bundle)
-    controller = Controller.load(bundle.folder, arguments.backend, arguments.seed)
+    controller = command.controller_for(bundle, arguments)
     car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
     track = _track(arguments, car)
     command.say(track.description)
@@ -108,8 +108,11 @@ def main() -> int:
         "Driver.step": timing(**report["driver_latency"]),
         "Backend": f"{controller.backend}, {controller.samples:,} samples",
     }
+    if controller.lookahead:
+        figures["Backend"] += f" of {controller.lookahead} steps"
     picture.save(arguments.out, track, driven, figures)
     report.update(backend=controller.backend, track_length_m=track.length)
+    report.update(lookahead=controller.lookahead)
     report.update(picture=str(arguments.out / "lap.png"), page=str(arguments.out / "index.html"))
     figures.update(Picture=report["picture"], Report=report["page"])
     command.finish(arguments, report, [f"{name}: {text}" for name, text in figures.items()])

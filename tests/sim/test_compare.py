@@ -10,10 +10,10 @@ import torch
 from support import circle, need, report, shipped, write_track
 
 from runtime import Controller
-from runtime.bundle import Bundle
-from sim.compare import mppi_source, search, trial
+from runtime.bundle import Bundle, checksum, digest
+from sim.compare import kept, latency, mppi_source, policies, quality, search, trial, verdict
 from sim.compare.mppi import Mppi, Tuning
-from sim.compare.systems import SYSTEMS
+from sim.compare.systems import METHODS, SYSTEMS
 
 
 @pytest.fixture
@@ -94,6 +94,89 @@ def test_the_shipped_dpc_had_the_same_budget(system):
     assert replace(ours, method="dpc") == dpc
 
 
+def test_an_interrupted_comparison_resumes(bundles, tmp_path, monkeypatch):
+    jobs = [trial.Trial("traffic", "paper", bundles("traffic"), seed, 1) for seed in range(3)]
+    real, ran = trial.run, []
+
+    def counted(job):
+        ran.append(job.seed)
+        if ran == [0, 1]:
+            raise KeyboardInterrupt
+        return real(job)
+
+    monkeypatch.setattr(trial, "run", counted)
+    monkeypatch.setattr(kept, "run_all", lambda function, jobs, _: [*map(function, jobs)])
+    with pytest.raises(KeyboardInterrupt):
+        kept.run(jobs, tmp_path)
+    np.testing.assert_equal(kept.run(jobs, tmp_path), [real(job) for job in jobs])
+    assert ran == [0, 1, 1, 2]
+    next(tmp_path.glob("paper-2-*")).write_text('[{"cost": 1')
+    kept.run(jobs, tmp_path)
+    assert ran == [0, 1, 1, 2, 2]
+
+
+def test_a_kept_trial_depends_on_what_it_runs(bundles, tmp_path):
+    folder, source = shutil.copytree(bundles("traffic"), tmp_path / "b"), tmp_path / "mppi.c"
+    source.write_text("one")
+    tuning, plain = Tuning(128, 4, 1.0, (0.1,)), trial.Trial("traffic", "paper", folder, 0, 1)
+    ahead, mppi = replace(plain, lookahead=True), replace(plain, mppi=(source, tuning))
+    changes = {"case": "hub", "seed": 1, "episodes": 2, "samples": 1, "track": source}
+    jobs = [plain, ahead, mppi, replace(plain, mppi=(source, replace(tuning, horizon=5)))]
+    jobs += [replace(plain, **{name: value}) for name, value in changes.items()]
+    keys = {job: kept.key(job) for job in jobs}
+    assert len(set(keys.values())) == len(jobs)
+    assert kept.key(replace(plain, bundle=bundles("traffic"))) == keys[plain]
+
+    manifest = json.loads((folder / "manifest.json").read_text())
+    (folder / "controller.c").write_bytes(b"another lookahead")
+    manifest["files"]["controller.c"] = digest(b"another lookahead")
+    manifest["lookahead"]["steps"] += 1
+    (folder / "manifest.json").write_text(json.dumps({**manifest, "checksum": checksum(manifest)}))
+    assert kept.key(mppi) == keys[mppi] and kept.key(ahead) != keys[ahead]
+    source.write_text("two")
+    assert kept.key(mppi) != keys[mppi]
+
+
+def test_every_method_meets_every_seed_of_the_shipped_policies(tmp_path, monkeypatch):
+    monkeypatch.setattr(policies.command, "exported", str)
+    monkeypatch.setattr(kept, "run", lambda jobs, _: jobs)
+    bundles, tunings = policies.shipped("quadruped", 3), search.load()["quadruped"]
+    jobs = quality.run("quadruped", bundles, tmp_path, tunings, False, None, tmp_path)["leg"]
+    assert jobs.keys() == METHODS.keys()
+    for method, seeds in jobs.items():
+        assert [job.seed for job in seeds] == [0, 1, 2]
+        assert {job.lookahead for job in seeds} == {method == "lookahead"}
+        assert {job.bundle.endswith("-dpc") for job in seeds} == {method == "dpc"}
+
+
+def verdict_of(costs, power=1, failing=None):
+    """For made-up runs: lookahead's cost in each case, and a time that is its work to a power."""
+
+    def episodes(case, method):
+        cost = {"lookahead": costs[case], "mppi": 2.0}.get(method, 1.0)
+        return [[{"cost": cost, "outcome": "failure" if (case, method) == failing else "success"}]]
+
+    cases = quality.summarise({c: {m: episodes(c, m) for m in METHODS} for c in costs})
+    sizes = {"lookahead": (16, 10), "a": (32, 10), "b": (80, 10), "c": (160, 10), "d": (16, 100)}
+    medians = {name: 50 * (count * steps / 160) ** power for name, (count, steps) in sizes.items()}
+    medians |= {"step-mppi": 5, "mppi": 4000}
+    times = {name: {"p50_us": time, "p99_us": 2 * time} for name, time in medians.items()}
+    timed = {"lookahead": latency.lookahead_ratios(sizes, times)}
+    return " ".join(verdict.sentences("traffic", {"cases": cases, "latency": timed}))
+
+
+def test_the_verdict_follows_the_measurements():
+    good = verdict_of({"paper": 1.01, "hub": 0.7})
+    assert "less in 1 (The hub's capacity cut to 60%, -30.0%), and the same within 3% in 1" in good
+    assert "less in 2 (The hub's capacity cut to 60%, -65.0%; No shift, -49.5%)" in good
+    assert "10.0 times as long as the single step, and is 80.0 times faster" in good
+    assert "p99 is 2.0 times" in good and "is linear" in good and "more in" not in good
+
+    bad = verdict_of({"paper": 1.2, "hub": 0.1}, 2, ("hub", "lookahead"))
+    assert "more in 1 (No shift, +20.0%)" in bad and "is not linear" in bad
+    assert "lookahead fails 1" in bad and "-90.0%" not in bad
+
+
 def shown(path):
     """The page's text, having checked it at a laptop's and a phone's width."""
     need("chromium")
@@ -115,14 +198,20 @@ def shown(path):
 
 
 def test_the_comparisons_page(tmp_path):
-    found = report("sim.compare", "traffic", "--quick", "--out", tmp_path)
+    found = report("sim.compare", "traffic", "--quick", "--out", tmp_path, "--runs", tmp_path)
     assert json.loads((tmp_path / "results.json").read_text()) == found
     cases = found["systems"]["traffic"]["cases"]
     assert cases.keys() == SYSTEMS["traffic"].cases.keys()
     assert abs(cases["paper"]["step-mppi"]["against_dpc"]) < 0.03
-    assert set(found["systems"]["traffic"]["latency"]["left_out"].values()) == {"not in quick mode"}
+    assert cases["paper"].keys() == {*METHODS, "open"}
+    assert cases["hub"]["lookahead"]["cost"] != cases["hub"]["step-mppi"]["cost"]
+    timed = found["systems"]["traffic"]["latency"]
+    assert set(timed["left_out"].values()) == {"not with --quick or --no-peers"}
+    assert all(p["ratio"] > 3 for p in timed["lookahead"]["scaling"] if p["work"] == 10)
     text = shown(tmp_path / "index.html")
     assert f"{cases['heavy']['mppi']['vehicle_hours']['mean']:,.0f}" in text and "17,514" in text
+    assert all(sentence in text for sentence in found["systems"]["traffic"]["verdict"])
+    assert "not in their paper" in text and "cost-to-go" not in text.lower()
 
 
 def test_a_laps_page_keeps_the_tracks_name_as_text(car_bundle, tmp_path):

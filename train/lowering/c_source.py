@@ -4,6 +4,7 @@
 user chose reaches this code.
 """
 
+import hashlib
 import math
 import re
 import textwrap
@@ -33,6 +34,7 @@ class Function:
     source: str
     work: int  # entries that its `work` argument needs
     copies: int  # vectors of samples in one call
+    tables: Mapping[str, np.ndarray]  # the constant ones that it reads, by their names in C
 
 
 def fill(template: Path, **values: object) -> str:
@@ -55,8 +57,15 @@ def listing(items: Iterable[object]) -> str:
     return ",\n    ".join(", ".join(words[at : at + 12]) for at in range(0, len(words), 12))
 
 
-def _expression(op: str, args: Sequence[str]) -> str:
-    return _INFIX[op].format(*args) if op in _INFIX else f"smp_{op}({', '.join(args)})"
+def array(name: str, values: Iterable[float]) -> str:
+    return f"SMP_DATA float {name}[] = {{\n    {listing(map(literal, values))}}};\n"
+
+
+def together(functions: Sequence[Function]) -> str:
+    """The functions' source, after one copy of each table that they read."""
+    tables = {name: values for entry in functions for name, values in entry.tables.items()}
+    data = [array(name, values.tolist()) for name, values in tables.items()]
+    return "\n".join([*data, *(entry.source for entry in functions)])
 
 
 class _Writer:
@@ -66,6 +75,19 @@ class _Writer:
         self.constants: dict[Node, int] = {}
         self.place: dict[Node, int] = {}
         self.table: list[int] = []
+        self.looked_up: dict[str, np.ndarray] = {}
+        self._readers: dict[str, str] = {}
+
+    def _expression(self, node: Node, args: Sequence[str]) -> str:
+        op, cells = node.op, node.cells
+        if cells is None:
+            return _INFIX[op].format(*args) if op in _INFIX else f"smp_{op}({', '.join(args)})"
+        if cells.slot is not None:
+            return f"smp_read(tables[{cells.slot}].cells, tables[{cells.slot}].last, {args[0]})"
+        if op not in self._readers:
+            self._readers[op] = f"cells_{hashlib.sha256(cells.values.tobytes()).hexdigest()[:12]}"
+            self.looked_up[self._readers[op]] = cells.values
+        return f"smp_read({self._readers[op]}, {literal(len(cells.values) - 1)}, {args[0]})"
 
     def _source(self, node: Node) -> str:
         return "work" if node.args else node.array or f"{self.name}_constants"
@@ -79,11 +101,12 @@ class _Writer:
                 return f"smp_splat({literal(node.value)})"
             if node.args:
                 return f"v{node.id}{'abcdefgh'[copy] if copies > 1 else ''}"
-            return self._read(node.array, node.position + copy * stride * self.arrays[node.array])
+            shift = copy * stride if self.arrays.get(node.array) else 0
+            return self._read(node.array, node.position + shift)
 
         lines = [
             f"const smp_real {value(node, copy)} = "
-            f"{_expression(node.op, [value(arg, copy) for arg in node.args])};"
+            f"{self._expression(node, [value(arg, copy) for arg in node.args])};"
             for node in needed(outputs)
             if node.args
             for copy in range(copies)
@@ -113,7 +136,8 @@ class _Writer:
         statements = []
         for group in ordered:
             args = [self._column(column) for column in zip(*(n.args for n in group), strict=True)]
-            statements.append((group, f"{self._column(group)} = {_expression(group[0].op, args)};"))
+            value = self._expression(group[0], args)
+            statements.append((group, f"{self._column(group)} = {value};"))
         for source in dict.fromkeys(map(self._source, outputs)):
             places = [at for at, node in enumerate(outputs) if self._source(node) == source]
             group = [outputs[at] for at in places]
@@ -135,8 +159,9 @@ def function(
     per_sample: bool = True,
     interleave: int = 1,
     stride: int = 0,
+    live: bool = False,
 ) -> Function:
-    """`void name(arrays..., out, work)`.
+    """`void name(arrays..., out, work)`, and with `live` also the `tables` that can be replaced.
 
     `arrays` says for each input whether it has a value per sample (`smp_real`) or one for all
     (`float`); `per_sample` says the same of `out`.
@@ -153,12 +178,12 @@ def function(
     if writer.table:
         data += f"SMP_DATA int {name}_table[] = {{\n    {listing(writer.table)}}};\n"
     if writer.constants:
-        values = listing(literal(node.value or 0.0) for node in writer.constants)
-        data += f"SMP_DATA float {name}_constants[] = {{\n    {values}}};\n"
+        data += array(f"{name}_constants", (node.value or 0.0 for node in writer.constants))
     types = {True: "smp_real", False: "float"}
-    arguments = [f"const {types[varies]} *{array}" for array, varies in arrays.items()]
+    arguments = [f"const {types[varies]} *{given}" for given, varies in arrays.items()]
     arguments += [f"{types[per_sample]} *out", "smp_real *work"]
-    unused = " ".join(f"(void){array};" for array in [*arrays, "out", "work"])
+    arguments += ["const smp_table *tables"] * live
+    unused = " ".join(f"(void){given};" for given in [*arrays, "out", "work", *["tables"] * live])
     body = textwrap.indent("\n".join([unused, *lines]), "    ")
     source = f"{data}SMP_FUNCTION void {name}({', '.join(arguments)})\n{{\n{body}\n}}\n"
-    return Function(source, max(writer.place.values(), default=0) + 1, copies)
+    return Function(source, max(writer.place.values(), default=0) + 1, copies, writer.looked_up)

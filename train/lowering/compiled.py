@@ -33,7 +33,7 @@ class _Kernel:
         source = c_source.fill(
             Path(__file__).with_name("batch.c"),
             vector_header=c_source.VECTOR_HEADER.read_text(),
-            function=body.source,
+            function=c_source.together([body]),
             work=body.work,
             row_in=widths[0],
             sample_in=widths[1],

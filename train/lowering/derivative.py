@@ -41,7 +41,7 @@ def gradients(outputs: Sequence[Node], seeds: Sequence[Node], inputs: Sequence[N
         parts.setdefault(output, []).append(seed)
     active = dependents(outputs, {node.array for node in inputs})
     for node in sorted(active, key=lambda node: -node.id):
-        if node.args and node in parts:
+        if node.args and node in parts and node.cells is None:
             found = _RULES[node.op](total(parts[node]), node, *node.args)
             for arg, gradient in zip(node.args, found, strict=True):
                 parts.setdefault(arg, []).append(gradient)

@@ -48,6 +48,11 @@ def trunc(x: Node) -> Node:
     return _with_sign_of(x, x.call("abs").call("floor"))
 
 
+def untruncated(x: Node) -> Node:
+    """What `trunc` was applied to, if `x` is its result. A read of a table truncates by itself."""
+    return x.args[0] if x.op == "if_lt" and trunc(x.args[0]) is x else x
+
+
 def round_to_even(x: Node) -> Node:
     nearest = (x + 0.5).call("floor")
     return (nearest - x).call("if_eq", 0.5, (nearest * 0.5).call("floor") * 2.0, nearest)

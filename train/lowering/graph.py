@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,16 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
 }
 
 
+READ = "read:"  # and a table's number: the one primitive that has data of its own
+
+
+class Cells(NamedTuple):
+    """What a read looks in. Its argument is a cell's number, and is clamped to the table."""
+
+    values: np.ndarray  # flat, float32
+    slot: int | None = None  # among the tables that the robot can replace, if it is one
+
+
 class Node:
     """A constant, an entry of an input array, or a primitive applied to earlier nodes."""
 
@@ -46,6 +56,11 @@ class Node:
 
     def call(self, op: str, *others: Value) -> Node:
         return self.graph.apply(op, self, *others)
+
+    @property
+    def cells(self) -> Cells | None:
+        """The table, if this is a read."""
+        return self.graph.tables[int(self.op[len(READ) :])] if self.op.startswith(READ) else None
 
     def __add__(self, other: Value) -> Node:
         return self.call("add", other)
@@ -79,6 +94,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.tables: list[Cells] = []
         self._known: dict[tuple[Any, ...], Node] = {}
         self.zero = self.constant(0.0)  # id 0, so that padding a tensor of ids pads with zero
 
@@ -102,8 +118,18 @@ class Graph:
             node.array, node.position = array, position
         return nodes
 
+    def reader(self, cells: Cells) -> str:
+        """The name of the primitive that reads `cells`."""
+        for number, known in enumerate(self.tables):
+            if known.slot == cells.slot and np.array_equal(known.values, cells.values, True):
+                return f"{READ}{number}"
+        self.tables.append(cells)
+        return f"{READ}{len(self.tables) - 1}"
+
     def apply(self, op: str, *values: Value) -> Node:
         args = tuple(self.constant(value) for value in values)
+        if op.startswith(READ):
+            return self._intern((op, args[0].id), args)
         if all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(float(PRIMITIVES[op](*(np.float64(a.value) for a in args))))

@@ -20,8 +20,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import TrainError
+from ..table import Table
 from . import functions
-from .graph import Graph, Node
+from .graph import Cells, Graph, Node
 from .operators import MOVES, RULES, each
 
 MAX_NODES = 500_000
@@ -33,7 +34,8 @@ BRANCH = (
 
 def user_line(frames: Sequence[traceback.FrameSummary]) -> str:
     """The innermost frame that is neither torch's, the tracer's nor the standard library's."""
-    skipped = (str(Path(torch.__file__).parent), str(Path(__file__).parent))
+    ours = Path(__file__).parent
+    skipped = (str(Path(torch.__file__).parent), str(ours), str(ours.with_name("table.py")))
     for frame in reversed(frames):
         standard = str(Path(frame.filename).parent) == sysconfig.get_path("stdlib")
         if not standard and not frame.filename.startswith(skipped):
@@ -46,11 +48,14 @@ def _refusal(reason: str) -> TrainError:
 
 
 class _Tracer(TorchDispatchMode):
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, live: Sequence[Table]) -> None:
         super().__init__()
         self.graph = graph
         # The tensor is kept so that its address is not used again.
         self.shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self._slots = {table.cells.data_ptr(): slot for slot, table in enumerate(live)}
+        for slot, table in enumerate(live):
+            self.write(table.axes, graph.inputs(f"tables[{slot}].axes", table.axes.numel()))
 
     def symbolic(self, value: Any) -> bool:
         return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self.shadows
@@ -84,6 +89,12 @@ class _Tracer(TorchDispatchMode):
         ids = np.array([node.id for node in np.asarray(nodes, dtype=object).flat])
         self.ids(tensor)[...] = ids.reshape(tensor.shape)
 
+    def _read(self, table: Tensor, numbers: Tensor) -> Any:
+        """Look a constant array up by numbers that depend on the inputs."""
+        cells = Cells(table.detach().float().numpy().copy(), self._slots.get(table.data_ptr()))
+        op = self.graph.reader(cells)
+        return each(lambda node: functions.untruncated(node).call(op), self.nodes(numbers))
+
     def _move(self, func: Any, data: Sequence[int], args: Sequence[Any], kwargs: Any) -> Any:
         indices = tree_leaves([arg for place, arg in enumerate(args) if place not in data])
         if any(map(self.symbolic, indices)):
@@ -100,6 +111,8 @@ class _Tracer(TorchDispatchMode):
         return [self.graph.nodes[key] for key in func(*moved, **kwargs).reshape(-1).tolist()]
 
     def _lower(self, func: Any, name: str, args: Sequence[Any], kwargs: Any) -> Any:
+        if name == "gather" and args[0].dim() == 1 and not self.symbolic(args[0]):
+            return self._read(args[0], args[2])
         if name in MOVES:
             return self._move(func, MOVES[name], args, kwargs)
         if any(isinstance(arg, Tensor) and arg.numel() == 0 for arg in args):
@@ -177,10 +190,15 @@ class _Escapes(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def trace(function: Callable[..., Tensor], examples: Mapping[str, Tensor]) -> list[Node]:
-    """The flattened result of `function`, in terms of input arrays named like the examples."""
+def trace(
+    function: Callable[..., Tensor], examples: Mapping[str, Tensor], live: Sequence[Table] = ()
+) -> list[Node]:
+    """The flattened result of `function`, in terms of input arrays named like the examples.
+
+    The `live` tables are read at run time, and any other is taken as constant.
+    """
     graph = Graph()
-    tracer = _Tracer(graph)
+    tracer = _Tracer(graph, live)
     arguments = [example.detach().cpu().clone() for example in examples.values()]
     for name, argument in zip(examples, arguments, strict=True):
         tracer.write(argument, graph.inputs(name, argument.numel()))

@@ -22,6 +22,12 @@
 #error "The native backend needs x86-64 or aarch64. Use the onnxruntime backend."
 #endif
 
+#if defined(__AVX512F__) || defined(__aarch64__)
+#define SMP_MANY_REGISTERS 1 /* 32 of them, not 16 */
+#else
+#define SMP_MANY_REGISTERS 0
+#endif
+
 typedef float smp_real __attribute__((vector_size(4 * SMP_LANES), may_alias));
 typedef float smp_unaligned __attribute__((vector_size(4 * SMP_LANES), aligned(4), may_alias));
 typedef int smp_bits __attribute__((vector_size(4 * SMP_LANES)));
@@ -84,9 +90,38 @@ SMP_FUNCTION smp_real smp_with_sign_of(smp_real x, smp_real size)
 
 SMP_FUNCTION smp_real smp_floor(smp_real x)
 {
+#if defined(__AVX512F__) || defined(__AVX2__)
+    return SMP_X86(floor)(x);
+#elif defined(__aarch64__)
+    return vrndmq_f32(x);
+#else
     const smp_real whole = smp_splat(8388608.0f); /* from 2^23 on, every float is an integer */
     const smp_real nearest = smp_with_sign_of(x, (smp_abs(x) + whole) - whole);
     return smp_if_lt(smp_abs(x), whole, smp_if_lt(x, nearest, nearest - 1.0f, nearest), x);
+#endif
+}
+
+/* A table that the robot can replace. `axes` is as in train/table.py. */
+typedef struct {
+    const float *cells;
+    float last, axes[6];
+} smp_table;
+
+/* Whatever `number` is, NaN included, the cell that is read lies from 0 to `last`. */
+SMP_FUNCTION smp_real smp_read(const float *cells, float last, smp_real number)
+{
+    const smp_real zero = smp_splat(0.0f);
+    const smp_real kept = smp_min(smp_if_lt(zero, number, number, zero), smp_splat(last));
+    const smp_bits index = __builtin_convertvector(kept, smp_bits);
+#if defined(__AVX512F__)
+    return _mm512_i32gather_ps((__m512i)index, cells, 4);
+#elif defined(__AVX2__)
+    return _mm256_i32gather_ps(cells, (__m256i)index, 4);
+#else
+    smp_real found = zero;
+    for (int lane = 0; lane < SMP_LANES; ++lane) found[lane] = cells[index[lane]];
+    return found;
+#endif
 }
 
 /* (-1)^n sin(x - turns * pi), n being in the low bits of `rounded`. Accurate for |x| < 1e4. */

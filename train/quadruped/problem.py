@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem import Problem, Scenario
+from ..problem import Lookahead, Problem, Scenario
 from . import scenarios
 from . import variables as v
 from .frames import turned
@@ -53,6 +53,7 @@ class Quadruped(Problem):
         "validation_scenarios": 512,
     }
     details = {"gait": v.GAIT}
+    lookahead = Lookahead(steps=8, samples=32, decay=0.8)
 
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor

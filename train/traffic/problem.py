@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Problem, Scenario, Variable
+from ..problem import Lookahead, Problem, Scenario, Variable
 from .network import read
 
 CAPACITIES = (0.9, 1.1)  # in training
@@ -16,6 +16,8 @@ MAX_TURNOVER = 0.6  # of a cell in one RK4 step. Below 1, no cell can go negativ
 
 
 class Traffic(Problem):
+    lookahead = Lookahead(steps=20, samples=16, decay=0.9)
+
     def __init__(self, network: Mapping[str, Any] | None = None) -> None:
         """`network` is what `network.read` returns."""
         network = network or read()

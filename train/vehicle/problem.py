@@ -5,9 +5,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..problem import Problem, Scenario, violation
+from ..problem import Lookahead, Problem, Scenario, violation
+from ..table import Table
 from . import car_file, model, scenarios
 from . import variables as v
+
+DAWDLE_SHARE, DAWDLE_SPEED = 0.95, 1.5  # below both this share of the plan and this many m/s
 
 
 def _soft(value: Tensor) -> Tensor:
@@ -35,6 +38,13 @@ class Vehicle(Problem):
         "border_times": v.BORDER_TIMES,
         "min_preview_speed": v.MIN_PREVIEW_SPEED,
     }
+
+    lookahead = Lookahead(steps=10, samples=16, decay=0.7)
+    # The path by progress, which the driver sets. A speed below zero means that nobody has.
+    path_curvature, path_speed = Table([0.0], changes=True), Table([-1.0], changes=True)
+    path_left, path_right = Table([v.FAR], changes=True), Table([v.FAR], changes=True)
+    # One cell: the most that the driver wants for now, whatever the path allows.
+    speed_limit = Table([1e3], changes=True)
 
     def __init__(self, car: Mapping[str, float] | None = None) -> None:
         """`car` is what `car_file.read` returns."""
@@ -128,6 +138,29 @@ class Vehicle(Problem):
             5 * (0.15 - reference[:, v.FIRST_LEFT :]).relu(),
         ]
         return torch.cat(parts, dim=-1)
+
+    def reference_ahead(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        progress, pace = state[:, :1], state[:, 3:4].clamp(min=v.MIN_PREVIEW_SPEED)
+
+        def along(table: Table, times: tuple[float, ...]) -> Tensor:
+            return table.at(progress + pace * state.new_tensor(times))
+
+        speeds = along(self.path_speed, v.SPEED_TIMES)
+        parts = [
+            along(self.path_curvature, v.CURVATURE_TIMES),
+            speeds.minimum(self.speed_limit.at(progress, interpolate=False)),
+            along(self.path_left, v.BORDER_TIMES),
+            along(self.path_right, v.BORDER_TIMES),
+        ]
+        return torch.where(speeds[:, :1] < 0, reference, torch.cat(parts, dim=-1))
+
+    def judge_ahead(
+        self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor, time: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # A rollout that dawdles before a tight corner only puts its cost off past the last step.
+        slowest = (DAWDLE_SHARE * reference[:, v.FIRST_SPEED]).clamp(max=DAWDLE_SPEED)
+        dawdling = (slowest - state[:, 3]).relu() ** 2
+        return 0.1 * v.named(parameters).constraint_weight * dawdling, torch.zeros_like(time)
 
     def sample(self, count: int, steps: int) -> Scenario:
         return scenarios.sample(self.parameters, count, steps * self.dt)

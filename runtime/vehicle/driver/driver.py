@@ -66,7 +66,8 @@ class Driver:
             car = Car.from_model(model)
         else:
             car = car if isinstance(car, Car) else Car.load(car)
-            controller.tune({name: value for name, value in asdict(car).items() if name in model})
+            values = {name: value for name, value in asdict(car).items() if name in model}
+            controller.tuner.tune(values, {}, None, enforced=True)  # the plan keeps to top speeds
         period = _seconds("period", period, 0.001, 0.2)
         delay = _seconds("delay", car.delay if delay is None else delay, 0, 0.5)
         car = replace(car, delay=delay)

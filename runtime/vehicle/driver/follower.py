@@ -22,8 +22,8 @@ class Follower:
         self._tree = cKDTree(line.points)
         self._index: int | None = None
 
-        rows = [line.curvature.clip(-tightest, tightest)]
-        rows += [line.extras[name] for name in ("speed", "left", "right")]
+        self.curvature = line.curvature.clip(-tightest, tightest)  # as the policy is shown it
+        rows = [self.curvature, *(line.extras[name] for name in ("speed", "left", "right"))]
         times = [details[f"{name}_times"] for name in ("curvature", "speed", "border", "border")]
         self._values = np.concatenate(rows)
         self._slopes = np.append(np.diff(self._values), 0)

@@ -58,7 +58,7 @@ class Loop:
             controller.model, car, self._clock, self._in_flight, self._once, has_speed
         )
         self._supervisor = Supervisor(car, line, self._once)
-        self._pilot = Pilot(controller, car, self._follower)
+        self._pilot = Pilot(controller, car, self._follower, period)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
         self._driven_at = self._excess_for = 0.0
         self._check_period()

@@ -9,6 +9,7 @@ from ...status import Status
 from ..car import Car
 from .follower import Follower
 from .records import Demand, Obeyed, Place, State, clip
+from .road import NO_LIMIT, Road
 
 MAX_LATERAL = 1.0  # m: the policy is shown no more than training did
 # From this far off the line the car comes back before it races on: it gives up all of its speed
@@ -40,16 +41,22 @@ def straighten(steering: float, status: Status) -> Demand:
 
 
 class Pilot:
-    def __init__(self, controller: Controller, car: Car, follower: Follower) -> None:
+    def __init__(self, controller: Controller, car: Car, follower: Follower, period: float) -> None:
         self._controller, self._car, self._follower = controller, car, follower
         self._near = int((follower.speed_times <= SPEED_PREVIEW).sum())
+        self._road = None
+        if controller.model.lookahead:
+            controller.model.lookahead.set_period(period)
+            seconds = controller.lookahead * controller.dt
+            self._road = Road(follower.line, follower.curvature, seconds)
 
     def follow(self, state: State, place: Place, status: Status, obeyed: Obeyed) -> Demand:
         """Along the line, braking unless `status` is OK."""
         car, follower, speed = self._car, self._follower, state.speed
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]
-        top = SPEED_MARGIN * max(wanted.tolist()[: self._near])
+        planned = wanted.tolist()
+        top = SPEED_MARGIN * max(planned[: self._near])
         crossing = speed * math.sin(place.heading + state.slip)
         if not obeyed.motor:
             extra = min(OFFER_EXTRA + OFFER_GROWTH * obeyed.undriven_for, MOST_EXTRA)
@@ -66,7 +73,11 @@ class Pilot:
         if speed > DOUBT_SPEED:
             shown = min(shown + clip(abs(place.lateral) - MERGE_WITHIN, 0, MERGE_MORE), MAX_LATERAL)
         lateral = clip(place.lateral, -shown, shown)
-        seen = (0.0, lateral, place.heading, speed, state.steering, state.yaw_rate, state.slip)
+        progress, tables = 0.0, self._controller.model.tables
+        if self._road and tables:
+            self._road.show(tables, NO_LIMIT if wanted.tolist() == planned else wanted.item(0))
+            progress = place.progress
+        seen = (progress, lateral, place.heading, speed, state.steering, state.yaw_rate, state.slip)
         control, outcome = self._controller.step(seen, reference)
         if outcome is not Status.OK:
             steady = place.curvature * (car.wheelbase + car.understeer * speed**2)

@@ -48,7 +48,7 @@ class DriverNode(Node):
 
     def _load(self) -> None:
         self._settings = settings = read(self._setting)
-        self._controller = Controller.load(settings.bundle, settings.backend)
+        self._controller = Controller.load(settings.bundle, settings.backend, lookahead=settings.lookahead)
         self._car = Car.load(settings.car) if settings.car else None
         options = settings.borders or None, settings.speed or None, settings.columns or None
         self._track = Track.load(settings.track, *options, car=self._car)
@@ -56,9 +56,9 @@ class DriverNode(Node):
         if settings.log_folder:
             name = time.strftime("%Y%m%d-%H%M%S") + f"-{time.time_ns() % 10**6:06}.drive"
             self._log = Path(settings.log_folder, name).expanduser()
-        self.get_logger().info(
-            f"{self._track.description}. Backend: {self._controller.backend}. Log: {self._log}"
-        )
+        backend, steps = self._controller.backend, self._controller.lookahead
+        backend += f", looking {steps} steps ahead" if steps else ""
+        self.get_logger().info(f"{self._track.description}. Backend: {backend}. Log: {self._log}")
         self._start_driver(settings.measures_speed(settings.pose_type))
 
     def _start_driver(self, measures_speed: bool) -> None:

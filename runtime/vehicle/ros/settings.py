@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ...backends.lookahead import MAX_STEPS
 from ...errors import InputError, unknown
 from .poses import POSE_TYPES, TF, frame_name
 
@@ -28,6 +29,7 @@ class Settings(NamedTuple):
     base_frame: str = "base_link"
     speed_topic: str = ""
     applied_topic: str = ""
+    lookahead: bool | int = False  # or its steps
 
     def measures_speed(self, pose_type: str) -> bool:
         """With poses of this type. Until that is known, they are taken to be `Odometry`."""
@@ -39,8 +41,22 @@ class Settings(NamedTuple):
 PARAMETERS: dict[str, Any] = Settings()._asdict()
 
 
+def _lookahead(value: Any) -> bool | int:
+    """A launch file gives every value as text."""
+    text = str(value).strip().lower()
+    if text in ("true", "false"):
+        return text == "true"
+    if not (text.isdecimal() and len(text) < 9 and int(text) <= MAX_STEPS):
+        raise InputError(
+            f"the parameter lookahead must be true, false or up to {MAX_STEPS} steps, not {value!r}"
+        )
+    return int(text)
+
+
 def _typed(name: str, default: Any, value: Any) -> Any:
     """Loosely, so that rate:=40 means 40.0."""
+    if name == "lookahead" and value is not None:
+        return _lookahead(value)
     try:
         return type(default)(default if value is None else value)
     except (TypeError, ValueError):

@@ -1,10 +1,12 @@
 """Ratios within one run, with wide margins. docs/benchmarks.md has the figures themselves."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
 from support import circle, drive, shipped, write_track
+from toys import Rover
 
 from runtime import BackendError, Controller
 from runtime.backends import NAMES
@@ -80,3 +82,30 @@ def test_loading_a_track_is_linear(tmp_path):
         calls[f"x{scale}"] = lambda path=path: Track.load(path)
     small, large = (np.median(t) for t in bench.interleaved(calls, 0.1, rounds=2).values())
     assert large < 30 * small
+
+
+def test_the_cars_lookahead_against_its_single_step(controller, car_bundle):
+    bundle, ahead = controller.model.bundle, Controller.load(car_bundle, lookahead=True)
+    single, looking = medians(
+        single=bench.stepper(controller, bundle), looking=bench.stepper(ahead, bundle)
+    )
+    assert looking < 40 * single
+
+
+def test_lookahead_is_linear_in_samples_and_steps(car_bundle):
+    calls = {}
+    for steps, samples in ((10, 16), (100, 16), (10, 160)):
+        controller = Controller.load(car_bundle, lookahead=steps, samples=samples)
+        calls[f"{steps} x {samples}"] = bench.stepper(controller, controller.model.bundle)
+    small, *large = medians(**calls)
+    assert all(3 * small < one < 25 * small for one in large)
+
+
+def test_setting_a_table_takes_no_longer_for_a_large_one(toy_bundles):
+    controller = Controller.load(toy_bundles(Rover), lookahead=True)
+    small, large = medians(
+        0.1,
+        small=partial(controller.set_table, "costmap", np.ones((2, 2), np.float32)),
+        large=partial(controller.set_table, "costmap", np.ones((2000, 2000), np.float32)),
+    )
+    assert large < 3 * small

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from support import Slider, error_against_torch, shipped, untrained
+from toys import Hills, Rover, toy
 
 from export import target, writer
 from runtime import BackendError, Controller, Status
@@ -34,6 +35,15 @@ def test_it_equals_torch(system, samples, bundles, device):
     assert (
         error_against_torch(shipped(system), controller, 2 if samples > 1024 else 20, seed=5) < 1e-4
     )
+
+
+@pytest.mark.parametrize("kind", [Hills, Rover])
+def test_tables_compile_and_equal_torch(kind, toy_bundles, device):
+    """Those that could change on the robot are as they were exported."""
+    ptx, log = nvrtc.compile_kernel((toy_bundles(kind) / "kernel.cu").read_text(), 87)
+    controller = Controller.load(toy_bundles(kind), "tensorrt")
+    assert device.signature == nvrtc.parameter_types(ptx) and "warning" not in log
+    assert error_against_torch(toy(kind), controller, 10) < 1e-4
 
 
 class Cliff(Slider):

@@ -36,6 +36,15 @@ def test_settings():
     assert not read(speed_topic="none").measures_speed("Odometry")
 
 
+def test_lookahead_is_a_switch_or_its_steps():
+    for given, meant in (("true", True), (True, True), ("False", False), ("12", 12), (1, 1)):
+        assert repr(read(lookahead=given).lookahead) == repr(meant)
+    assert read().lookahead is False
+    for given in ("far", -1, 2.5, 1001):
+        with pytest.raises(InputError, match="lookahead must be true, false or"):
+            read(lookahead=given)
+
+
 @pytest.mark.parametrize(
     "given",
     [{"rate": "fast"}, {"rate": "nan"}, {"pose_type": "Pose"}, {"frame": "", "pose_type": "tf"}],
