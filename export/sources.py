@@ -131,6 +131,7 @@ def _lookahead(rollouts: lookahead.Rollouts, manifest: Mapping[str, Any]) -> dic
         "lookahead_samples": declared["samples"],
         "goal_samples": int(declared["samples"] * declared["goal_share"]),
         "decay": literal(declared["decay"]),
+        "margin": literal(declared["margin"]),
         "dt": literal(manifest["dt"]),
         "goals": rollouts.goals,
         "draws": rollouts.draws,

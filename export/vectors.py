@@ -61,8 +61,9 @@ def record_lookahead(rollouts: Rollouts) -> dict[str, np.ndarray]:
     assert declared.steps and declared.decay is not None
     goal_samples = int(declared.samples * declared.goal_share)
     kept: list[tuple[Tensor, ...]] = []
+    dt = step.problem.dt
     for steps in (declared.steps, min(2, declared.steps)):
-        plan = Plan(steps, declared.samples, goal_samples, declared.decay, step.problem.dt)
+        plan = Plan(steps, declared.samples, goal_samples, declared.decay, dt, declared.margin)
         for inputs in step.examples(LOOKAHEAD_TRIES, seed=2):
             costs, controls = _two_calls(rollouts, inputs, plan)
             nudged = _two_calls(rollouts, inputs * (1 + 3e-7), plan)[0]

@@ -12,7 +12,7 @@ from .bundle import Bundle
 from .controller import Controller
 from .diagnostics import baseline, bench, versions
 from .diagnostics.check import check_backend
-from .errors import BackendError, run_command
+from .errors import BackendError, InputError, run_command
 
 Report = tuple[dict[str, Any], list[str]]  # as JSON, and as lines for people
 

@@ -83,7 +83,7 @@ def toy(kind):
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         errors = 2 * torch.randn(256, 2)
-    fitted = [*policy.backbone.parameters(), *policy.mean_head.parameters()]
+    fitted = [*policy.hidden.parameters(), *policy.mean_head.parameters()]
     optimiser = torch.optim.LBFGS(
         [one.requires_grad_() for one in fitted], max_iter=60, line_search_fn="strong_wolfe"
     )

@@ -20,10 +20,11 @@ from .settings import Settings
 from .user import blaming
 
 GROUPS = {"states": 2048, "controls": 128, "references": 2048, "parameters": 1024}  # size limits
-LOOKAHEAD_LIMITS: list[tuple[str, int, int, Any]] = [
+LOOKAHEAD_LIMITS: list[tuple[str, int, float, Any]] = [
     ("steps", 1, 1000, int),
     ("samples", 1, 65_536, int),
     ("decay", 0, 1, Real),
+    ("margin", 0, 0.99, Real),
     ("goal_share", 0, 1, Real),
 ]
 BATCH = 37  # unlike any likely width, so that a swapped axis shows

@@ -42,6 +42,7 @@ class Plan(NamedTuple):
     goal_samples: int  # the last of them, which vary the goals
     decay: float
     period: float  # s between calls
+    margin: float
 
 
 class Found(NamedTuple):
@@ -76,6 +77,7 @@ class Rollouts:
         size = SMALLEST * torch.exp(math.log(LARGEST / SMALLEST) * level)
         # Squared, so that some pairs move one control almost alone.
         direction = noise[:, :-1] * noise[:, :-1].abs() * (1 - 2 * (number - 2 * pair))
+        direction = direction / direction.abs().amax(-1, keepdim=True).clamp(min=1e-12)
         centre = torch.where(pair == 2 * (pair / 2).floor(), blend, choice)
         drawn = (centre + size * direction).clamp(-MOST, MOST)
         return torch.where(number == 2, choice, torch.where(number == 3, blend, drawn))
@@ -132,7 +134,9 @@ class Rollouts:
     def judge(self, inputs: Tensor, candidate: Tensor, time: Tensor) -> Tensor:
         """Of the state reached: a cost, which is NaN unless it is finite, and its breach."""
         state, reference, parameters = inputs.split(self.step.sizes, dim=-1)[:3]
-        cost, breach = self.problem.judge_ahead(state, reference, parameters, self.goal(candidate), time[:, 0])
+        cost, breach = self.problem.judge_ahead(
+            state, reference, parameters, self.goal(candidate), time[:, 0]
+        )
         for variable, value in zip(self.problem.states, state.unbind(-1), strict=True):
             span = variable.high - variable.low
             scale = 1 / span if math.isfinite(span) else 1.0
@@ -193,8 +197,10 @@ class Rollouts:
         costs, breaches, controls, states = self._roll(inputs, future, candidates, plan)
 
         rivals = breaches == breaches.min()
-        best = int(costs.where(rivals, math.inf).argmin())
-        gaps = costs[rivals] - costs[best]
+        ranked = costs.clone()
+        ranked[0] *= 1 - plan.margin * costs[0].sign()  # the policy alone has a head start
+        best = int(ranked.where(rivals, math.inf).argmin())
+        gaps = ranked[rivals] - ranked[best]
         # Of fourth roots, so that a few samples over a cliff do not set the temperature.
         usual = gaps.sqrt().sqrt().mean() ** 4
         weights = torch.softmax(-gaps * COLDNESS / usual.clamp(min=1e-30), dim=0)

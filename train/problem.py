@@ -49,6 +49,7 @@ class Lookahead:
     decay: float | None = None  # of a sample's change to the control, per step; None suits `steps`
     goals: Sequence[Variable] = ()
     goal_share: float = 0.5  # of the samples vary the goals, if there are any; the rest the control
+    margin: float = 0.0  # the share of the policy's own cost that a sample must save to be chosen
 
 
 class Problem:

@@ -74,6 +74,7 @@ typedef struct {
     int goal_samples;   /* of the samples, those that vary the goals and not the control */
     float decay;        /* of a sample's change to the control, per step */
     float period;       /* seconds between calls */
+    float margin;       /* the share of the policy's own cost that a sample must save, below 1 */
 } @PREFIX@_plan;
 
 typedef struct {

@@ -1,14 +1,5 @@
 /* Lookahead: each lane rolls one candidate out, with the policy in the loop. The functions named
  * lookahead_* are generated from train/lookahead.py, whose `search` this follows. */
-#ifndef MARGIN
-#define MARGIN 0
-#endif
-#ifndef STRETCH
-#define STRETCH 0
-#endif
-#ifndef TW
-#define TW 1
-#endif
 enum {
     GOALS = @GOALS@,
     SIZE = CONTROLS + GOALS, /* of a candidate */
@@ -89,13 +80,11 @@ static void roll(Lookahead *l, const smp_real *candidate, smp_real *cost, smp_re
             c->row[INPUTS + i] = l->steered[i];
             stage[STATES + i] = l->steered[CONTROLS + i];
         }
-        const float st = 1.0f + STRETCH * step / (l->plan.steps - 1);
-        c->row[ROW - 1] = smp_splat(@DT@ * st);
         advance_row(c);
         for (int i = 0; i < STATES; ++i) stage[i] = c->row[i] = c->result[i];
         const smp_real time = smp_splat((float)(step + 1) * @DT@);
         lookahead_judge(c->row, candidate, &time, judged, c->work, c->tables);
-        total += st * (c->result[STATES] * (step + 1 < l->plan.steps ? 1.0f : (float)TW) + judged[0]);
+        total += c->result[STATES] + judged[0];
         broken += judged[1] * fade;
         /* Not on into the denormals, which are slow. */
         fade = smp_if_lt(fade, smp_splat(1e-20f), fade, fade * l->plan.decay);
@@ -176,17 +165,23 @@ static @PREFIX@_status search(Lookahead *l)
     c->row[ROW - 1] = smp_splat(@DT@);
     for (int i = 0; i < 2 * SIZE; ++i) l->remembered[i] = smp_splat(l->memory[i]);
     const smp_real kept = smp_exp(smp_log(smp_splat(plan.decay)) * (plan.period / @DT@));
+    float alone = 0.0f;
     for (int first = 0, v = 0; first < plan.samples; first += SMP_LANES, ++v) {
         const smp_real place[4] = {smp_load(lane_numbers) + (float)first, smp_splat((float)plan.samples),
                                    smp_splat((float)plan.goal_samples), kept};
         draw(l, first);
         lookahead_candidate(l->remembered, l->noise, place, l->candidates + v * SIZE, c->work, c->tables);
         roll(l, l->candidates + v * SIZE, l->costs + v, l->breaches + v);
-        if (!first && l->costs[0][0] < SMP_INFINITY) { float c0 = l->costs[0][0]; l->costs[0][0] = c0 - MARGIN * (c0 < 0 ? -c0 : c0); }
+        if (!first) { /* the policy alone competes with a head start */
+            alone = l->costs[0][0];
+            l->costs[0][0] = alone * (alone < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin);
+        }
         compete(l, first);
     }
     if (l->chosen.sample < 0) return @UPPER@_NO_FINITE_COST;
     remember(l);
+    l->costs[0][0] = alone;
+    if (!l->chosen.sample) l->chosen.cost = alone;
     memcpy(c->control, l->controls, sizeof c->control);
     return l->chosen.breach > 0.0f ? @UPPER@_LIMIT_BROKEN : @UPPER@_OK;
 }
@@ -229,7 +224,7 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
 
 @PREFIX@_plan @PREFIX@_default_plan(void)
 {
-    const @PREFIX@_plan plan = {@STEPS@, @LOOKAHEAD_SAMPLES@, @GOAL_SAMPLES@, @DECAY@, @DT@};
+    const @PREFIX@_plan plan = {@STEPS@, @LOOKAHEAD_SAMPLES@, @GOAL_SAMPLES@, @DECAY@, @DT@, @MARGIN@};
     return plan;
 }
 
@@ -239,7 +234,8 @@ Lookahead *@PREFIX@_lookahead_create(Controller *c, const @PREFIX@_plan *plan)
 {
     if (plan->steps < 1 || plan->steps > MAX_STEPS || plan->samples < 1 || plan->samples > MAX_SAMPLES ||
         plan->goal_samples < 0 || plan->goal_samples > (GOALS ? plan->samples : 0) ||
-        !(plan->decay >= 0.0f && plan->decay <= 1.0f) || !is_period(plan->period))
+        !(plan->decay >= 0.0f && plan->decay <= 1.0f) || !is_period(plan->period) ||
+        !(plan->margin >= 0.0f && plan->margin < 1.0f))
         return NULL;
     const size_t steps = (size_t)plan->steps, vectors = ((size_t)plan->samples + SMP_LANES - 1) / SMP_LANES;
     const size_t lanes = (vectors * (SIZE + 2) + steps * STAGE) * sizeof(smp_real);

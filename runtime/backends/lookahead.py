@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     goal_samples: int
     decay: float
     period: float
+    margin: float
 
 
 class Rollout(NamedTuple):
@@ -59,9 +60,8 @@ def plan_for(bundle: Bundle, steps: int | None = None, samples: int | None = Non
             "python -m export; the checkpoint needs no more training"
         )
     steps, samples = steps or own["steps"], samples or own["samples"]
-    return Plan(
-        steps, samples, int(samples * own["goal_share"]), own["decay"], bundle.manifest["dt"]
-    )
+    goal_samples = int(samples * own["goal_share"])
+    return Plan(steps, samples, goal_samples, own["decay"], bundle.manifest["dt"], own["margin"])
 
 
 class Lookahead:

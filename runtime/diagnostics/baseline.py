@@ -31,6 +31,8 @@ def load(path: Path, problem: str) -> dict[str, Any]:
     try:
         saved = json.loads(text)
         newer, other = saved["format_version"] > FORMAT_VERSION, saved["problem"] != problem
+        if "checksum" in saved:  # a bundle's manifest, which has a version and a problem too
+            raise ValueError
         if not newer and not min(saved["rate_hz"], *_medians(saved).values()) > 0:
             raise ValueError
     except (ValueError, KeyError, TypeError, AttributeError):

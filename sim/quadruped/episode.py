@@ -74,10 +74,14 @@ def walk(robot: Robot, controller: Controller, episode: Episode) -> Walk:
 
 
 @cache
-def _loaded(folder: Path, backend: str, seed: int, payload: float, lookahead: int) -> tuple[Robot, Controller]:
+def _loaded(
+    folder: Path, backend: str, seed: int, payload: float, lookahead: int
+) -> tuple[Robot, Controller]:
     return Robot(payload), Controller.load(folder, backend, seed, lookahead=lookahead)
 
 
-def walk_bundle(folder: Path, backend: str, seed: int, payload: float, episode: Episode, lookahead: int = 0) -> Walk:
+def walk_bundle(
+    folder: Path, backend: str, seed: int, payload: float, episode: Episode, lookahead: int = 0
+) -> Walk:
     """For worker processes, each of which loads the robot and the bundle once."""
     return walk(*_loaded(folder, backend, seed, payload, lookahead), episode)

@@ -61,7 +61,10 @@ class Network:
             gates = self.open
             if controller is not None:
                 results = [controller.step(one.ravel(), demand.ravel()) for one in cells]
-                for status in {result.status for result in results} - {Status.OK, Status.LIMIT_BROKEN}:
+                for status in {result.status for result in results} - {
+                    Status.OK,
+                    Status.LIMIT_BROKEN,
+                }:
                     raise BackendError(f"the controller gave {status.name} at step {step}")
                 gates = np.array([result.control for result in results])
             cells = self.advance(cells, gates, step)

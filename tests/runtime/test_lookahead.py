@@ -115,6 +115,17 @@ def test_it_is_never_worse_than_the_policy_alone(rover, toy_bundles):
     assert min(gains) > -1e-5 and np.median(gains) > 0.02
 
 
+def test_a_sample_must_save_the_margin(bundles):
+    controller = Controller.load(bundles("quadruped"), lookahead=True)
+    margin, savings = controller.model.lookahead.plan.margin, []
+    for row in shipped("quadruped").examples(40, seed=1):
+        controller.step(*load_inputs(controller, row.numpy()))
+        costs, chosen = controller.rollout.costs, controller.rollout.cost
+        savings.append(1 - costs.min() / costs[0])
+        assert chosen == (costs.min() if savings[-1] > margin else costs[0])
+    assert any(0 < saving < margin for saving in savings)
+
+
 def test_the_last_choice_starts_the_next_until_reset(rover):
     def calls():
         return [(*rover.step(HOME, [1, 1]).control, rover.rollout.cost) for _ in range(3)]
@@ -206,7 +217,8 @@ def test_it_never_passes_between_two_safe_samples_into_a_cliff(toy_bundles):
 def test_a_cost_with_no_gradient_takes_effect(rover):
     assert roam(rover, [1, 0], 5)[1][:, 0].min() > 0.5
     rover.tune({"toll": 100})
-    assert roam(rover, [1, 0], 5)[1][:, 0].max() <= 0.5
+    # One dash pays the toll once, and brings the target near enough to go slowly.
+    assert (roam(rover, [1, 0], 5)[1][:, 0] > 0.5).sum() <= 1
 
 
 def test_a_cost_edited_after_training_takes_effect(rover, tmp_path):

@@ -23,7 +23,9 @@ def test_a_table_equals_scipy_and_holds_its_edges(axes, interpolate):
     grid = [origin[i] + spacing[i] * np.arange(size) for i, size in enumerate(cells.shape)]
     inside = places.clip(origin, [line[-1] for line in grid])
     wanted = RegularGridInterpolator(grid, cells, "linear" if interpolate else "nearest")(inside)
-    found = Table(cells, origin, spacing).at(*torch.tensor(places).float().T, interpolate=interpolate)
+    found = Table(cells, origin, spacing).at(
+        *torch.tensor(places).float().T, interpolate=interpolate
+    )
     np.testing.assert_allclose(found, wanted, atol=1e-5)
 
 

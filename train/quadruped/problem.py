@@ -53,7 +53,8 @@ class Quadruped(Problem):
         "validation_scenarios": 512,
     }
     details = {"gait": v.GAIT}
-    lookahead = Lookahead(steps=8, samples=32, decay=0.8)
+    # The model has no legs, so a small gain that it foresees is mostly its own error.
+    lookahead = Lookahead(steps=20, samples=16, decay=0.5, margin=0.35)
 
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor

@@ -39,7 +39,8 @@ class Vehicle(Problem):
         "min_preview_speed": v.MIN_PREVIEW_SPEED,
     }
 
-    lookahead = Lookahead(steps=10, samples=16, decay=0.7)
+    # Half a second. Brief changes, and only for a clear gain: a lasting one puts a corner off.
+    lookahead = Lookahead(steps=10, samples=16, decay=0.3, margin=0.05)
     # The path by progress, which the driver sets. A speed below zero means that nobody has.
     path_curvature, path_speed = Table([0.0], changes=True), Table([-1.0], changes=True)
     path_left, path_right = Table([v.FAR], changes=True), Table([v.FAR], changes=True)

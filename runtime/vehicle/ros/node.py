@@ -48,7 +48,9 @@ class DriverNode(Node):
 
     def _load(self) -> None:
         self._settings = settings = read(self._setting)
-        self._controller = Controller.load(settings.bundle, settings.backend, lookahead=settings.lookahead)
+        self._controller = Controller.load(
+            settings.bundle, settings.backend, lookahead=settings.lookahead
+        )
         self._car = Car.load(settings.car) if settings.car else None
         options = settings.borders or None, settings.speed or None, settings.columns or None
         self._track = Track.load(settings.track, *options, car=self._car)
