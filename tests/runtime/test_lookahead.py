@@ -191,14 +191,14 @@ def test_if_all_break_a_limit_the_least_bad_wins_and_says_so(rover):
 
 def test_goals_pass_an_obstacle(toy_bundles):
     controller = Controller.load(toy_bundles(Swerver), lookahead=True)
-    obstacle = (np.abs(X - 2) < 0.3) & (np.abs(Y) < 0.6)
-    block(controller, obstacle, 1e3)
-    roam(controller, EAST, 3)
-    assert abs(controller.rollout.goal["side"]) > 0.6
-    controller.reset()
-    states = roam(controller, EAST, 80)[0]
-    assert not ((np.abs(states - [2, 0]) < [0.28, 0.58]).all(1)).any()
-    np.testing.assert_allclose(states[-1], EAST, atol=0.2)
+    block(controller, (np.abs(X - 2) < 0.3) & (np.abs(Y) < 1.2), 1e3)
+    state, sides = HOME, []
+    for _ in range(80):
+        state = roam(controller, EAST, 1, state)[0][-1]
+        assert not (np.abs(state - [2, 0]) < [0.28, 1.18]).all()
+        sides.append(abs(controller.rollout.goal["side"]))
+    assert max(sides) > 0.6
+    np.testing.assert_allclose(state, EAST, atol=0.2)
 
 
 def test_it_never_passes_between_two_safe_samples_into_a_cliff(toy_bundles):
