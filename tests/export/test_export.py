@@ -96,16 +96,16 @@ def test_a_jetsons_cpu_gives_the_same_controls_with_neon(system, bundles, tmp_pa
 
 
 def test_a_failed_export_leaves_the_old_bundle_whole(tmp_path, monkeypatch):
-    class Sorts(Slider):
+    class Votes(Slider):
         def cost(self, state, control, reference, parameters):
-            return state.sort().values[:, 0]
+            return state.mode().values
 
     out, cpu = tmp_path / "bundle", target.load("cpu")
     writer.export(untrained(Slider()), cpu, out)
     (out / "car.toml").write_text("mine")
     before = {path.name: path.read_bytes() for path in out.iterdir()}
-    with pytest.raises(TrainError, match="`sort`"):
-        writer.export(untrained(Sorts()), cpu, out)
+    with pytest.raises(TrainError, match="`Tensor.mode`"):
+        writer.export(untrained(Votes()), cpu, out)
     with monkeypatch.context() as patch:  # a generator that is wrong
         real = graphs.network
         patch.setattr(graphs, "network", lambda b, *given: b.op("Neg", real(b, *given)))

@@ -60,7 +60,7 @@ def cost(function):
         (cost(lambda x, u: x[:, 0] - x[:, 0].mean()), "mixes the rows"),
         (cost(lambda x, u: x.mul_(2)[:, 0]), "changes its argument state"),
         (cost(lambda x, u: x[:, 5]), r"test_own_system.py, line \d+.*IndexError"),
-        (cost(lambda x, u: x.median(-1).values), r"test_own_system.py, line \d+.*`median`"),
+        (cost(lambda x, u: x.mode(-1).values), r"test_own_system.py, line \d+.*`Tensor.mode`"),
         (cost(lambda x, u: x[:, 0] if x[:, 0] > 0 else u[:, 0]), "torch.where"),
     ],
 )

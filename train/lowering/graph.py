@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,6 +34,10 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
 
 
 READ = "read:"  # and a table's number: the one primitive that has data of its own
+
+
+class TooLarge(Exception):
+    """The graph has passed its limit, or is about to."""
 
 
 class Cells(NamedTuple):
@@ -95,11 +100,18 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.tables: list[Cells] = []
+        self.limit = math.inf  # of nodes
         self._known: dict[tuple[Any, ...], Node] = {}
         self.zero = self.constant(0.0)  # id 0, so that padding a tensor of ids pads with zero
 
+    def expect(self, count: int) -> None:
+        """Refuse one piece of work that is too large by itself, before any of it is done."""
+        if count > self.limit:
+            raise TooLarge
+
     def _intern(self, key: tuple[Any, ...], args: tuple[Node, ...] = ()) -> Node:
         if key not in self._known:
+            self.expect(len(self.nodes))
             self._known[key] = Node(self, key[0], args)
         return self._known[key]
 

@@ -28,6 +28,7 @@ MOVES: dict[str, tuple[int, ...]] = {
 def each(function: Callable[..., Node], *arrays: Any) -> Any:
     """Apply a scalar function with broadcasting. Plain numbers become constants."""
     graph = next(a.flat[0].graph for a in arrays if isinstance(a, np.ndarray))
+    graph.expect(math.prod(np.broadcast_shapes(*map(np.shape, arrays))))
     apply = np.frompyfunc(lambda *args: function(*map(graph.constant, args)), len(arrays), 1)
     return np.asarray(apply(*arrays), dtype=object)
 
@@ -67,27 +68,36 @@ def _extreme(name: str) -> Rule:
     return rule
 
 
-def _norm(x: Any, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> Any:
-    def norm(nodes: Sequence[Node]) -> Node:
+def norm(x: Any, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> Any:
+    def length(nodes: Sequence[Node]) -> Node:
         if order == 2:
             square = f.total([node * node for node in nodes])
             # The guard gives a zero vector a zero gradient, as in torch.
             return square.call(
                 "if_eq", 0.0, 0.0, square.call("if_eq", 0.0, 1.0, square).call("sqrt")
             )
+        if order == 0:
+            return f.total([f.where(node, 1.0, 0.0) for node in nodes])
         sizes, number = [node.call("abs") for node in nodes], nodes[0].graph.constant
         if math.isinf(order):
             return f.fold(f.maximum if order > 0 else f.minimum, sizes)
         return f.power(f.total([f.power(size, number(order)) for size in sizes]), number(1 / order))
 
-    return _reduce(norm, x, dim)
+    return _reduce(length, x, dim)
 
 
 def _matmul(a: Any, b: Any) -> Any:
     a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
-    result = np.empty((*a.shape[:-1], b.shape[-1]), dtype=object)
-    for *batch, row, column in np.ndindex(result.shape):
-        result[(*batch, row, column)] = f.dot(a[(*batch, row)], b[(*batch, slice(None), column)])
+    graph, shape = a.flat[0].graph, (*a.shape[:-1], b.shape[-1])
+    # Zeros cost nothing, so a large matrix that is sparse still fits.
+    left, right = a != graph.zero, b != graph.zero
+    graph.expect(max(math.prod(shape), int((left.sum(-2) * right.sum(-1)).sum())))
+    result = np.full(shape, graph.zero)
+    for *batch, row, column in np.ndindex(shape):
+        across, down = (*batch, row), (*batch, slice(None), column)
+        used = left[across] & right[down]
+        if used.any():
+            result[(*batch, row, column)] = f.dot(a[across][used], b[down][used])
     return result
 
 
@@ -178,7 +188,7 @@ RULES: dict[str, Rule] = {
     "max": _extreme("maximum"),
     "min": _extreme("minimum"),
     "cumsum": lambda x, dim, **_: np.add.accumulate(x, dim),
-    "linalg_vector_norm": _norm,
+    "linalg_vector_norm": norm,
     "linalg_cross": _cross,
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _matmul),
     **dict.fromkeys(["addmm", "addmv", "baddbmm"], _add_product),

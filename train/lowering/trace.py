@@ -5,6 +5,7 @@ in-place writes then need no special care, and the user's line is on the stack w
 turns out to be unsupported.
 """
 
+import math
 import sysconfig
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -15,17 +16,19 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, resolve_name
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import TrainError
 from ..table import Table
-from . import functions
-from .graph import Cells, Graph, Node
-from .operators import MOVES, RULES, each
+from . import functions, linalg, operators
+from .graph import Cells, Graph, Node, TooLarge
+from .operators import MOVES, each
 
+RULES = {**operators.RULES, **linalg.RULES}
 MAX_NODES = 500_000
+MAX_ENTRIES = 1 << 23  # of one tensor: twice a square matrix of the most states
 BRANCH = (
     "a tensor is used as a Python value (in `if`, `and`, `max`, `float()`, `.item()` or `math`), "
     "which generated code cannot follow. Use torch.where(condition, a, b) or a torch function"
@@ -51,6 +54,7 @@ class _Tracer(TorchDispatchMode):
     def __init__(self, graph: Graph, live: Sequence[Table]) -> None:
         super().__init__()
         self.graph = graph
+        self.called: Any = None  # the torch function that the user's code is in
         # The tensor is kept so that its address is not used again.
         self.shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
         self._slots = {table.cells.data_ptr(): slot for slot, table in enumerate(live)}
@@ -60,11 +64,20 @@ class _Tracer(TorchDispatchMode):
     def symbolic(self, value: Any) -> bool:
         return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self.shadows
 
+    def refusal(self, reason: str) -> TrainError:
+        name = resolve_name(self.called) or getattr(self.called, "__name__", "this operation")
+        name = "indexing" if name.endswith("etitem__") else f"`{name}`".replace("torch.T", "T")
+        return _refusal(f"{name} {reason}")
+
     def _constants(self, tensor: Tensor) -> np.ndarray:
-        ids = [self.graph.constant(value).id for value in tensor.reshape(-1).tolist()]
-        return np.array(ids, dtype=np.int64).reshape(tensor.shape)
+        values, places = np.unique(tensor.detach().double().numpy(), return_inverse=True)
+        self.graph.expect(len(values))
+        ids = np.array([self.graph.constant(value).id for value in values], dtype=np.int64)
+        return ids[places.ravel()].reshape(tensor.shape)
 
     def ids(self, tensor: Tensor) -> np.ndarray:
+        if tensor.numel() > MAX_ENTRIES:
+            raise TooLarge
         if not self.symbolic(tensor):
             return self._constants(tensor)
         flat = self.shadows[tensor.untyped_storage().data_ptr()][1][tensor.storage_offset() :]
@@ -74,8 +87,9 @@ class _Tracer(TorchDispatchMode):
     def nodes(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return value
-        found = [self.graph.nodes[key] for key in self.ids(value).flat]
-        return np.array(found, dtype=object).reshape(value.shape)
+        keys = self.ids(value).ravel().tolist()
+        found = np.fromiter(map(self.graph.nodes.__getitem__, keys), object, len(keys))
+        return found.reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
         if tensor.numel() == 0:
@@ -124,7 +138,7 @@ class _Tracer(TorchDispatchMode):
         kwargs = kwargs or {}
         name = func.overloadpacket.__name__.removesuffix("_")
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise _refusal(f"the operator `{name}` is random. A module may need .eval()")
+            raise self.refusal("is random. A module may need .eval()")
         inputs = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         shape_only = name.endswith("_like") or name.startswith("new_")
         view = func.is_view or torch.Tag.inplace_view in func.tags
@@ -132,29 +146,34 @@ class _Tracer(TorchDispatchMode):
             return func(*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "allclose"):
             raise _refusal(BRANCH)
+        if name == "_linalg_check_errors":  # the example's values say nothing about other inputs
+            return None
         if all(value.dtype == torch.bool for value in inputs):
             name = name.replace("bitwise", "logical")
         if name not in RULES and name not in MOVES:
             if func not in decomposition_table:
-                raise _refusal(f"the operator `{name}` is not supported")
+                raise self.refusal("is not supported")
             try:
                 with self:
                     return decomposition_table[func](*args, **kwargs)
-            except TrainError:
-                raise _refusal(f"the operator `{name}` is not supported") from None
+            except TrainError as error:
+                if BRANCH not in str(error):  # which would be torch's doing, not the user's
+                    raise
+                raise self.refusal("is not supported") from None
         try:
             lowered = self._lower(func, name, args, kwargs)
         except NotImplementedError as error:
-            raise _refusal(f"the operator `{name}` is not supported here: {error}") from None
+            raise self.refusal(f"is not supported here: {error}") from None
         except (ValueError, IndexError):
             func(*args, **kwargs)  # if the shapes are wrong, torch says so best
             raise
-        if len(self.graph.nodes) > MAX_NODES:
-            raise _refusal(f"the problem needs more than {MAX_NODES:,} scalar operations")
+        if name == "cholesky_inverse":  # it raises by itself if the example is singular
+            args = (torch.ones_like(args[0]), *args[1:])
         result = func(*args, **kwargs)
         if isinstance(result, tuple):
             for tensor, nodes in zip(result, lowered, strict=True):
-                self.write(tensor, nodes)
+                if nodes is not None:
+                    self.write(tensor, nodes)
         elif lowered is not None:
             self.write(result, _cast(name, lowered, result))
         return result
@@ -187,7 +206,13 @@ class _Escapes(TorchFunctionMode):
         )
         if listed and any(map(self.tracer.symbolic, tree_leaves(args[-1]))):
             raise _refusal(f"`{name}` copies its values out of the computation; use torch.stack")
-        return func(*args, **(kwargs or {}))
+        self.tracer.called = func
+        try:
+            return func(*args, **(kwargs or {}))
+        except TooLarge:
+            raise self.tracer.refusal(
+                f"makes the problem too large: the limit is {MAX_NODES:,} scalar operations"
+            ) from None
 
 
 def trace(
@@ -202,6 +227,8 @@ def trace(
     arguments = [example.detach().cpu().clone() for example in examples.values()]
     for name, argument in zip(examples, arguments, strict=True):
         tracer.write(argument, graph.inputs(name, argument.numel()))
+    graph.limit = MAX_NODES
     with torch.no_grad(), _Escapes(tracer), tracer:
         result = function(*arguments)
+    graph.limit = math.inf  # gradients add to it
     return list(tracer.nodes(result.detach()).flat)

@@ -1,18 +1,15 @@
 """Generated C, its gradients and generated ONNX, against torch."""
 
-import numpy as np
 import pytest
 import torch
+from against_torch import compare, inputs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 
-from export.onnx_builder import Builder
-from runtime.backends.onnx_runtime import cpu_session
 from train.errors import TrainError
 from train.lowering import c_source
-from train.lowering.compiled import compiled
 from train.lowering.trace import trace
 
 with torch.random.fork_rng():
@@ -67,31 +64,6 @@ OPERATIONS = {
 }
 
 
-def inputs():
-    return torch.randn(2, 37, 4, generator=torch.Generator().manual_seed(1)).unbind()
-
-
-def assert_close(got, want):
-    torch.testing.assert_close(got, want, rtol=1e-3, atol=2e-4 * max(1, want.abs().max().item()))
-
-
-def compare(function, gradients):
-    a, b = (value.requires_grad_() for value in (part.clone() for part in inputs()))
-    want, got = function(a, b), compiled(function, a[:1], b[:1])(a, b[:, None])[:, 0]
-    assert_close(got, want)
-    if gradients:
-        weights = torch.linspace(-1, 2, want.shape[1])
-        found = [torch.autograd.grad((y * weights).sum(), [a, b]) for y in (got, want)]
-        for pair in zip(*found, strict=True):
-            assert_close(*pair)
-
-    builder, nodes = Builder(), trace(function, {"a": a[:1], "b": b[:1]})
-    result = builder.evaluate(nodes, {"a": "a", "b": "b"}, ["a", "b"])
-    model = builder.model({"a": [4, 37], "b": [4, 37]}, {"y": [len(nodes), 37]}, [result], 17)
-    feed = {name: np.ascontiguousarray(x.detach().T) for name, x in (("a", a), ("b", b))}
-    assert_close(torch.tensor(cpu_session(model.SerializeToString()).run(None, feed)[0].T), want)
-
-
 @pytest.mark.parametrize("looped", [False, True])
 def test_every_operation_and_its_gradient(looped, monkeypatch):
     monkeypatch.setattr(c_source, "MAX_UNROLLED", 0 if looped else 10**6)
@@ -121,7 +93,7 @@ def test_random_expressions(program):
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda x: x.sort().values, "`sort` is not supported"),
+        (lambda x: x.mode().values, "`Tensor.mode` is not supported"),
         (lambda x: x if x[0, 0] > 0 else -x, "torch.where"),
         (lambda x: x * float(x[0, 0]), "torch.where"),
         (lambda x: x[x > 0], "depends on the inputs"),
