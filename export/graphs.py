@@ -33,6 +33,17 @@ def policy(program: Program, opset: int) -> onnx.ModelProto:
     )
 
 
+def features(program: Program, opset: int) -> onnx.ModelProto:
+    builder = Builder()
+    seen = builder.evaluate(program.features, {"inputs": builder.reshape("inputs", -1, 1)})
+    return builder.model(
+        {"inputs": [1, program.inputs]},
+        {"features": [len(program.features)]},
+        [builder.reshape(seen, -1)],
+        opset,
+    )
+
+
 def _cholesky(builder: Builder, proposal: str, count: int) -> str:
     places = np.diag(count + np.arange(count))
     places[np.tril_indices(count, -1)] = 2 * count + np.arange(count * (count - 1) // 2)

@@ -17,7 +17,7 @@ from train.problem import Variable, defaults
 from train.step import Step
 from train.table import changing
 
-from . import sources
+from . import ranges, sources
 from .program import Program
 from .target import Target
 
@@ -76,6 +76,7 @@ def describe(rollouts: Rollouts, program: Program, target: Target) -> dict[str, 
         "details": dict(problem.details),
         "lookahead": {**vars(declared), "goals": _variables(declared.goals)},
         "tables": _tables(step),
+        "ranges": ranges.describe(step, program.features),
         **{group: _variables(getattr(problem, group)) for group in bundle.GROUPS},
     }
     for entry, learnt in zip(manifest["parameters"], _learnt(step, program), strict=True):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from runtime.backends import noise
+from runtime.backends.base import OUTSIDE
 from runtime.backends.tensor_rt import THREADS
-from runtime.bundle import GROUPS, default_inputs
+from runtime.bundle import GROUPS, default_inputs, feature_limits
 from train import lookahead
 from train.lowering.c_source import (
     VECTOR_HEADER,
@@ -140,6 +141,17 @@ def _lookahead(rollouts: lookahead.Rollouts, manifest: Mapping[str, Any]) -> dic
     }
 
 
+def _ranges(manifest: Mapping[str, Any]) -> dict[str, object]:
+    """Padded to whole vectors with limits that nothing breaks."""
+    low, high = feature_limits(manifest).tolist()
+    padding = 16 - len(low) % 16
+    return {
+        "feature_low": listing(map(literal, low + [-np.inf] * padding)),
+        "feature_high": listing(map(literal, high + [np.inf] * padding)),
+        "outside": OUTSIDE,
+    }
+
+
 def generate(
     rollouts: lookahead.Rollouts, fixed: Program, manifest: Mapping[str, Any]
 ) -> dict[str, str]:
@@ -178,6 +190,7 @@ def generate(
         "windows": noise.WINDOWS,
         "stride": noise.STRIDE,
         "default_inputs": listing(map(literal, default_inputs(manifest))),
+        **_ranges(manifest),
         "safe_control": listing(literal(entry["default"]) for entry in manifest["controls"]),
         "vector_header": VECTOR_HEADER.read_text(),
         "network_header": (TEMPLATES / "network.h").read_text(),

@@ -39,7 +39,7 @@ def _write(step: Step, target: Target, folder: Path) -> None:
         )
     for name, text in sources.generate(rollouts, program, manifest).items():
         (folder / name).write_text(text, encoding="utf-8")
-    for graph in (graphs.policy, graphs.step, graphs.dynamics):
+    for graph in (graphs.policy, graphs.step, graphs.dynamics, graphs.features):
         model = graph(program, target.opset)
         (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
     recorded: dict[str, Any] = vectors.record(step) | vectors.record_lookahead(rollouts)

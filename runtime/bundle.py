@@ -40,6 +40,12 @@ def default_inputs(manifest: Mapping[str, Any]) -> np.ndarray:
     return np.array([*values, manifest["temperature"]], np.float32)
 
 
+def feature_limits(manifest: Mapping[str, Any]) -> np.ndarray:
+    """(2, features): the lowest and highest that pass for what the network was trained on."""
+    limits = [entry["limits"] or (-3e38, 3e38) for entry in manifest["ranges"]["features"]]
+    return np.array(limits, np.float32).reshape(-1, 2).T.astype(np.float64)
+
+
 def _read(path: Path) -> bytes:
     if not path.is_file():
         raise InputError(f"{path} is missing. {_CURE}")
@@ -73,7 +79,7 @@ def _upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
     """With the entries that a format-1 bundle lacks."""
     for parameter in manifest["parameters"]:
         parameter.setdefault("learnt", parameter["trained"] is not None)
-    return {"lookahead": None, "tables": [], **manifest}
+    return {"lookahead": None, "tables": [], "ranges": None, **manifest}
 
 
 class Bundle:

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 
 from . import backends
 from .backends import lookahead as ahead
-from .backends.base import Backend
+from .backends.base import OUTSIDE, Backend
 from .backends.lookahead import Rollout
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
 from .model import Model
 from .status import Status
 from .tuning import Tuner, within
+from .watch import Watch
 
 MAX_SAMPLES = 1 << 20
 _STATUSES = tuple(Status)
@@ -44,7 +45,9 @@ def _closed(*_: object) -> NoReturn:
 class Controller:
     """One policy on one backend. Use it from one thread at a time."""
 
-    def __init__(self, bundle: Bundle, backend: Backend, seed: int, samples: int) -> None:
+    def __init__(
+        self, bundle: Bundle, backend: Backend, seed: int, samples: int, watched: bool = False
+    ) -> None:
         self._bundle, self.seed = bundle, seed
         self._backend: Backend | None = backend
         self.backend: str = backend.name
@@ -53,7 +56,9 @@ class Controller:
         self.state_names = bundle.names("states")
         self.reference_names = bundle.names("references")
         self.control_names = bundle.names("controls")
-        self._run, self._control = backend.run, backend.control
+        # A baseline that stands in for the backend has no network to watch.
+        self._watch: Watch | None = Watch(bundle, backend) if watched else None
+        self._run, self._control = (self._watch or backend).run, backend.control
         self.lookahead = backend.lookahead.plan.steps if backend.lookahead else 0
         self.model = Model(bundle, backend)
         self.tuner = Tuner(self.model)
@@ -88,10 +93,10 @@ class Controller:
             plan = ahead.plan_for(opened, steps, count)
             plan = plan._replace(period=period or plan.period)
             created = backends.looking_ahead(opened, backend, seed, plan)
-            return cls(opened, created, seed, plan.samples)
+            return cls(opened, created, seed, plan.samples, watched=True)
         count = opened.manifest["samples"] if samples is None else samples
         count = _whole("samples", count, 1, MAX_SAMPLES)
-        return cls(opened, backends.create(opened, backend, seed, count), seed, count)
+        return cls(opened, backends.create(opened, backend, seed, count), seed, count, watched=True)
 
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
         """One control. A wrong shape raises; bad values give a status and the safe control.
@@ -108,8 +113,19 @@ class Controller:
             self._take_future(state, given)
         if reference is None and self._bundle.manifest["needs_reference"]:
             raise InputError(f"this bundle needs a reference: {', '.join(self.reference_names)}")
-        status = _STATUSES[self._run()]
+        code = self._run()
+        try:
+            status = _STATUSES[code]
+        except IndexError:  # cheaper than a test at every step
+            status = self._warn_outside(code)
         return _new(Result, (self._control.copy(), status))
+
+    def _warn_outside(self, code: int) -> Status:
+        """Warn, and watch no more."""
+        assert self._watch and self._backend
+        self._watch.warn()
+        self._run = self._backend.run
+        return _STATUSES[code - OUTSIDE]
 
     def _take_future(self, state: Any, reference: Any) -> None:
         """Take a reference with a row for each step, or raise. The single step needs the first."""
@@ -224,7 +240,7 @@ class Controller:
     def close(self) -> None:
         """Free the backend's memory now."""
         backend, self._backend = self._backend, None
-        self._run = _closed
+        self._run, self._watch = _closed, None
         self.model.detach()
         self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._control = self._control.copy()

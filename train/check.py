@@ -1,22 +1,26 @@
-"""Find a problem's faults in seconds, before it is trained."""
+"""Find a problem's faults in seconds, before it is trained, and report them all at once."""
 
-import difflib
 import json
 import logging
 import math
+import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Real
+from types import CodeType, FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import slips
 from .errors import TrainError
+from .function_check import BATCH, Trial, checked
 from .lookahead import settled
-from .lowering.trace import trace
 from .problem import Lookahead, Problem, Variable, bounds, defaults, draw
 from .settings import Settings
+from .slips import Slip, place
 from .user import blaming
 
 GROUPS = {"states": 2048, "controls": 128, "references": 2048, "parameters": 1024}  # size limits
@@ -27,7 +31,8 @@ LOOKAHEAD_LIMITS: list[tuple[str, int, float, Any]] = [
     ("margin", 0, 0.99, Real),
     ("goal_share", 0, 1, Real),
 ]
-BATCH = 37  # unlike any likely width, so that a swapped axis shows
+MOST_ERRORS = 20  # that are shown
+SCENARIOS = 256  # enough to see a parameter that is seldom varied
 log = logging.getLogger(__name__)
 
 
@@ -39,8 +44,6 @@ def _variable(group: str, variable: Any) -> None:
         raise TrainError(f"{label} must be given as Variable(name, unit, low, high)")
     if not low < high:
         raise TrainError(f"{label} has the bounds {low} to {high}, and low must be below high")
-    if group == "controls" and not math.isfinite(high - low):
-        raise TrainError(f"{label} needs finite bounds: Variable(name, unit, low, high)")
     default = variable.default
     if default is None:
         if group == "parameters":
@@ -49,104 +52,38 @@ def _variable(group: str, variable: Any) -> None:
         raise TrainError(f"{label} has the default {default!r}, which is not within its bounds")
 
 
-def _declarations(problem: Problem) -> None:
-    dt = getattr(problem, "dt", None)
-    if not (isinstance(dt, int | float) and 0 < dt < math.inf):
-        raise TrainError(f"dt must be the time step in seconds, above 0, not {dt!r}")
+def _declarations(problem: Problem, errors: list[str]) -> bool:
+    """Whether the functions can be tried, whatever it adds to `errors`."""
+    usable = True
+    if not _has_dt(problem):
+        dt = getattr(problem, "dt", None)
+        errors.append(f"dt must be the time step in seconds, above 0, not {dt!r}")
     for group, limit in GROUPS.items():
         variables, least = getattr(problem, group, ()), int(group in ("states", "controls"))
         if not isinstance(variables, Sequence) or not least <= len(variables) <= limit:
-            raise TrainError(f"{group} must be a list of {least} to {limit} Variables")
+            errors.append(f"{group} must be a list of {least} to {limit} Variables")
+            usable, variables = False, ()
+        names = Counter[str]()
         for variable in variables:
-            _variable(group, variable)
-        for name, count in Counter(variable.name for variable in variables).items():
-            if count > 1:
-                raise TrainError(f"{group}: {name!r} is given twice")
-    with blaming("writing options and details as JSON"):
-        json.dumps([dict(problem.options), dict(problem.details)])
+            try:
+                _variable(group, variable)
+            except TrainError as error:
+                errors.append(str(error))
+                usable = False
+                continue
+            names[variable.name] += 1
+            if group == "controls" and not math.isfinite(variable.high - variable.low):
+                errors.append(
+                    f"{group}: {variable.name!r} needs finite bounds: "
+                    "Variable(name, unit, low, high)"
+                )
+        errors += [f"{group}: {name!r} is given twice" for name in names if names[name] > 1]
+    return usable
 
 
-def _tensor(
-    what: str, value: Any, shape: Sequence[int | None], names: Sequence[Variable]
-) -> Tensor:
-    wanted = str(tuple("batch" if size == BATCH else size or "any" for size in shape)).replace(
-        "'", ""
-    )
-    if not isinstance(value, Tensor):
-        raise TrainError(f"{what} must be a tensor of shape {wanted}, not {type(value).__name__}")
-    sizes = zip(shape, value.shape, strict=False)
-    if value.dim() != len(shape) or any(size not in (None, found) for size, found in sizes):
-        raise TrainError(
-            f"{what} has shape {tuple(value.shape)} for a batch of {BATCH}, not {wanted}"
-        )
-    if value.dtype != torch.float32:
-        raise TrainError(f"{what} is {value.dtype}, not float32: convert constants with .float()")
-    for place in (~value.isfinite()).nonzero()[:1].tolist():
-        entry = f" for {names[place[-1]].name!r}" if names else ""
-        raise TrainError(
-            f"{what} is not finite{entry}. Look for a division by zero, or a square root or "
-            "logarithm of zero or less"
-        )
-    return value
-
-
-def _function(
-    problem: Problem,
-    name: str,
-    inputs: dict[str, Tensor],
-    shape: Sequence[int | None],
-    names: Any = (),
-) -> Tensor:
-    function: Callable[..., Tensor] = getattr(problem, name)
-    leaves = [value.detach().clone().requires_grad_(value.dim() > 0) for value in inputs.values()]
-    first = {key: value[:1] if value.dim() else value for key, value in inputs.items()}
-    with blaming(f"{name}()"):
-        trace(function, first)  # first, since it best explains an `if` on a tensor
-        copies = [leaf.clone() for leaf in leaves]
-        result = _tensor(f"the result of {name}()", function(*copies), shape, names)
-        for key, copy, leaf in zip(inputs, copies, leaves, strict=True):
-            if not torch.equal(copy, leaf):
-                raise TrainError(f"{name}() changes its argument {key}. Work on {key}.clone()")
-        alone = function(*first.values())
-        if alone.shape != result[:1].shape or not torch.allclose(alone, result[:1], 1e-3, 1e-3):
-            raise TrainError(
-                f"{name}() mixes the rows of a batch. Reduce with dim=-1, and avoid squeeze()"
-            )
-        wanted = {
-            k: leaf for k, leaf in zip(inputs, leaves, strict=True) if k in ("state", "control")
-        }
-        if result.requires_grad:
-            found = torch.autograd.grad(result.sum(), list(wanted.values()), materialize_grads=True)
-            for key, gradient in zip(wanted, found, strict=True):
-                variables = getattr(problem, f"{key}s")
-                _tensor(f"the gradient of {name}() by {key}", gradient, gradient.shape, variables)
-        elif name in ("dynamics", "cost"):
-            raise TrainError(
-                f"{name}() has no gradient by state or control, so nothing can be learnt"
-            )
-    return result.detach()
-
-
-def _likely_slips(problem: Problem, settings: Settings, timed: dict[str, Tensor]) -> Iterator[str]:
-    """Each of these is allowed, and is more often a mistake."""
-    members = [*GROUPS, "settings", "features", "constrain", "reference_at"]
-    inherited = [
-        name
-        for name in members
-        if name not in vars(problem) and getattr(type(problem), name) is getattr(Problem, name, 0)
-    ]
-    for name in set(dir(problem)) - set(dir(Problem)) - set(members):
-        for meant in difflib.get_close_matches(name, inherited, 1, 0.85):
-            if not name.startswith("_"):
-                yield f"{name} is not a member of Problem. Did you mean {meant}?"
-    halved = {**timed, "dt": timed["dt"] / 2}
-    if torch.equal(problem.dynamics(*timed.values()), problem.dynamics(*halved.values())):
-        yield "dynamics() ignores its argument dt, and so will the controller's predict()"
-    drawn = draw(problem, 256, settings.horizon, 0).parameters
-    assert drawn is not None
-    for variable, values in zip(problem.parameters, drawn.T, strict=True):
-        if variable.trained and variable.trained[0] < variable.trained[1] and values.std() < 1e-6:
-            yield f"{variable.name!r} has a trained range, but sample() never varies it"
+def _has_dt(problem: Problem) -> bool:
+    dt = getattr(problem, "dt", None)
+    return isinstance(dt, int | float) and 0 < dt < math.inf
 
 
 def check_lookahead(problem: Problem, settings: Settings) -> None:
@@ -167,57 +104,147 @@ def check_lookahead(problem: Problem, settings: Settings) -> None:
     reference = problem.reference_at(scenario, state, 0)
     with blaming("reference_ahead()"):
         ahead = problem.reference_ahead(state, reference, parameters)
-    _tensor("the result of reference_ahead()", ahead, reference.shape, problem.references)
+    checked("the result of reference_ahead()", ahead, reference.shape, problem.references)
     if goals:
         with blaming("ask(), which must return a state and a reference,"):
             shown, told = problem.ask(
                 state, reference, parameters, defaults(goals).expand(BATCH, -1)
             )
         for name, found, wanted in (("state", shown, state), ("reference", told, reference)):
-            _tensor(f"the {name} from ask()", found, wanted.shape, getattr(problem, f"{name}s"))
+            checked(f"the {name} from ask()", found, wanted.shape, getattr(problem, f"{name}s"))
             if not torch.allclose(found, wanted, 1e-4, 1e-5):
                 raise TrainError(f"ask() changes the {name} when every goal is at its default")
 
 
-def check(problem: Problem, settings: Settings) -> None:
-    """Declarations, shapes, finite values and gradients, and that all can be exported."""
-    _declarations(problem)
-    with blaming("sample(), which must return a Scenario,"):
+def _inputs(trial: Trial, settings: Settings) -> dict[str, Tensor]:
+    """Arguments from the problem's scenarios. Where it fails to give a part, a made-up one."""
+    problem, generator = trial.problem, torch.Generator().manual_seed(0)
+
+    def inside(variables: Sequence[Variable]) -> Tensor:
+        low, high = bounds(variables).view(2, -1)
+        low = torch.where(low.isfinite(), low, high.clamp(max=1) - 2)
+        high = torch.where(high.isfinite(), high, low + 2)
+        share = torch.rand(BATCH, len(variables), generator=generator)
+        if variables is problem.controls:
+            share[1::4] = 0.5  # where an untrained policy starts
+        return low + share * (high - low)
+
+    control = inside(problem.controls)
+    given = {
+        "state": inside(problem.states),
+        "control": control,
+        "reference": inside(problem.references),
+        "parameters": defaults(problem.parameters).repeat(BATCH, 1),
+    }
+
+    def take(key: str, what: str, value: Any, variables: Sequence[Variable]) -> None:
+        given[key] = checked(what, value, given[key].shape, variables).detach()
+
+    scenario, where = None, place(problem.sample)
+    with trial.noting("sample(), which must return a Scenario,", where):
         scenario = draw(problem, BATCH, settings.horizon, 0)
-    shapes = {group: (BATCH, len(getattr(problem, group))) for group in GROUPS}
-    state = _tensor("the scenario's state", scenario.state, shapes["states"], problem.states)
-    parameters = _tensor(
-        "the scenario's parameters", scenario.parameters, shapes["parameters"], problem.parameters
-    )
-    if scenario.reference is None and type(problem).reference_at is Problem.reference_at:
-        for variable in problem.references:
+    if scenario is None:
+        return given
+    with trial.noting("sample()", where):
+        take("state", "the scenario's state", scenario.state, problem.states)
+    with trial.noting("sample()", where):
+        take("parameters", "the scenario's parameters", scenario.parameters, problem.parameters)
+    own = type(problem).reference_at is not Problem.reference_at
+    with trial.noting("reference_at()", place(problem.reference_at) if own else where):
+        for variable in problem.references if scenario.reference is None and not own else ():
             if variable.default is None:
                 raise TrainError(
                     f"the reference {variable.name!r} has no default, and sample() gives none. "
                     "Return Scenario(state, reference)"
                 )
-    with blaming("reference_at()"):
-        reference = problem.reference_at(scenario, state, 0)
-    reference = _tensor("the reference", reference, shapes["references"], problem.references)
+        reference = problem.reference_at(scenario, given["state"], 0)
+        take("reference", "the reference", reference, problem.references)
+    return given
 
-    low, high = bounds(problem.controls).chunk(2)
-    share = torch.rand(shapes["controls"], generator=torch.Generator().manual_seed(0))
-    share[1::4] = 0.5  # where an untrained policy starts
-    given = {
-        "state": state,
-        "control": low + share * (high - low),
-        "reference": reference,
-        "parameters": parameters,
-    }
-    _function(
-        problem, "features", {k: v for k, v in given.items() if k != "control"}, (BATCH, None)
-    )
-    given["control"] = _function(problem, "constrain", given, shapes["controls"], problem.controls)
-    if ((given["control"] < low - 1e-6) | (given["control"] > high + 1e-6)).any():
-        raise TrainError("constrain() moves a control out of its bounds")
-    timed = {**given, "dt": torch.tensor(float(problem.dt))}
-    given["state"] = _function(problem, "dynamics", timed, shapes["states"], problem.states)
-    _function(problem, "cost", given, (BATCH,))
-    check_lookahead(problem, settings)
-    for slip in _likely_slips(problem, settings, timed):
-        log.warning("Warning: %s", slip)
+
+def _success(trial: Trial, seen: dict[str, Tensor]) -> None:
+    success = trial.problem.success
+    with trial.noting("success()", place(success)):
+        found = success(*(value.clone() for value in seen.values()))
+        if found is None and type(trial.problem).success is Problem.success:
+            return
+        if not isinstance(found, Tensor) or (found.shape, found.dtype) != ((BATCH,), torch.bool):
+            kind = type(found).__name__
+            if isinstance(found, Tensor):
+                kind = f"{found.dtype} of shape {tuple(found.shape)} for a batch of {BATCH}"
+            raise TrainError(
+                f"success() must return (batch,) booleans, such as distance < 0.1, not {kind}"
+            )
+
+
+def _functions(trial: Trial, settings: Settings) -> list[Slip]:
+    problem, found = trial.problem, list[Slip]()
+    before, given = len(trial.errors), _inputs(trial, settings)
+    sampled = len(trial.errors) == before
+    seen = {key: value for key, value in given.items() if key != "control"}
+    trial.function("features", seen, (BATCH, None))
+    control = trial.function("constrain", given, given["control"].shape, problem.controls)
+    if control is not None:
+        low, high = bounds(problem.controls).chunk(2)
+        if ((control < low - 1e-6) | (control > high + 1e-6)).any():
+            where = place(problem.constrain)
+            trial.errors.append(f"{where}constrain() moves a control out of its bounds")
+        given["control"] = control
+    timed = {**given, "dt": torch.tensor(float(problem.dt) if _has_dt(problem) else 0.01)}
+    state = trial.function("dynamics", timed, given["state"].shape, problem.states)
+    if state is not None:
+        given["state"] = state
+        with trial.noting("dynamics()"):
+            found += slips.ignored_dt(problem, timed)
+    cost = trial.function("cost", given, (BATCH,))
+    # A cost that cannot run has its error already.
+    with suppress(Exception) if cost is None else trial.noting("cost()"):
+        found += slips.no_gradient(problem, given)
+    _success(trial, seen)
+    if sampled:
+        with trial.noting("lookahead"):
+            check_lookahead(problem, settings)
+        with trial.noting("sample()", place(problem.sample)):
+            drawn = draw(problem, SCENARIOS, settings.horizon, 0).parameters
+            assert drawn is not None
+            found += slips.parameters(problem, drawn, trial.graphs)
+    return found
+
+
+@contextmanager
+def _calls(called: set[CodeType]) -> Iterator[None]:
+    """Note each Python function that runs, unless a debugger or profiler is at work."""
+
+    def note(frame: FrameType, event: str, _: Any) -> None:
+        called.add(frame.f_code)
+
+    if sys.gettrace() is not None:
+        yield
+        return
+    sys.settrace(note)
+    try:
+        yield
+    finally:
+        sys.settrace(None)
+
+
+def check(problem: Problem, settings: Settings) -> list[Slip]:
+    """Log and return the warnings. If there are errors, raise one that lists them all."""
+    trial, found, called = Trial(problem), list[Slip](), set[CodeType]()
+    usable = _declarations(problem, trial.errors)
+    with trial.noting("writing options and details as JSON"):
+        json.dumps([dict(problem.options), dict(problem.details)])
+    if usable:
+        with _calls(called):
+            found += _functions(trial, settings)
+    found += slips.members(problem, called)
+    for slip in found:
+        log.warning("Warning: %s", slip.text)
+    errors = trial.errors
+    if len(errors) > 1:
+        lines = [f"{number}. {text}" for number, text in enumerate(errors[:MOST_ERRORS], 1)]
+        lines += [f"and {len(errors) - MOST_ERRORS} more"] * (len(errors) > MOST_ERRORS)
+        raise TrainError("\n  ".join([f"the problem has {len(errors)} faults:", *lines]))
+    if errors:
+        raise TrainError(errors[0])
+    return found

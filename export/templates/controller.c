@@ -20,6 +20,7 @@ enum {
     LOW = INPUTS - 1 - 2 * CONTROLS,
     HIGH = LOW + CONTROLS,
     TEMPERATURE = INPUTS - 1,
+    FEATURES = @FEATURES@,
     TABLES = @TABLES@,
     MAX_CELLS = 1 << 24, /* a cell's number is a float, which is exact up to here */
     ROW = INPUTS + CONTROLS + 1,
@@ -37,6 +38,7 @@ typedef struct @PREFIX@_controller {
     smp_table tables[TABLES + 1]; /* one spare, as C has no empty arrays */
     uint32_t seed;
     int samples, window, table_length;
+    int outside;     /* whether the last step's features were beyond their limits */
     float *noise;    /* CONTROLS rows of table_length */
     smp_real *costs; /* for each vector of noise: added to the mean, then taken from it */
     smp_real rest[]; /* the memory of those two */
@@ -46,6 +48,10 @@ SMP_DATA float default_inputs[INPUTS] = {
     @DEFAULT_INPUTS@};
 SMP_DATA float safe_control[CONTROLS] = {
     @SAFE_CONTROL@};
+SMP_DATA float feature_low[] = {
+    @FEATURE_LOW@};
+SMP_DATA float feature_high[] = {
+    @FEATURE_HIGH@};
 SMP_DATA float lane_numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 _Alignas(64) SMP_DATA float weights[] = {
     @WEIGHTS@};
@@ -60,11 +66,31 @@ static __attribute__((noinline)) void advance_row(Controller *c)
     advance(c->row, c->row + INPUTS, c->row + ROW - 1, c->result, c->work, c->tables);
 }
 
+/* What the network sees. Not inline, since `outside` calls it too. */
+static __attribute__((noinline)) void observe(Controller *c)
+{
+    features(c->inputs, c->layers[0], c->work, c->tables);
+    c->layers[0][FEATURES] = 0.0f; /* the padding that an odd count reads */
+}
+
+static int beyond_limits(const float *seen)
+{
+    smp_real beyond = {0};
+    for (int i = 0; i < FEATURES; i += SMP_LANES) {
+        const smp_real x = smp_load(seen + i), one = smp_splat(1.0f);
+        beyond = smp_if_lt(x, smp_load(feature_low + i), one, beyond);
+        beyond = smp_if_lt(smp_load(feature_high + i), x, one, beyond);
+    }
+    int found = 0;
+    for (int lane = 0; lane < SMP_LANES; ++lane) found |= beyond[lane] > 0.0f;
+    return found;
+}
+
 static void propose(Controller *c)
 {
     float *a = c->layers[0], *b = c->layers[1];
-    features(c->inputs, a, c->work, c->tables);
-    a[@FEATURES@] = 0.0f; /* the padding that an odd count reads */
+    observe(c);
+    c->outside = beyond_limits(a);
     @LAYERS@
     finish(@RAW@, c->proposal, c->work);
 }
@@ -190,6 +216,20 @@ static void fall_back(Controller *c)
     if (status != @UPPER@_OK) fall_back(c);
     return status;
 }
+
+int @PREFIX@_run_watched(Controller *c)
+{
+    const @PREFIX@_status status = @PREFIX@_run(c);
+    return status == @UPPER@_OK && c->outside ? @UPPER@_OUTSIDE : (int)status;
+}
+
+const float *@PREFIX@_features(Controller *c)
+{
+    observe(c);
+    return c->layers[0];
+}
+
+int @PREFIX@_outside(Controller *c) { return beyond_limits(@PREFIX@_features(c)); }
 
 @PREFIX@_status @PREFIX@_step(Controller *c, const float *state, const float *reference, float *control)
 {

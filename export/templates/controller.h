@@ -50,6 +50,16 @@ float *@PREFIX@_inputs(@PREFIX@_controller *controller);
 
 /* `step` without its copies: reads `inputs`, and leaves the result in `control`. */
 @PREFIX@_status @PREFIX@_run(@PREFIX@_controller *controller);
+
+/* Whether `inputs`, as the last step left them, show the network something unlike its training. */
+int @PREFIX@_outside(@PREFIX@_controller *controller);
+
+/* `run` and `outside` for the price of `run`: such a step gives OUTSIDE in place of OK. */
+enum { @UPPER@_OUTSIDE = @OUTSIDE@ };
+int @PREFIX@_run_watched(@PREFIX@_controller *controller);
+
+/* The @FEATURES@ numbers that the network sees of `inputs`. They last until the next call. */
+const float *@PREFIX@_features(@PREFIX@_controller *controller);
 const float *@PREFIX@_control(const @PREFIX@_controller *controller);
 
 /* Start the seed's noise again from its beginning. */

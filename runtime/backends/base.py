@@ -3,17 +3,19 @@
 import logging
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
+from ..errors import BackendError
 from ..once import Once
 from ..packed import Inputs
 from ..status import Status
 from .lookahead import Lookahead
 from .tables import Tables
 
+OUTSIDE = 64  # added to a status: the features are unlike those of training
 log = logging.getLogger(__name__)
 
 
@@ -37,12 +39,23 @@ class Backend(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Watchable(Protocol):
+    """A backend that runs the bundle's network, and can tell what that sees."""
+
+    run_watched: Callable[[], int] | None  # `run` that adds OUTSIDE, if that costs it nothing
+
+    def feature_reader(self) -> Callable[[], np.ndarray]:
+        """A function that gives the features of `inputs`. Needs a bundle with `ranges`."""
+
+
 class Guarded:
     """For backends whose step is not C: the checks that the generated C makes for itself."""
 
     name: str
     tables: Tables | None = None
     lookahead: Lookahead | None = None
+    run_watched: Callable[[], int] | None = None
 
     def __init__(self, bundle: Bundle) -> None:
         self.inputs = default_inputs(bundle.manifest)
@@ -61,6 +74,25 @@ class Guarded:
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
         """On the CPU: a few rows of dynamics take less time than the trip to a GPU."""
         self._model.predict(rows, results)
+
+    def feature_reader(self) -> Callable[[], np.ndarray]:
+        """On the CPU: by onnxruntime, which starts at once, or else by the bundle's C."""
+        from .onnx_runtime import cpu_session
+
+        try:
+            session = cpu_session(self._bundle.read("features.onnx"))
+        except BackendError:
+            model = self._model
+            assert isinstance(model, Watchable)
+            read, inputs = model.feature_reader(), self.inputs
+
+            def features() -> np.ndarray:
+                model.inputs[:] = inputs
+                return read()
+
+            return features
+        feed = {"inputs": self.inputs[None]}
+        return lambda: session.run(None, feed)[0]
 
     def solve(self) -> np.ndarray:
         """The control, then the lowest cost. Called at every step, so that the noise moves on."""

@@ -35,6 +35,20 @@ class Native:
         if self.lookahead:
             self.run, self._reset = self.lookahead.run, self.lookahead.reset
         self._predict = partial(function("predict"), owner)
+        self._library, self._owner, self._ranges = library, owner, bundle.manifest["ranges"]
+        self.run_watched: Callable[[], int] | None = None
+        if self._ranges and not plan:
+            self.run_watched = partial(function("run_watched", ctypes.c_int), owner)
+
+    def feature_reader(self) -> Callable[[], np.ndarray]:
+        observe = partial(self._library.function("features", ctypes.c_void_p), self._owner)
+        seen = view(self._owner, observe(), len(self._ranges["features"]))
+
+        def features() -> np.ndarray:
+            observe()
+            return seen
+
+        return features
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
         self._predict(len(rows), address(rows), address(results))
