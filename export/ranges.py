@@ -18,8 +18,7 @@ from train.step import Step
 EPISODES, SEED = 256, 3
 STRAYS = 1  # episodes that are ignored at each end of a range: one that diverged would hide all
 # Training draws far more episodes than these, and a network holds up for a little way beyond them.
-MARGIN = 0.75  # of the way from a feature's usual value to its extreme: more for a long tail
-WIDTH_MARGIN = 0.25  # of the whole range, for a side that has no tail
+MARGIN = 0.25  # of a range's width, on each side
 LEAST_MARGIN = 0.1  # of the network's inputs, which are about 1 in size: it barely feels less
 
 
@@ -61,8 +60,10 @@ def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
     entries = []
     for feature, (low, usual, high) in zip(features, extremes[:count], strict=True):
         sources = sorted(node.position for node in needed([feature]) if node.op == "input")
-        least = max(WIDTH_MARGIN * (high - low), LEAST_MARGIN)
-        below, above = (max(MARGIN * tail, least) for tail in (usual - low, high - usual))
+        margin, skew = max(MARGIN * (high - low), LEAST_MARGIN), (high - usual) - (usual - low)
+        # A feature that is usually near one end, as an amount near zero is, has a thin tail at the
+        # other. That side gets as much more as it reaches further.
+        below, above = margin + max(-skew, 0), margin + max(skew, 0)
         limits = np.clip([low - below, high + above], -3e38, 3e38).tolist()
         watched = not tuned.issuperset(sources)
         entries.append({"limits": _short(limits) if watched else None, "inputs": sources})

@@ -5,6 +5,8 @@ from support import ROOT
 from toys import Rover
 
 from runtime import Controller, Status
+from runtime.backends.base import Guarded
+from runtime.bundle import Bundle
 from runtime.watch import LOOK_EVERY
 
 WAYS = [{"backend": "native"}, {"backend": "onnxruntime"}, {"lookahead": True}]
@@ -36,9 +38,6 @@ def test_only_what_the_network_sees_counts(way, toy_bundles, caplog):
 
 
 def test_a_backend_beside_no_onnxruntime_looks_through_the_c(toy_bundles, monkeypatch):
-    from runtime.backends.base import Guarded
-    from runtime.bundle import Bundle
-
     backend = Guarded(Bundle(toy_bundles(Rover)))
     backend.named.reference[:] = 4, 1
     by_onnx = backend.feature_reader()()

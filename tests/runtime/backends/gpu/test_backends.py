@@ -115,7 +115,8 @@ def cuda_provider(monkeypatch):
 
     class Session(onnxruntime.InferenceSession):
         def __init__(self, model, options, providers, **others):
-            self.asked = [name for name, _ in providers] if state.starts else []
+            names = [entry if isinstance(entry, str) else entry[0] for entry in providers]
+            self.asked = names if state.starts else []
             super().__init__(model, options, ["CPUExecutionProvider"], **others)
 
         def get_providers(self):
