@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .flat_terms import flat_terms
 from .lowering.graph import Node, needed
-from .problem import Problem
+from .problem import Problem, defaults, draw
+from .settings import Settings
 
 MEMBERS = {*dir(Problem), *Problem.__annotations__, "lookahead", "success"}
 MOST_NAMED = 6  # parameters in one message
@@ -113,7 +114,21 @@ def members(problem: Problem, called: set[CodeType]) -> Iterator[Slip]:
             yield Slip("uncalled_method", f"{place(member)}nothing calls {name}(). {cure}")
 
 
-def no_gradient(problem: Problem, inputs: dict[str, Tensor]) -> Iterator[Slip]:
+def no_gradient(problem: Problem, inputs: dict[str, Tensor] | None = None) -> list[Slip]:
+    """The cost's flat terms, at `inputs` or else at the starts of a few scenarios. Logs nothing."""
+    if inputs is None:
+        scenario = draw(problem, 32, Settings().horizon, 0)
+        assert scenario.parameters is not None
+        inputs = {
+            "state": scenario.state,
+            "control": defaults(problem.controls).expand(len(scenario.state), -1),
+            "reference": problem.reference_at(scenario, scenario.state, 0),
+            "parameters": scenario.parameters,
+        }
+    return list(_flat(problem, inputs))
+
+
+def _flat(problem: Problem, inputs: dict[str, Tensor]) -> Iterator[Slip]:
     for term in flat_terms(problem.cost, inputs):
         cause = {"comparison": "a comparison", "table": "a table's nearest cell"}.get(term.cause)
         used = f" (used at {term.used})" if term.used not in ("", term.line) else ""

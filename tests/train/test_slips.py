@@ -9,6 +9,7 @@ from train import Scenario, Table, Variable
 from train.check import check
 from train.errors import TrainError
 from train.quadruped.problem import Quadruped
+from train.slips import no_gradient
 from train.traffic.problem import Traffic
 from train.user import load_problem
 from train.vehicle.problem import Vehicle
@@ -132,6 +133,8 @@ def test_warnings_come_with_their_kind_and_line():
     assert len(slips(Careless)) == len(found) == 3
     assert line(Careless.cost, "hit =") in found["no_gradient"]
     assert line(Careless.cost, "100 *") in found["no_gradient"]
+    assert [slip.text for slip in no_gradient(Careless())] == [found["no_gradient"]]
+    assert no_gradient(Sound()) == []
     assert line(Careless.features) in found["unseen_parameter"]
     assert "'mass'" in found["unseen_parameter"]
     assert line(Careless.terminal_cost) in found["uncalled_method"]
