@@ -18,6 +18,7 @@ from .graph import Node, needed
 from .schedule import groups, slots
 
 MAX_UNROLLED = 2500  # operations; past this, compilers take long and the code outgrows the cache
+MAX_LOOPS = 400  # each takes a compiler several milliseconds, and more the more there are
 VECTOR_HEADER = Path(__file__).with_name("vector.h")
 _INFIX = {
     "add": "{} + {}",
@@ -122,19 +123,47 @@ class _Writer:
             return f"{self.name}_table[{len(self.table) - len(indices)} + i]"
         return f"{indices[0]} + {strides.pop()} * i" if strides else str(indices[0])
 
-    def _column(self, nodes: Sequence[Node]) -> str:
-        def position(node: Node) -> int:
-            if node.value is not None:
-                return self.constants.setdefault(node, len(self.constants))
-            return self.place[node] if node.args else node.position
+    def _position(self, node: Node) -> int:
+        if node.value is not None:
+            return self.constants.setdefault(node, len(self.constants))
+        return self.place[node] if node.args else node.position
 
-        return self._read(self._source(nodes[0]), self._index([position(node) for node in nodes]))
+    def _column(self, nodes: Sequence[Node]) -> str:
+        return self._read(self._source(nodes[0]), self._index(list(map(self._position, nodes))))
+
+    def _listed(self, ordered: Sequence[Sequence[Node]]) -> list[str]:
+        """One loop for each kind of group, and the groups themselves as data.
+
+        In the table a group is its kind, where it ends, and each node's place and arguments.
+        """
+        cases: dict[str, int] = {}
+        start, table = len(self.table), f"{self.name}_table"
+        for group in ordered:
+            entries = [self._position(each) for node in group for each in (node, *node.args)]
+            result, *args = (
+                self._read(self._source(node), f"{table}[i + {at}]")
+                for at, node in enumerate((group[0], *group[0].args))
+            )
+            value = self._expression(group[0], args)
+            loop = f"SMP_LOOP for (; i < end; i += {1 + len(args)}) {result} = {value};"
+            end = len(self.table) + 2 + len(entries)
+            self.table += [cases.setdefault(loop, len(cases)), end, *entries]
+        return [
+            f"for (int i = {start}; i < {len(self.table)};) {{",
+            f"    const int kind = {table}[i], end = {table}[i + 1];",
+            "    i += 2;",
+            "    switch (kind) {",
+            *(f"    case {kind}: {loop} break;" for loop, kind in cases.items()),
+            "    }",
+            "}",
+        ]
 
     def looped(self, outputs: Sequence[Node]) -> list[str]:
         ordered = groups(outputs, self._source)
         self.place = slots(ordered, outputs)
         statements = []
-        for group in ordered:
+        listed = self._listed(ordered) if len(ordered) > MAX_LOOPS else []
+        for group in [] if listed else ordered:
             args = [self._column(column) for column in zip(*(n.args for n in group), strict=True)]
             value = self._expression(group[0], args)
             statements.append((group, f"{self._column(group)} = {value};"))
@@ -142,7 +171,7 @@ class _Writer:
             places = [at for at, node in enumerate(outputs) if self._source(node) == source]
             group = [outputs[at] for at in places]
             statements.append((group, self.store.format(self._index(places), self._column(group))))
-        return [
+        return listed + [
             text if len(group) == 1 else f"SMP_LOOP for (int i = 0; i < {len(group)}; ++i) {text}"
             for group, text in statements
         ]

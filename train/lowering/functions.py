@@ -58,6 +58,11 @@ def round_to_even(x: Node) -> Node:
     return (nearest - x).call("if_eq", 0.5, (nearest * 0.5).call("floor") * 2.0, nearest)
 
 
+def _whole_quotient(a: Node, b: Node) -> Node:
+    """Of integers. The half keeps rounding from taking an exact multiple to the one below."""
+    return ((a + sign(b) * 0.5) / b).call("floor")
+
+
 def power(x: Node, exponent: Node) -> Node:
     n = exponent.value
     if n is None:
@@ -163,6 +168,8 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "remainder": lambda a, b: a - (a / b).call("floor") * b,
     "fmod": lambda a, b: a - trunc(a / b) * b,
     "floor_divide": lambda a, b: (a / b).call("floor"),
+    "whole_floor_divide": _whole_quotient,
+    "whole_remainder": lambda a, b: a - _whole_quotient(a, b) * b,
     "pow": power,
     "reciprocal": lambda x: 1.0 / x,
     "rsqrt": lambda x: 1.0 / x.call("sqrt"),

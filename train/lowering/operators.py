@@ -54,16 +54,20 @@ def _folded(name: str) -> Callable[[Sequence[Node]], Node]:
     return lambda nodes: f.fold(f.POINTWISE[name], nodes)
 
 
-def _extreme(name: str) -> Rule:
+def _place_of(name: str) -> Rule:
     def position(nodes: Sequence[Node]) -> Node:
         best, found = _folded(name)(nodes), nodes[0].graph.zero
         for index in reversed(range(len(nodes))):
             found = nodes[index].call("if_eq", best, float(index), found)
         return found
 
+    return _reduction(position)
+
+
+def _extreme(name: str) -> Rule:
     def rule(x: Any, dim: Any = None, *_: Any) -> Any:
         values = _reduce(_folded(name), x, dim)
-        return values if dim is None else (values, _reduce(position, x, dim))
+        return values if dim is None else (values, _place_of(name)(x, dim))
 
     return rule
 
@@ -187,6 +191,8 @@ RULES: dict[str, Rule] = {
     "all": _reduction(_folded("logical_and")),
     "max": _extreme("maximum"),
     "min": _extreme("minimum"),
+    "argmax": _place_of("maximum"),
+    "argmin": _place_of("minimum"),
     "cumsum": lambda x, dim, **_: np.add.accumulate(x, dim),
     "linalg_vector_norm": norm,
     "linalg_cross": _cross,

@@ -1,8 +1,7 @@
 """Run a torch function once, and record what it computes as scalar expressions.
 
-Each tensor that depends on an input has a shadow: node ids, laid out like its storage. Views and
-in-place writes then need no special care, and the user's line is on the stack when an operator
-turns out to be unsupported.
+The function really runs, so the user's line is on the stack when an operator turns out to be
+unsupported.
 """
 
 import math
@@ -12,7 +11,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
@@ -22,13 +20,20 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import TrainError
 from ..table import Table
-from . import functions, linalg, operators
+from . import functions, linalg, lookup, operators, ordering
 from .graph import Cells, Graph, Node, TooLarge
+from .indexing import INDEX_ARGUMENT, VARYING_SHAPE, Indexing, stand_in
 from .operators import MOVES, each
+from .shadows import Shadows
 
-RULES = {**operators.RULES, **linalg.RULES}
+RULES = {**operators.RULES, **linalg.RULES, **ordering.RULES}
+# These take tensors, not nodes, so that a constant one can stay a table.
+LOOKUPS: dict[str, Callable[..., Any]] = {
+    "searchsorted": lookup.searchsorted,
+    "bucketize": lambda shadows, x, edges, **how: lookup.searchsorted(shadows, edges, x, **how),
+    **dict.fromkeys(["grid_sampler_2d", "grid_sampler_3d"], lookup.grid_sample),
+}
 MAX_NODES = 500_000
-MAX_ENTRIES = 1 << 23  # of one tensor: twice a square matrix of the most states
 BRANCH = (
     "a tensor is used as a Python value (in `if`, `and`, `max`, `float()`, `.item()` or `math`), "
     "which generated code cannot follow. Use torch.where(condition, a, b) or a torch function"
@@ -55,84 +60,69 @@ class _Tracer(TorchDispatchMode):
         super().__init__()
         self.graph = graph
         self.called: Any = None  # the torch function that the user's code is in
-        # The tensor is kept so that its address is not used again.
-        self.shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self.shadows = Shadows(graph)
+        self.indexing = Indexing(self.shadows, lambda: user_line(traceback.extract_stack()))
         self._slots = {table.cells.data_ptr(): slot for slot, table in enumerate(live)}
         for slot, table in enumerate(live):
-            self.write(table.axes, graph.inputs(f"tables[{slot}].axes", table.axes.numel()))
-
-    def symbolic(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self.shadows
+            self.shadows.write(table.axes, graph.inputs(f"tables[{slot}].axes", table.axes.numel()))
 
     def refusal(self, reason: str) -> TrainError:
         name = resolve_name(self.called) or getattr(self.called, "__name__", "this operation")
         name = "indexing" if name.endswith("etitem__") else f"`{name}`".replace("torch.T", "T")
         return _refusal(f"{name} {reason}")
 
-    def _constants(self, tensor: Tensor) -> np.ndarray:
-        values, places = np.unique(tensor.detach().double().numpy(), return_inverse=True)
-        self.graph.expect(len(values))
-        ids = np.array([self.graph.constant(value).id for value in values], dtype=np.int64)
-        return ids[places.ravel()].reshape(tensor.shape)
-
-    def ids(self, tensor: Tensor) -> np.ndarray:
-        if tensor.numel() > MAX_ENTRIES:
-            raise TooLarge
-        if not self.symbolic(tensor):
-            return self._constants(tensor)
-        flat = self.shadows[tensor.untyped_storage().data_ptr()][1][tensor.storage_offset() :]
-        strides = [stride * flat.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(flat, tensor.shape, strides)
-
-    def nodes(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        keys = self.ids(value).ravel().tolist()
-        found = np.fromiter(map(self.graph.nodes.__getitem__, keys), object, len(keys))
-        return found.reshape(value.shape)
-
-    def write(self, tensor: Tensor, nodes: Any) -> None:
-        if tensor.numel() == 0:
-            return
-        if not self.symbolic(tensor):
-            size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            whole = np.zeros(size, np.int64)
-            if size > tensor.numel():  # the rest of the storage keeps its constant values
-                whole = self._constants(tensor.as_strided((size,), (1,), 0))
-            self.shadows[tensor.untyped_storage().data_ptr()] = (tensor, whole)
-        ids = np.array([node.id for node in np.asarray(nodes, dtype=object).flat])
-        self.ids(tensor)[...] = ids.reshape(tensor.shape)
-
     def _read(self, table: Tensor, numbers: Tensor) -> Any:
         """Look a constant array up by numbers that depend on the inputs."""
         cells = Cells(table.detach().float().numpy().copy(), self._slots.get(table.data_ptr()))
         op = self.graph.reader(cells)
-        return each(lambda node: functions.untruncated(node).call(op), self.nodes(numbers))
+        return each(lambda node: functions.untruncated(node).call(op), self.shadows.nodes(numbers))
 
     def _move(self, func: Any, data: Sequence[int], args: Sequence[Any], kwargs: Any) -> Any:
         indices = tree_leaves([arg for place, arg in enumerate(args) if place not in data])
-        if any(map(self.symbolic, indices)):
+        if any(map(self.shadows.symbolic, indices)):
             raise NotImplementedError("its index or mask depends on the inputs; use torch.where")
         if "reduce" in kwargs or (len(args) > 3 and args[3] is True):
             raise NotImplementedError("it accumulates; use index_add or scatter_add")
 
         def as_ids(value: Any) -> Any:
             if isinstance(value, Tensor):
-                return torch.from_numpy(self.ids(value).copy())
+                return torch.from_numpy(self.shadows.ids(value).copy())
             return self.graph.constant(value).id
 
         moved = [tree_map(as_ids, arg) if place in data else arg for place, arg in enumerate(args)]
         return [self.graph.nodes[key] for key in func(*moved, **kwargs).reshape(-1).tolist()]
 
+    def _unknown_index(self, name: str, args: Sequence[Any]) -> bool:
+        indices = tree_leaves(args[INDEX_ARGUMENT[name]]) if name in INDEX_ARGUMENT else []
+        return any(map(self.shadows.symbolic, indices))
+
+    def _harmless(self, name: str, args: Sequence[Any]) -> Sequence[Any]:
+        """Arguments that give the traced shape, and no error for the values of the example."""
+        args = list(args)
+        if self._unknown_index(name, args):
+            args[INDEX_ARGUMENT[name]] = tree_map(
+                lambda index: stand_in(index) if self.shadows.symbolic(index) else index,
+                args[INDEX_ARGUMENT[name]],
+            )
+        if name == "cholesky_inverse":
+            args[0] = torch.ones_like(args[0])
+        return args
+
     def _lower(self, func: Any, name: str, args: Sequence[Any], kwargs: Any) -> Any:
-        if name == "gather" and args[0].dim() == 1 and not self.symbolic(args[0]):
+        if name == "gather" and args[0].dim() == 1 and not self.shadows.symbolic(args[0]):
             return self._read(args[0], args[2])
+        if self._unknown_index(name, args):
+            return self.indexing.lower(name, args, kwargs)
+        if name in LOOKUPS:
+            return LOOKUPS[name](self.shadows, *args, **kwargs)
         if name in MOVES:
             return self._move(func, MOVES[name], args, kwargs)
         if any(isinstance(arg, Tensor) and arg.numel() == 0 for arg in args):
             return None  # an empty result, or a constant one such as the sum of nothing
         keywords = {key: value for key, value in kwargs.items() if key != "out"}
-        return RULES[name](*tree_map(self.nodes, args), **tree_map(self.nodes, keywords))
+        return RULES[name](
+            *tree_map(self.shadows.nodes, args), **tree_map(self.shadows.nodes, keywords)
+        )
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -142,7 +132,7 @@ class _Tracer(TorchDispatchMode):
         inputs = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         shape_only = name.endswith("_like") or name.startswith("new_")
         view = func.is_view or torch.Tag.inplace_view in func.tags
-        if shape_only or view or not any(map(self.symbolic, inputs)):
+        if shape_only or view or not any(map(self.shadows.symbolic, inputs)):
             return func(*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "allclose"):
             raise _refusal(BRANCH)
@@ -150,7 +140,11 @@ class _Tracer(TorchDispatchMode):
             return None
         if all(value.dtype == torch.bool for value in inputs):
             name = name.replace("bitwise", "logical")
-        if name not in RULES and name not in MOVES:
+        if name in ("floor_divide", "remainder") and not torch.result_type(*args).is_floating_point:
+            name = f"whole_{name}"
+        if not (
+            name in RULES or name in MOVES or name in LOOKUPS or self._unknown_index(name, args)
+        ):
             if func not in decomposition_table:
                 raise self.refusal("is not supported")
             try:
@@ -167,15 +161,13 @@ class _Tracer(TorchDispatchMode):
         except (ValueError, IndexError):
             func(*args, **kwargs)  # if the shapes are wrong, torch says so best
             raise
-        if name == "cholesky_inverse":  # it raises by itself if the example is singular
-            args = (torch.ones_like(args[0]), *args[1:])
-        result = func(*args, **kwargs)
+        result = func(*self._harmless(name, args), **kwargs)
         if isinstance(result, tuple):
             for tensor, nodes in zip(result, lowered, strict=True):
                 if nodes is not None:
-                    self.write(tensor, nodes)
+                    self.shadows.write(tensor, nodes)
         elif lowered is not None:
-            self.write(result, _cast(name, lowered, result))
+            self.shadows.write(result, _cast(name, lowered, result))
         return result
 
 
@@ -187,6 +179,13 @@ def _cast(name: str, nodes: Any, result: Tensor) -> Any:
     return each(functions.trunc, nodes)
 
 
+def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
+    """Torch's own reads the indices as Python values, to check them."""
+    if num_classes < 0:
+        raise _refusal("`torch.nn.functional.one_hot` needs num_classes")
+    return (index[..., None] == torch.arange(num_classes)).long()
+
+
 class _Escapes(TorchFunctionMode):
     """Refuse the ways out of torch that the dispatcher never sees: they would freeze a value."""
 
@@ -196,7 +195,7 @@ class _Escapes(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in ("numpy", "tolist", "__array__") and self.tracer.symbolic(args[0]):
+        if name in ("numpy", "tolist", "__array__") and self.tracer.shadows.symbolic(args[0]):
             raise _refusal(
                 f"`{name}` leaves torch. Use torch functions, and for a NumPy constant "
                 "torch.tensor(array, dtype=torch.float32)"
@@ -204,8 +203,10 @@ class _Escapes(TorchFunctionMode):
         listed = name in ("tensor", "as_tensor", "new_tensor") and isinstance(
             args[-1], list | tuple
         )
-        if listed and any(map(self.tracer.symbolic, tree_leaves(args[-1]))):
+        if listed and any(map(self.tracer.shadows.symbolic, tree_leaves(args[-1]))):
             raise _refusal(f"`{name}` copies its values out of the computation; use torch.stack")
+        if name == "one_hot" and self.tracer.shadows.symbolic(args[0]):
+            func = _one_hot
         self.tracer.called = func
         try:
             return func(*args, **(kwargs or {}))
@@ -226,9 +227,12 @@ def trace(
     tracer = _Tracer(graph, live)
     arguments = [example.detach().cpu().clone() for example in examples.values()]
     for name, argument in zip(examples, arguments, strict=True):
-        tracer.write(argument, graph.inputs(name, argument.numel()))
+        tracer.shadows.write(argument, graph.inputs(name, argument.numel()))
     graph.limit = MAX_NODES
     with torch.no_grad(), _Escapes(tracer), tracer:
         result = function(*arguments)
     graph.limit = math.inf  # gradients add to it
-    return list(tracer.nodes(result.detach()).flat)
+    outputs = list(tracer.shadows.nodes(result.detach()).flat)
+    if line := tracer.indexing.misuse(outputs):
+        raise TrainError(f"cannot export {line}: {VARYING_SHAPE}")
+    return outputs

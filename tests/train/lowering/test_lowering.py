@@ -64,9 +64,10 @@ OPERATIONS = {
 }
 
 
-@pytest.mark.parametrize("looped", [False, True])
-def test_every_operation_and_its_gradient(looped, monkeypatch):
-    monkeypatch.setattr(c_source, "MAX_UNROLLED", 0 if looped else 10**6)
+@pytest.mark.parametrize("form", ["unrolled", "looped", "listed"])
+def test_every_operation_and_its_gradient(form, monkeypatch):
+    monkeypatch.setattr(c_source, "MAX_UNROLLED", 10**6 if form == "unrolled" else 0)
+    monkeypatch.setattr(c_source, "MAX_LOOPS", 10**6 if form == "looped" else 0)
     compare(lambda a, b: torch.cat([one(a, b) for one in OPERATIONS.values()], dim=1), True)
 
 
