@@ -18,7 +18,7 @@ from .graph import Node, needed
 from .schedule import groups, slots
 
 MAX_UNROLLED = 2500  # operations; past this, compilers take long and the code outgrows the cache
-MAX_LOOPS = 400  # each takes a compiler several milliseconds, and more the more there are
+MAX_LOOPS = 700  # each takes a compiler several milliseconds, and more the more there are
 VECTOR_HEADER = Path(__file__).with_name("vector.h")
 _INFIX = {
     "add": "{} + {}",

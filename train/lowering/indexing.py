@@ -109,7 +109,7 @@ class Indexing:
                 at = start + sum(step.stride * number for step, number in pairs)
                 new = result[at] + value if add else value
                 for step, number in pairs:
-                    new = step.index.call("if_eq", number, new, result[at])
+                    new = step.number.call("if_eq", number, new, result[at])
                 result[at] = new
         return result
 

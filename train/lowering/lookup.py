@@ -22,7 +22,7 @@ _ZEROS, _REFLECTION = 0, 2
 class Step(NamedTuple):
     """A whole number of strides along one axis. Past an end it counts as that end."""
 
-    index: Node
+    number: Node
     size: int
     stride: int
 

@@ -45,9 +45,9 @@ def _sorted(nodes: Sequence[Node], descending: bool) -> tuple[list[Node], list[N
     return values, places
 
 
-def _along(function: Callable[[Sequence[Node]], Any], x: Any, dim: int) -> Any:
+def _along(function: Callable[[Any], Any], x: Any, dim: int) -> Any:
     """`function` takes a row to values and places."""
-    both = np.apply_along_axis(lambda row: np.array(function(row), object), dim, np.atleast_1d(x))
+    both = np.apply_along_axis(function, dim, np.atleast_1d(x))
     return tuple(np.moveaxis(both, dim % max(x.ndim, 1), 0))
 
 

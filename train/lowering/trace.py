@@ -145,6 +145,10 @@ class _Tracer(TorchDispatchMode):
         if not (
             name in RULES or name in MOVES or name in LOOKUPS or self._unknown_index(name, args)
         ):
+            if torch.Tag.dynamic_output_shape in func.tags and not name.startswith("linalg"):
+                raise self.refusal(
+                    "gives a shape that depends on the inputs. Use torch.where(condition, a, b)"
+                )
             if func not in decomposition_table:
                 raise self.refusal("is not supported")
             try:

@@ -132,6 +132,7 @@ def test_an_index_past_an_end_reads_that_end():
         (lambda x: x.repeat(1, 100).argsort(), "`Tensor.argsort`.*limit is 256"),
         (lambda x: x.repeat(1, 100)[rows(x), x.argmin(1)], "indexing.*limit is 256"),
         (lambda x: torch.zeros(1100, 1100)[x.long(), x.long()], "indexing.*1,210,000 cells"),
+        (lambda x: torch.where(x > 0)[0], "`torch.where` gives a shape that depends"),
         (lambda x: x[x > 0].sum(), "depends on the inputs"),
         (lambda x: changed(x, x > 0, x[x > 0].mean()), "depends on the inputs"),
         (lambda x: changed(x, x > 0, x[x < 0]), "depends on the inputs"),

@@ -17,8 +17,8 @@ class Everything(Slider):
     def dynamics(self, state, control, reference, parameters, dt):
         x = super().dynamics(state, control, reference, parameters, dt)
         # Large enough for the form of C that lists its loops.
-        matrix = (x[:, :1, None] * torch.arange(100.0).view(10, 10) / 50).sin() / 10 + torch.eye(10)
-        force = torch.linalg.solve(matrix.flip(1), x.repeat(1, 5))[:, :2]
+        matrix = (x[:, :1, None] * torch.arange(144.0).view(12, 12) / 50).sin() / 20 + torch.eye(12)
+        force = torch.linalg.solve(matrix.flip(1), x.repeat(1, 6))[:, :2]
         factor = torch.linalg.cholesky(torch.eye(2) + x[:, None] * x[:, :, None])
         return x + dt * torch.cholesky_solve(force[..., None], factor)[..., 0]
 
@@ -37,6 +37,7 @@ def exported(tmp_path_factory):
     step, folder = untrained(Everything(), samples=32), tmp_path_factory.mktemp("all") / "bundle"
     check(step.problem, step.settings)
     writer.export(step, target.load("jetson"), folder)
+    assert "switch (kind)" in (folder / "kernel.cu").read_text()
     return step, folder
 
 
