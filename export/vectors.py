@@ -57,13 +57,10 @@ def _two_calls(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> tuple[Tensor, 
 
 def record_lookahead(rollouts: Rollouts) -> dict[str, np.ndarray]:
     """Inputs whose rollouts rounding cannot move. Where long rollouts are chaotic, shorter ones."""
-    declared, step = rollouts.declared, rollouts.step
-    assert declared.steps and declared.decay is not None
-    goal_samples = int(declared.samples * declared.goal_share)
+    step, own = rollouts.step, rollouts.plan
     kept: list[tuple[Tensor, ...]] = []
-    dt = step.problem.dt
-    for steps in (declared.steps, min(2, declared.steps)):
-        plan = Plan(steps, declared.samples, goal_samples, declared.decay, dt, declared.margin)
+    for steps in (own.steps, min(2, own.steps)):
+        plan = own._replace(steps=steps)
         for inputs in step.examples(LOOKAHEAD_TRIES, seed=2):
             costs, controls = _two_calls(rollouts, inputs, plan)
             nudged = _two_calls(rollouts, inputs * (1 + 3e-7), plan)[0]

@@ -14,14 +14,15 @@ Outcome = TypeVar("Outcome")
 
 
 def run_all(function: Callable[[Job], Outcome], jobs: Sequence[Job], unit: str) -> list[Outcome]:
-    """In order, with a progress bar. `function` and the jobs must pickle."""
+    """In order, with a progress bar on a terminal. `function` and the jobs must pickle."""
     workers = min(len(jobs), len(os.sched_getaffinity(0)))
     if workers < 2:
-        return [function(job) for job in tqdm(jobs, unit=unit)]
+        return [function(job) for job in tqdm(jobs, unit=unit, disable=None)]
     # Not forked: a copy of a process that has started CUDA or torch's threads cannot use them.
     context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
     pool = ProcessPoolExecutor(workers, context, initializer=signal.signal, initargs=deaf)
     try:
-        return list(tqdm(pool.map(function, jobs), total=len(jobs), unit=unit, mininterval=1))
+        results = pool.map(function, jobs)
+        return list(tqdm(results, total=len(jobs), unit=unit, mininterval=1, disable=None))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -23,7 +23,7 @@ class Rover(Problem):
         Variable("toll", default=0),
     ]
     settings = {"hidden": [8], "horizon": 10, "compile": False}
-    lookahead = Lookahead(steps=12, samples=32)
+    lookahead = Lookahead(steps=12, samples=32, caution=0)
     costmap = Table([[0.0]], changes=True)
 
     def dynamics(self, state, control, reference, parameters, dt):

@@ -4,14 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api import fit
     from .problem import Lookahead, Problem, Scenario, Variable, violation
     from .table import Table
 
-__all__ = ["Lookahead", "Problem", "Scenario", "Table", "Variable", "violation"]
+__all__ = ["Lookahead", "Problem", "Scenario", "Table", "Variable", "fit", "violation"]
+_MODULES = {"Table": ".table", "fit": ".api"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on demand, so that a command can explain a missing torch instead of crashing on it.
     if name in __all__:
-        return getattr(import_module(".table" if name == "Table" else ".problem", __name__), name)
+        return getattr(import_module(_MODULES.get(name, ".problem"), __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -29,6 +29,7 @@ LOOKAHEAD_LIMITS: list[tuple[str, int, float, Any]] = [
     ("samples", 1, 65_536, int),
     ("decay", 0, 1, Real),
     ("margin", 0, 0.99, Real),
+    ("caution", 0, 100, Real),
     ("goal_share", 0, 1, Real),
 ]
 MOST_ERRORS = 20  # that are shown

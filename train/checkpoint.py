@@ -20,10 +20,10 @@ from torch import Tensor
 
 from .errors import TrainError
 from .problem import Problem
-from .settings import Settings, merge
+from .settings import UNAIDED, Settings, merge
 from .step import Step
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION, BEST, LATEST = "checkpoint.json", "policy.safetensors", "resume.safetensors"
 # The only code that a checkpoint can cause to be imported.
 BUILT_IN = {"vehicle": "Vehicle", "quadruped": "Quadruped", "traffic": "Traffic"}
@@ -79,6 +79,10 @@ def read_description(folder: Path) -> dict[str, Any]:
             f"up to {FORMAT_VERSION}. Upgrade step-mppi"
         )
     return description
+
+
+def stored_settings(description: Mapping[str, Any]) -> dict[str, Any]:
+    return {**UNAIDED, **description.get("settings", {})}
 
 
 def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Tensor:
@@ -176,7 +180,7 @@ def load(source: str | Path, problem: Problem | None = None) -> Step:
         problem = built_in(description["problem"])(**description["options"])
     if _names(problem) != description["variables"]:
         raise TrainError(f"{folder} was trained on other variables than {problem.name!r} has")
-    step = Step(problem, merge((str(folder / DESCRIPTION), description["settings"])))
+    step = Step(problem, merge((str(folder / DESCRIPTION), stored_settings(description))))
     restore_policy(step, tensors, folder)
     if not same_model(step, tensors):
         log.warning(

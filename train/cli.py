@@ -43,7 +43,9 @@ def settings_for(problem: "Problem", arguments: argparse.Namespace) -> Settings:
     folder = _folder(problem, arguments)
     sources = [(f"{type(problem).__name__}.settings", problem.settings)]
     if arguments.resume:
-        sources.append((str(folder), checkpoint.read_description(folder).get("settings", {})))
+        sources.append(
+            (str(folder), checkpoint.stored_settings(checkpoint.read_description(folder)))
+        )
     if arguments.config:
         sources.append((str(arguments.config), read_toml(arguments.config)))
     flags = {key: getattr(arguments, key) for key in ("method", "seed")}
@@ -52,8 +54,10 @@ def settings_for(problem: "Problem", arguments: argparse.Namespace) -> Settings:
 
 
 def run(problem: "Problem", arguments: argparse.Namespace) -> int:
+    from . import checkpoint
     from .check import check
     from .trainer import train
+    from .trial import judge
 
     folder, settings = _folder(problem, arguments), settings_for(problem, arguments)
     if arguments.check:
@@ -66,4 +70,5 @@ def run(problem: "Problem", arguments: argparse.Namespace) -> int:
         print(f"\nStopped. Continue with --resume --out {folder}", file=sys.stderr)
         raise
     print(f"Trained {folder}: best validation cost {best:.4f}, curves in {folder / 'loss.png'}")
+    print(judge(checkpoint.load(folder, problem)))
     return 0

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .caution import Caution
 from .problem import Lookahead, Problem, bounds, defaults
 from .step import Step
 
-DEFAULT_STEPS = 25  # enough to see round an obstacle; a tracking problem is as good with fewer
-FADES = 3.0  # a change to the control falls by e this many times over the default rollout
+DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as good with fewer
+# A change to the control falls by e this many times over the default rollout. One that fades faster
+# cannot take the robot round an obstacle that the policy drives straight at.
+FADES = 1.3
 # A pair's size is drawn between these shares of half the range: from trimming to swerving.
 SMALLEST, LARGEST = 0.01, 1.5
 MOST = 2.0  # a change of the whole range reaches any control
@@ -47,7 +50,7 @@ class Plan(NamedTuple):
 
 class Found(NamedTuple):
     control: Tensor
-    best: int  # the chosen sample
+    best: Tensor  # the chosen sample
     costs: Tensor  # (samples,), infinite where a rollout was not finite
     breaches: Tensor  # (samples,): how far each leaves the states' limits
     states: Tensor  # (steps, states) that the chosen sample reaches
@@ -55,17 +58,26 @@ class Found(NamedTuple):
 
 
 class Rollouts:
-    """Every method but `search` maps (batch, entries) tensors to one, and is lowered to C."""
+    """Every method but the searches maps (batch, entries) tensors to one, and is lowered to C."""
 
     def __init__(self, step: Step) -> None:
         self.step, self.problem = step, step.problem
         self.declared = settled(step.problem, step.settings.horizon)
         self.controls, self.goals = step.policy.controls, len(self.declared.goals)
+        self._caution = Caution(step, self.declared.caution)
         self.size = self.controls + self.goals  # of a candidate
         self.draws = self.controls + 1 + 2 * self.goals  # of its noise
         self._goal_low, self._goal_high = bounds(self.declared.goals).view(2, -1)
         self._goal_default = defaults(self.declared.goals)
         self._goal_half = (self._goal_high - self._goal_low) / 2
+
+    @property
+    def plan(self) -> Plan:
+        """The problem's own, for one call in each time step."""
+        own = self.declared
+        assert own.steps and own.decay is not None
+        goal_samples = int(own.samples * own.goal_share)
+        return Plan(own.steps, own.samples, goal_samples, own.decay, self.problem.dt, own.margin)
 
     def _changes(self, choice: Tensor, blend: Tensor, noise: Tensor, place: Tensor) -> Tensor:
         """Changes to the control: opposite pairs, with sizes spread evenly in the logarithm."""
@@ -137,6 +149,7 @@ class Rollouts:
         cost, breach = self.problem.judge_ahead(
             state, reference, parameters, self.goal(candidate), time[:, 0]
         )
+        cost = cost + self._caution.cost(state, reference, parameters)
         for variable, value in zip(self.problem.states, state.unbind(-1), strict=True):
             span = variable.high - variable.low
             scale = 1 / span if math.isfinite(span) else 1.0
@@ -147,17 +160,16 @@ class Rollouts:
         return torch.stack([cost + (state - state).sum(-1), breach], dim=-1)
 
     def _roll(
-        self, inputs: Tensor, future: Tensor, candidates: Tensor, plan: Plan
+        self, rows: Tensor, future: Tensor, candidates: Tensor, plan: Plan
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each candidate's cost, breach, first control and states."""
         step, policy = self.step, self.step.policy
-        rows = inputs.expand(len(candidates), -1).clone()
         state, reference = rows.split(step.sizes, dim=-1)[:2]
         costs, breaches = torch.zeros(2, len(rows))
         controls, states = [], []
         for index in range(plan.steps):
             if index:
-                reference[:] = future[min(index, len(future) - 1)]
+                reference[:] = future[:, min(index, future.shape[1] - 1)]
                 reference[:] = self.ahead(rows).clone()
             raw = policy.mean_head(policy.backbone(self.observe(rows, candidates)))
             fade = torch.full((len(rows), 1), plan.decay**index)
@@ -176,6 +188,36 @@ class Rollouts:
         return costs, breaches, controls[0], torch.stack(states, dim=1)
 
     @torch.no_grad()
+    def search_each(
+        self, inputs: Tensor, memory: Tensor, noise: Tensor, plan: Plan, future: Tensor | None
+    ) -> Found:
+        """`search` for many controllers: each argument and result has one more axis in front."""
+        count, each = len(inputs), torch.arange(len(inputs))
+        kept = plan.decay ** (plan.period / self.problem.dt)
+        place = torch.tensor([0.0, plan.samples, plan.goal_samples, kept]).repeat(plan.samples, 1)
+        place[:, 0] = torch.arange(plan.samples)
+        future = inputs.split(self.step.sizes, dim=-1)[1][:, None] if future is None else future
+        inputs, memory, future = (
+            part.repeat_interleave(plan.samples, 0) for part in (inputs, memory, future)
+        )
+        drawn = self.candidate(memory, noise.flatten(0, 1), place.repeat(count, 1))
+        candidates, costs, breaches, controls, states = (
+            part.unflatten(0, (count, plan.samples))
+            for part in (drawn, *self._roll(inputs, future, drawn, plan))
+        )
+
+        rivals = breaches == breaches.amin(1, keepdim=True)
+        ranked = costs.where(rivals, math.inf)
+        ranked[:, 0] *= 1 - plan.margin * costs[:, 0].sign()  # the policy alone has a head start
+        best = ranked.argmin(1)
+        gaps = ranked - ranked[each, best, None]
+        # Of fourth roots, so that a few samples over a cliff do not set the temperature.
+        usual = (gaps.where(rivals, 0.0).sqrt().sqrt().sum(1) / rivals.sum(1))[:, None] ** 4
+        weights = torch.softmax(-gaps * COLDNESS / usual.clamp(min=1e-30), dim=1)
+        blend = (weights[..., None] * candidates).sum(1)
+        memory = torch.cat([candidates[each, best], blend], dim=-1).nan_to_num()
+        return Found(controls[each, best], best, costs, breaches, states[each, best], memory)
+
     def search(
         self,
         inputs: Tensor,
@@ -189,20 +231,6 @@ class Rollouts:
         The control is always that of a sample that was scored. The softmax's blend of the samples
         is only remembered, and is scored as one of the next call's.
         """
-        kept = plan.decay ** (plan.period / self.problem.dt)
-        place = torch.tensor([0.0, plan.samples, plan.goal_samples, kept]).repeat(plan.samples, 1)
-        place[:, 0] = torch.arange(plan.samples)
-        candidates = self.candidate(memory.expand(plan.samples, -1), noise, place)
-        future = inputs.split(self.step.sizes)[1][None] if future is None else future
-        costs, breaches, controls, states = self._roll(inputs, future, candidates, plan)
-
-        rivals = breaches == breaches.min()
-        ranked = costs.clone()
-        ranked[0] *= 1 - plan.margin * costs[0].sign()  # the policy alone has a head start
-        best = int(ranked.where(rivals, math.inf).argmin())
-        gaps = ranked[rivals] - ranked[best]
-        # Of fourth roots, so that a few samples over a cliff do not set the temperature.
-        usual = gaps.sqrt().sqrt().mean() ** 4
-        weights = torch.softmax(-gaps * COLDNESS / usual.clamp(min=1e-30), dim=0)
-        memory = torch.cat([candidates[best], weights @ candidates[rivals]]).nan_to_num()
-        return Found(controls[best], best, costs, breaches, states[best], memory)
+        future = None if future is None else future[None]
+        found = self.search_each(inputs[None], memory[None], noise[None], plan, future)
+        return Found._make(part[0] for part in found)

@@ -35,6 +35,10 @@ class Scenario:
     parameters: Tensor | None = None  # (count, parameters); None means the defaults
     world: Tensor | None = None  # (count, ...): anything else that `reference_at` needs
 
+    def part(self, rows: Tensor | slice) -> "Scenario":
+        rest = self.reference, self.parameters, self.world
+        return Scenario(self.state[rows], *(None if one is None else one[rows] for one in rest))
+
 
 @dataclass(frozen=True)
 class Lookahead:
@@ -44,12 +48,15 @@ class Lookahead:
     bounds, and a default that asks for nothing.
     """
 
-    steps: int | None = None  # None is the training horizon, up to 25
+    steps: int | None = None  # None is the training horizon, up to 40
     samples: int = 32
     decay: float | None = None  # of a sample's change to the control, per step; None suits `steps`
     goals: Sequence[Variable] = ()
     goal_share: float = 0.5  # of the samples vary the goals, if there are any; the rest the control
     margin: float = 0.0  # the share of the policy's own cost that a sample must save to be chosen
+    # How far to keep from a jump in the cost, as a share of the most that a state moves in a step.
+    # It also scales the distance from the states' limits, which is 5% by default.
+    caution: float = 0.4
 
 
 class Problem:
@@ -97,6 +104,10 @@ class Problem:
     ) -> Tensor:
         """Move a control that is within its bounds into a tighter set, such as a friction cone."""
         return control
+
+    def success(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor | None:
+        """(batch,) bool: whether an episode that ends in `state` has succeeded. Any Python."""
+        return None
 
     def reference_ahead(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
         """The reference in a `state` that lookahead foresees, if it depends on the state.

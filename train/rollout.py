@@ -3,10 +3,12 @@
 import logging
 import subprocess
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from . import penalties
 from .layer import antithetic, autograd_layer, closed_form_layer
 from .lowering.compiled import Batched, compiled, eager
 from .policy import entropy
@@ -14,6 +16,7 @@ from .problem import Scenario
 from .step import Step
 
 OUTLIER = 4.0
+TAME_SHARE = 0.75  # of the finite episodes: the dearest of them may be about to diverge
 log = logging.getLogger(__name__)
 
 
@@ -53,11 +56,19 @@ def _tame(gradient: Tensor) -> Tensor:
     return gradient * (limit / sizes.clamp(min=1e-30)).clamp(max=1) if limit > 0 else gradient
 
 
+class Costs(NamedTuple):
+    mean: Tensor  # (batch,) of the stage costs, with the penalty on the states' limits
+    entropy: Tensor
+    saturation: Tensor
+
+
 class Rollout:
     """Runs the policy in closed loop on the problem's own model."""
 
     def __init__(self, step: Step, device: str = "cpu") -> None:
         self.step, self.settings = step, step.settings
+        self.scale = penalties.cost_scale(step)
+        self._limits = penalties.Limits(step.problem, penalties.INSET)
         functions: list[Callable[[Tensor, Tensor], Tensor]]
         functions = [lambda inputs, _: step.features(inputs), step.advance, step.score]
         if self.settings.compile and device == "cpu":
@@ -80,16 +91,26 @@ class Rollout:
         parameters[::2] = (errors * self.step.trained[0].isfinite().cpu()).exp()[::2]
         return factors
 
-    def costs(
-        self, scenario: Scenario, steps: int, samples: int, seed: int
-    ) -> tuple[Tensor, Tensor]:
-        """Each episode's mean stage cost and mean entropy. With 0 samples, applies the mean."""
+    def mean(self, inputs: Tensor) -> Tensor:
+        """The policy's own control."""
+        policy = self.step.policy
+        features = self._features(inputs, inputs.new_zeros(len(inputs), 1, policy.controls))
+        return policy.mean(policy.mean_head(policy.backbone(features.squeeze(1))))
+
+    def advance(self, inputs: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+        """The next state, and the (batch, 1) stage cost."""
+        result = self._advance(inputs, control[:, None]).squeeze(1)
+        state, cost = result.split([self.step.sizes[0], 1], dim=1)
+        return state, cost
+
+    def costs(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Costs:
+        """With 0 samples, applies the mean."""
         step, policy, state = self.step, self.step.policy, scenario.state
         generator = torch.Generator().manual_seed(seed)
         unused = state.new_zeros(len(state), 1, policy.controls)
         misled = samples and self.settings.model_error
         error = self._model_error(len(state), generator).to(state) if misled else None
-        costs, factors = [], []
+        costs, factors, raws, states = [], [], [], []
         for index in range(steps):
             inputs = step.pack(scenario, state, index)
             seen = inputs if error is None else inputs * error
@@ -107,14 +128,30 @@ class Rollout:
                 control = self._layer(self._score, context, mean, cholesky, noise, temperature)
                 factors.append(entropy(cholesky))
             else:
-                control = policy.mean(policy.mean_head(policy.backbone(features)))
-            result = self._advance(inputs, control[:, None]).squeeze(1)
-            state, cost = result.split([state.shape[1], 1], dim=1)
+                raws.append(policy.mean_head(policy.backbone(features)))
+                control = policy.mean(raws[-1])
+            state, cost = self.advance(inputs, control)
             if state.requires_grad and index % 2 and index + 1 < steps:
                 state.register_hook(_tame)
             costs.append(cost)
-        mean_cost = torch.cat(costs, dim=1).mean(1)
-        return mean_cost, torch.stack(factors).mean(0) if samples else torch.zeros_like(mean_cost)
+            states.append(state)
+        mean_cost, zero = torch.cat(costs, dim=1).mean(1), state.new_zeros(())
+        if self.settings.limit_weight and self._limits.bounded:
+            excess = self._limits.excess(torch.stack(states)).square().sum(-1).mean(0)
+            mean_cost = mean_cost + self.settings.limit_weight * self.scale * excess
+        if samples:
+            return Costs(mean_cost, torch.stack(factors).mean(0), zero)
+        stuck = penalties.saturation(torch.stack(raws)) if self.settings.saturation_weight else zero
+        return Costs(mean_cost, zero, stuck)
+
+    @torch.no_grad()
+    def tamest(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Scenario | None:
+        """Without the episodes that diverge or nearly do, so that the rest can teach not to."""
+        costs = self.costs(scenario, steps, samples, seed).mean
+        if not costs.isfinite().any():
+            return None
+        rows = (costs <= costs[costs.isfinite()].quantile(TAME_SHARE)).nonzero()[:, 0]
+        return scenario.part(rows)
 
     def loss(
         self, scenario: Scenario, steps: int, samples: int, seed: int
@@ -124,6 +161,7 @@ class Rollout:
         asinh is linear for small costs and logarithmic for large ones, so a few hopeless episodes
         do not drown the rest.
         """
-        costs, entropies = self.costs(scenario, steps, samples, seed)
-        cost = torch.asinh(costs / self.settings.cost_scale).mean()
-        return cost - self.settings.entropy_weight * entropies.mean(), cost
+        found, settings = self.costs(scenario, steps, samples, seed), self.settings
+        cost = torch.asinh(found.mean / self.scale).mean()
+        bonus = settings.entropy_weight * found.entropy.mean()
+        return cost - bonus + settings.saturation_weight * found.saturation, cost

@@ -25,8 +25,20 @@ _MAY_BE_ZERO = (
     "entropy_weight",
     "cost_to_go",
     "model_error",
+    "cost_scale",
+    "restart_share",
+    "saturation_weight",
+    "limit_weight",
 )
-_LIMITS = {"seed": 2**32 - 1, "samples": 1 << 20, "threads": 256, "batch": 1 << 16}
+_LIMITS = {
+    "seed": 2**32 - 1,
+    "samples": 1 << 20,
+    "threads": 256,
+    "batch": 1 << 16,
+    "restart_share": 1,
+}
+# Training on the problem just as it is written: for a tuned one, and in checkpoints of format 1.
+UNAIDED = {"restart_share": 0, "saturation_weight": 0, "limit_weight": 0, "find_angles": False}
 
 
 @dataclass(frozen=True)
@@ -40,11 +52,15 @@ class Settings:
     layer_updates: int = 300
     batch: int = 128
     horizon: int = 40
-    start_horizon: int = 10
+    start_horizon: int = 20
     learning_rate: float = 5e-3
     layer_learning_rate: float = 5e-4
     gradient_clip: float = 1.0
-    cost_scale: float = 1.0
+    cost_scale: float = 0.0
+    restart_share: float = 0.3
+    saturation_weight: float = 0.01
+    limit_weight: float = 200.0
+    find_angles: bool = True
     samples: int = 1024
     train_samples: int = 32
     temperature: float = 0.1

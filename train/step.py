@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from . import angles
 from .layer import autograd_layer
 from .lowering.compiled import eager
 from .policy import Policy
@@ -36,7 +37,10 @@ class Step(nn.Module):
             "trained", torch.tensor(ranges).view(-1, 2).T.float(), persistent=False
         )
         inputs = self.examples(1024)
-        features = problem.features(*inputs.split(self.sizes, dim=-1)[:3]).detach()
+        given = inputs.split(self.sizes, dim=-1)[:3]
+        plain = getattr(problem.features, "__func__", None) is Problem.features
+        self.angles = angles.find(problem, *given) if plain and settings.find_angles else []
+        features = self._seen(*given).detach()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             self.policy = Policy(features.shape[-1], self.sizes[0], problem.controls, settings)
@@ -82,9 +86,13 @@ class Step(nn.Module):
         parts[2] = parts[2].clamp(self.trained[0], self.trained[1])
         return torch.cat(parts, dim=-1)
 
+    def _seen(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        features = self.problem.features(state, reference, parameters)
+        return angles.on_circles(features, self.angles) if self.angles else features
+
     def features(self, inputs: Tensor) -> Tensor:
         state, reference, parameters, *_ = self.believed(inputs).split(self.sizes, dim=-1)
-        return self.policy.normalise(self.problem.features(state, reference, parameters))
+        return self.policy.normalise(self._seen(state, reference, parameters))
 
     def constrain(self, inputs: Tensor, control: Tensor) -> Tensor:
         state, reference, parameters, low, high, _ = inputs.split(self.sizes, dim=-1)

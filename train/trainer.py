@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from . import checkpoint, metrics
+from . import checkpoint, metrics, restarts
 from .check import check
 from .errors import TrainError
-from .problem import Problem, draw
+from .problem import Problem, Scenario, draw
 from .rollout import Rollout
 from .settings import Settings
 from .step import Step
@@ -68,6 +68,7 @@ class _Run:
         count = settings.validation_scenarios
         self.validation = draw(problem, count, settings.horizon, VALIDATION_SEED, device)
         self.done = 0
+        self.pool: Scenario | None = None
         self.history: list[list[float]] = []
 
     @property
@@ -77,6 +78,14 @@ class _Run:
         rows = [row for row in self.history if (row[0] > self.settings.warmup_updates) == late]
         return min((row[2] for row in rows if math.isfinite(row[2])), default=math.inf)
 
+    def _differentiate(self, scenario: Scenario, horizon: int, samples: int, seed: int) -> float:
+        """The cost, or NaN if that or its gradient is not finite."""
+        loss, cost = self.rollout.loss(scenario, horizon, samples, seed)
+        self.optimiser.zero_grad()
+        loss.backward()
+        norm = torch.nn.utils.clip_grad_norm_(self.weights, self.settings.gradient_clip)
+        return cost.item() if loss.isfinite() and norm.isfinite() else math.nan
+
     def update(self) -> float:
         """One gradient step. Returns its cost, or NaN having changed nothing."""
         settings = self.settings
@@ -84,17 +93,20 @@ class _Run:
         # A seed per update makes a resumed run equal an unbroken one. torch keeps 32 bits of it.
         seed = (settings.seed * 2_654_435_761 + 2 * self.done + 2) % 2**32
         scenario = draw(self.step.problem, settings.batch, settings.horizon, seed, self.device)
-        loss, cost = self.rollout.loss(scenario, horizon, samples, seed + 1)
-        self.optimiser.zero_grad()
-        loss.backward()
-        norm = torch.nn.utils.clip_grad_norm_(self.weights, settings.gradient_clip)
+        if settings.restart_share and restarts.possible(self.step.problem, scenario):
+            if self.pool is None or self.done % restarts.REFRESH == 0:
+                self.pool = restarts.reached(self.rollout, seed + 1, self.device)
+            scenario = restarts.mixed(scenario, self.pool, settings.restart_share, seed)
+        cost = self._differentiate(scenario, horizon, samples, seed + 1)
+        if math.isnan(cost) and (rest := self.rollout.tamest(scenario, horizon, samples, seed + 1)):
+            cost = self._differentiate(rest, horizon, samples, seed + 1)
         self.done += 1
-        if not (loss.isfinite() and norm.isfinite()):
-            return math.nan
+        if math.isnan(cost):
+            return cost
         self.optimiser.param_groups[0]["lr"] = rate
         self.optimiser.param_groups[1]["lr"] = rate * LATE_HEAD_RATE
         self.optimiser.step()
-        return cost.item()
+        return cost
 
     def save(self, costs: list[float]) -> None:
         """Validate as deployed (with the layer unless DPC), keep the best, and save to resume."""
@@ -114,6 +126,7 @@ class _Run:
                 tensors.update({f"adam.{index}.{name}": value for name, value in state.items()})
             tensors["history"] = torch.tensor(self.history, dtype=torch.float64)
             checkpoint.save_tensors(self.folder / checkpoint.LATEST, self.description, tensors)
+        self.pool = None  # as in a run that resumes here
         metrics.write(self.folder, self.history)
 
     def _restore_progress(self, tensors: dict[str, Tensor]) -> None:
@@ -150,7 +163,10 @@ class _Run:
     def finish(self) -> None:
         settings, skipped = self.settings, 0
         costs: list[float] = []
-        with tqdm(total=settings.updates, initial=self.done, unit="update", mininterval=1) as bar:
+        # `disable=None` is quiet unless the output is a terminal.
+        with tqdm(
+            total=settings.updates, initial=self.done, unit="update", mininterval=1, disable=None
+        ) as bar:
             while self.done < settings.updates:
                 costs.append(self.update())
                 skipped = skipped + 1 if math.isnan(costs[-1]) else 0
@@ -173,7 +189,9 @@ def _resumed_description(folder: Path, problem: Problem, settings: Settings) -> 
     stored, wanted = checkpoint.read_description(folder), checkpoint.describe(problem, settings)
     changed = [key for key in ("problem", "options", "variables") if stored.get(key) != wanted[key]]
     changed += [
-        key for key, old in stored["settings"].items() if wanted["settings"].get(key) != old
+        key
+        for key, old in checkpoint.stored_settings(stored).items()
+        if wanted["settings"].get(key) != old
     ]
     if changed:
         raise TrainError(

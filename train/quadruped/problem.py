@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario
+from ..settings import UNAIDED
 from . import scenarios
 from . import variables as v
 from .frames import turned
@@ -36,6 +37,7 @@ class Quadruped(Problem):
     dt = 0.02
     states, controls, references, parameters = v.STATES, v.CONTROLS, v.REFERENCES, v.PARAMETERS
     settings = {
+        **UNAIDED,
         "hidden": [96, 96],
         "horizon": 20,
         "start_horizon": 8,

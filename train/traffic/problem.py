@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario, Variable
+from ..settings import UNAIDED
 from .network import read
 
 CAPACITIES = (0.9, 1.1)  # in training
@@ -46,6 +47,7 @@ class Traffic(Problem):
         self._substeps = math.ceil(fastest * self.dt / MAX_TURNOVER)
         self._typical = float(self._mfd[3].mean()) / 10  # vehicles
         self.settings = {
+            **UNAIDED,
             "hidden": [128, 128],
             "horizon": network["steps"],
             "start_horizon": network["steps"],

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario, violation
+from ..settings import UNAIDED
 from ..table import Table
 from . import car_file, model, scenarios
 from . import variables as v
@@ -22,7 +23,9 @@ class Vehicle(Problem):
     dt = 0.05
     states, references = v.STATES, v.REFERENCES
     settings = {
+        **UNAIDED,
         "hidden": [64, 64, 64],
+        "start_horizon": 10,
         "warmup_updates": 4500,
         "layer_updates": 500,
         "batch": 192,

@@ -1,0 +1,51 @@
+import torch
+
+from train import Problem, Scenario, Variable
+
+MASS, INERTIA = 0.027, torch.tensor([1.4e-5, 1.4e-5, 2.17e-5])  # a Crazyflie's, in kg and kg m^2
+HOVER = MASS * 9.81 / 4
+# The torques about x, y and z for each rotor's thrust, in m.
+SIGNS = torch.tensor([[-1.0, -1, -1], [-1, 1, 1], [1, 1, -1], [1, -1, 1]])
+LEVERS = SIGNS * torch.tensor([0.0325, 0.0325, 0.006])
+
+
+class Quadrotor(Problem):
+    """Fly to a goal, which may move, by the four rotors' thrusts."""
+
+    dt = 0.02
+    states = [Variable(name) for name in "x y z vx vy vz roll pitch yaw p q r".split()]
+    controls = [Variable(f"thrust_{i}", "N", 0, 2 * HOVER, default=HOVER) for i in range(4)]
+    references = [Variable(f"goal_{name}") for name in "x y z vx vy vz ax ay az".split()]
+    settings = {"horizon": 60}
+
+    def dynamics(self, state, control, reference, parameters, dt):
+        position, velocity, angles, rates = state.split(3, dim=-1)
+        rates = rates + dt * (control @ LEVERS - rates.cross(rates * INERTIA, dim=-1)) / INERTIA
+        (sr, sp, sy), (cr, cp, cy) = angles.sin().unbind(-1), angles.cos().unbind(-1)
+        (p, q, r), lift = rates.unbind(-1), control.sum(-1) / MASS
+        heading = (q * sr + r * cr) / cp.clamp(min=0.2)
+        turning = torch.stack([p + heading * sp, q * cr - r * sr, heading], dim=-1)
+        push = [
+            lift * (cy * sp * cr + sy * sr),
+            lift * (sy * sp * cr - cy * sr),
+            lift * cp * cr - 9.81,
+        ]
+        velocity = velocity + dt * torch.stack(push, dim=-1)
+        return torch.cat([position + dt * velocity, velocity, angles + dt * turning, rates], dim=-1)
+
+    def cost(self, state, control, reference, parameters):
+        weights = torch.tensor([10.0, 0.5, 0.3, 0.02]).repeat_interleave(3)
+        errors = (weights * self.features(state, reference, parameters)[:, :12] ** 2).sum(-1)
+        return errors + 0.1 * ((control / HOVER - 1) ** 2).sum(-1)
+
+    def features(self, state, reference, parameters):
+        return torch.cat([state[:, :6] - reference[:, :6], state[:, 6:], reference[:, 6:]], dim=-1)
+
+    def sample(self, count, steps):
+        state = (2 * torch.rand(count, 12) - 1) * torch.tensor([1, 1, 0.3, 1]).repeat_interleave(3)
+        push, time = 1.5 * torch.randn(count, 1, 3), self.dt * torch.arange(steps)[:, None]
+        goal = [push * time**2 / 2, push * time, push.expand(-1, steps, -1)]
+        return Scenario(state, torch.cat(goal, dim=-1))
+
+    def success(self, state, reference, parameters):
+        return (state[:, :3] - reference[:, :3]).norm(dim=-1) < 0.1
