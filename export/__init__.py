@@ -25,7 +25,7 @@ def write(
     from .writer import export
 
     if isinstance(run, tuple):
-        run, problem = run.folder, problem or run.problem
+        problem, run = problem or run.problem, run.folder
     chosen, step = load(target), checkpoint.load(os.path.expanduser(run), problem)
     folder = Path(out or f"bundles/{step.problem.name}-{chosen.name}").expanduser()
     export(step, chosen, folder)

@@ -46,12 +46,13 @@ def sampled(problem: "Problem", count: int, steps: int, seed: int) -> Starts:
     import torch
 
     from train import Problem
+    from train.lookahead import DEFAULT_STEPS
     from train.problem import draw
     from train.trial import longest
     from train.user import blaming
 
-    with blaming("sample()"):
-        scenario = draw(problem, count, steps, seed + SEED_OFFSET)
+    with blaming("sample()"):  # and on past the end, where lookahead would see the reference stop
+        scenario = draw(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
     assert scenario.parameters is not None
     each = [scenario.part(slice(index, index + 1)) for index in range(count)]
     first = problem.reference_at(scenario, scenario.state, 0).numpy()
@@ -130,7 +131,7 @@ class Plant(NamedTuple):
 
     environment: Any
     observe: Callable[[Any], Any]  # to the state, or to the state and the reference
-    count: int
+    episodes: int
     steps: int
     seed: int
 
@@ -141,12 +142,12 @@ def on_plant(
     """An episode that the plant ends early stays in its last state."""
     import torch
 
-    states, controls, references = _blank(controller, plant.count, plant.steps)
+    states, controls, references = _blank(controller, plant.episodes, plant.steps)
     safe, failed, manifest = _safe_control(controller), 0, controller.model.bundle.manifest
     default = Inputs(manifest, default_inputs(manifest)).reference
-    for index in range(plant.count):
+    for index in range(plant.episodes):
         controller.reset()
-        seen = plant.environment.reset(seed=plant.seed * plant.count + index)[0]
+        seen = plant.environment.reset(seed=plant.seed * plant.episodes + index)[0]
         states[0, index], reference = _observed(controller, plant.observe(seen))
         for step in range(plant.steps):
             state = states[step, index]
@@ -157,7 +158,7 @@ def on_plant(
             controls[step:, index], failed = control, failed + (status is not Status.OK)
             if terminated or truncated:
                 break
-    parameters = np.tile(controller.model.inputs.parameters, (plant.count, 1))
+    parameters = np.tile(controller.model.inputs.parameters, (plant.episodes, 1))
     rows = zip(states[1:], controls, references, strict=True)
     with torch.no_grad():
         costs = [problem.cost(*map(torch.from_numpy, (*row, parameters))).numpy() for row in rows]

@@ -16,12 +16,14 @@ NAMES = {
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
     "runtime.quadruped": "Sensed Walker",
-    "train": "Lookahead Problem Scenario Table Variable violation",
+    "train": "Lookahead Problem Scenario Table Variable fit violation",
+    "export": "write",
+    "sim": "evaluate",
 }
 COMMANDS = (
     "export runtime runtime.vehicle runtime.vehicle.ros_node sim sim.compare sim.compare.training "
-    "sim.quadruped sim.replay sim.traffic sim.vehicle train train.quadruped train.traffic "
-    "train.vehicle"
+    "sim.everyday sim.quadruped sim.replay sim.traffic sim.vehicle train train.quadruped "
+    "train.traffic train.vehicle"
 )
 ARGUMENTS = {
     "runtime:Controller.load": "bundle backend seed",

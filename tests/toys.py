@@ -45,7 +45,8 @@ class Rover(Problem):
 class Swerver(Rover):
     """A sample may ask the policy to keep to one side. The target's y is a table's, by x."""
 
-    lookahead = Lookahead(steps=25, samples=32, goals=[Variable("side", "m", -2, 2, default=0)])
+    # Its changes to the control fade too soon to take it past an obstacle.
+    lookahead = Lookahead(steps=25, decay=0.5, goals=[Variable("side", "m", -2, 2, default=0)])
     lane = Table([0.0], changes=True)
 
     def ask(self, state, reference, parameters, goal):

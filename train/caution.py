@@ -39,7 +39,7 @@ class Caution:
         self._probes = [row for row in torch.diag(caution * most) if row.any()]
 
     def cost(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
-        """For nearing a limit, and what an error to either side would add on average."""
+        """For nearing a limit, and what an error to either side changes on average."""
         total, problem = torch.zeros_like(state[:, 0]), self._problem
         if self._weight:
             excess = self._limits.excess(state)[:, self._limits.moved]
@@ -50,7 +50,7 @@ class Caution:
                 problem.cost(at, control, reference, parameters)
                 for at in (state - probe, state, state + probe)
             )
-            # Not relu, which would pass on the NaN of an infinite cost less another.
-            added = (low + high) / 2 - here
-            total = total + torch.where(added > 0, added, 0.0)
+            # On both sides of a jump, so that just inside stays dearer than just outside.
+            added = ((low + high) / 2 - here).abs()
+            total = total + torch.where(added > 0, added, 0.0)  # infinity less infinity is NaN
         return total

@@ -18,7 +18,7 @@ from .step import Step
 DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as good with fewer
 # A change to the control falls by e this many times over the default rollout. One that fades faster
 # cannot take the robot round an obstacle that the policy drives straight at.
-FADES = 1.3
+FADES = 0.5
 # A pair's size is drawn between these shares of half the range: from trimming to swerving.
 SMALLEST, LARGEST = 0.01, 1.5
 MOST = 2.0  # a change of the whole range reaches any control

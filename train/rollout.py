@@ -67,6 +67,7 @@ class Rollout:
 
     def __init__(self, step: Step, device: str = "cpu") -> None:
         self.step, self.settings = step, step.settings
+        self._warned = False
         self.scale = penalties.cost_scale(step)
         self._limits = penalties.Limits(step.problem, penalties.INSET)
         functions: list[Callable[[Tensor, Tensor], Tensor]]
@@ -148,8 +149,11 @@ class Rollout:
     def tamest(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Scenario | None:
         """Without the episodes that diverge or nearly do, so that the rest can teach not to."""
         costs = self.costs(scenario, steps, samples, seed).mean
-        if not costs.isfinite().any():
+        if costs.isfinite().sum() < len(costs) / 2:  # the rest would not stand for the problem
             return None
+        if not self._warned:
+            log.warning("Some episodes diverge, and are left out of their updates. Is dt too long?")
+            self._warned = True
         rows = (costs <= costs[costs.isfinite()].quantile(TAME_SHARE)).nonzero()[:, 0]
         return scenario.part(rows)
 

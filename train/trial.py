@@ -86,7 +86,7 @@ def _looking_ahead(step: Step, scenario: Scenario, random: torch.Generator) -> C
 @torch.no_grad()
 def judge(step: Step) -> verdict.Verdict:
     problem, settings, random = step.problem, step.settings, torch.Generator().manual_seed(0)
-    scenario = draw(problem, EPISODES, HORIZONS * settings.horizon, SEED)
+    scenario = draw(problem, EPISODES, (HORIZONS + 1) * settings.horizon, SEED)  # lookahead sees on
     steps, safe = longest(scenario, HORIZONS * settings.horizon), defaults(problem.controls)
 
     def single(inputs: Tensor, _: int) -> Tensor:

@@ -1,8 +1,6 @@
 import argparse
-import time
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from runtime import InputError
 from runtime.arguments import between
@@ -12,33 +10,6 @@ from train.errors import TrainError
 from .. import command
 
 NAMES = ("pendulum", "discs", "costmap", "arm", "quadrotor")
-
-
-class Job(NamedTuple):
-    file: Path
-    folder: Path
-    seed: int
-    episodes: int
-
-
-def run(job: Job) -> dict[str, Any]:
-    """A run that is already in the job's folder is continued, or used as it is."""
-    import export
-    from train import checkpoint
-    from train.settings import merge
-    from train.trainer import train
-    from train.user import load_problem
-
-    from .cases import CASES
-
-    problem, started, resume = load_problem(str(job.file)), time.process_time(), job.folder.exists()
-    settings = merge((str(job.file), problem.settings), ("the seed", {"seed": job.seed}))
-    train(problem, settings, job.folder, resume)
-    seconds = None if resume else time.process_time() - started
-    bundle = export.write(job.folder, job.folder / "bundle", problem=problem)
-    step = checkpoint.load(job.folder, problem)
-    found = CASES[job.file.stem](step, bundle, job.seed, job.episodes)
-    return {"system": job.file.stem, "seed": job.seed, "training_s": seconds, "results": found}
 
 
 def main() -> int:
@@ -55,6 +26,7 @@ def main() -> int:
     add("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
     from ..parallel import run_all
+    from .job import Job, run
 
     names = NAMES if arguments.system == "all" else [arguments.system]
     if "pendulum" in names and not find_spec("gymnasium"):

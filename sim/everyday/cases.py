@@ -31,7 +31,7 @@ MPPI = {
 def _try(controller: Controller, problem: Problem, plant: episodes.Plant) -> dict[str, float]:
     found = episodes.on_plant(controller, problem, plant)
     succeeded = evaluation.figures(found, controller.model.bundle, problem).succeeded
-    faults = sum(getattr(plant.environment, "faults", [])[-plant.count :])
+    faults = sum(getattr(plant.environment, "faults", [])[-plant.episodes :])
     started = time.process_time()
     for state, reference in zip(found.states[:50, 0], found.references[:50, 0], strict=True):
         controller.step(state, reference)

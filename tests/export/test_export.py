@@ -104,7 +104,7 @@ def test_a_failed_export_leaves_the_old_bundle_whole(tmp_path, monkeypatch):
     writer.export(untrained(Slider()), cpu, out)
     (out / "car.toml").write_text("mine")
     before = {path.name: path.read_bytes() for path in out.iterdir()}
-    with pytest.raises(TrainError, match="`Tensor.mode`"):
+    with pytest.raises(TrainError, match=r"`Tensor.mode`"):
         writer.export(untrained(Votes()), cpu, out)
     with monkeypatch.context() as patch:  # a generator that is wrong
         real = graphs.network
