@@ -191,6 +191,7 @@ def main(scenario, track, *command):
         print(json.dumps(globals()[scenario](World(process, Track.load(track)))))
     finally:
         process.kill()
+        rclpy.try_shutdown()  # or its threads may outlive the interpreter, and crash it
 
 
 main(*sys.argv[1:])
