@@ -22,3 +22,4 @@ class Status(IntEnum):
     STRAYED = 12
     # From lookahead: every rollout leaves a state's limits. The control is the least bad one's.
     LIMIT_BROKEN = 13
+    BLOCKED = 14  # from the car's Driver: there is no way past an obstacle, for now

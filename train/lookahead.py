@@ -117,7 +117,8 @@ class Rollouts:
         if self.goals:
             turn = samples - 1 - number
             asks = turn < goal_samples
-            change = torch.where(asks, 0.0, change)
+            # With only two other samples, they are the policy alone and the last goal as it was.
+            change = torch.where(asks | (goal_samples >= samples - 2), 0.0, change)
             goal = torch.where(asks, self._goals(goal, goal_noise, turn, goal_samples), goal)
         return torch.where(number == 0, 0.0, torch.cat([change, goal], dim=-1))
 

@@ -27,6 +27,8 @@ MAX_BYTES = 1 << 30  # about two days at 50 Hz
 _SIZES = struct.Struct("<II")  # format version, length of the header
 _STEP = struct.Struct("<c12dB")  # b"S", eight inputs, four commands, status
 _APPLIED = struct.Struct("<c2d")  # b"A", the speed and steering angle that the next step was told
+_DISCS = struct.Struct("<cH")  # b"O", and the number of the next step's obstacles
+_DISC_BYTES = 5 * 8  # of each that follows: x, y, radius, vx, vy
 _EXTRAS = ("speed", "left", "right")
 log = logging.getLogger(__name__)
 
@@ -89,12 +91,14 @@ class Writer:
             log.error("Driving on without the log %s: %s", self._path, error)
             self.close()
 
-    def step(self, given: Sequence[float], command: Sequence[Any]) -> None:
+    def step(self, given: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
         """`given` is the driver's `Measured`."""
         *sensed, applied_speed, applied_steering = given
         record, tuning = _STEP.pack(b"S", *sensed, *command), self._tuning.tobytes()
         if not math.isnan(applied_speed):
             record = _APPLIED.pack(b"A", applied_speed, applied_steering) + record
+        if len(discs):
+            record = _DISCS.pack(b"O", len(discs)) + discs.astype("<f8").tobytes() + record
         if tuning != self._written_tuning:
             record, self._written_tuning = b"T" + tuning + record, tuning
         self._write(record)
@@ -110,6 +114,7 @@ class Drive:
     tunings: dict[int, np.ndarray]  # parameters, bounds and temperature, from each step on
     unread: int  # bytes at the end that are no whole record
     applied: dict[int, tuple[float, float]]  # speed and steering angle, at the steps that had them
+    obstacles: dict[int, np.ndarray]  # (count, 5), at the steps that had them
 
 
 def _parse(data: bytes, at: int, length: int) -> Drive:
@@ -121,12 +126,19 @@ def _parse(data: bytes, at: int, length: int) -> Drive:
     line = Line(table[:, :2], table[:, 2], table[:, 3], header["length"], header["closed"], extras)
     at += table.nbytes + points.nbytes
     records, tunings, lengths = bytearray(), {}, {b"S": _STEP.size, b"T": 1 + 4 * sizes["tuning"]}
-    applied, lengths[b"A"] = {}, _APPLIED.size
+    applied, obstacles, lengths[b"A"], lengths[b"O"] = {}, {}, _APPLIED.size, _DISCS.size
     while (kind := data[at : at + 1]) in lengths and at + lengths[kind] <= len(data):
         if kind == b"S":
             records += data[at : at + _STEP.size]
         elif kind == b"A":
             applied[len(records) // _STEP.size] = _APPLIED.unpack_from(data, at)[1:]
+        elif kind == b"O":
+            size = _DISC_BYTES * _DISCS.unpack_from(data, at)[1]
+            cells = data[at + _DISCS.size : at + _DISCS.size + size]
+            if len(cells) < size:
+                break
+            obstacles[len(records) // _STEP.size] = np.frombuffer(cells, "<f8").reshape(-1, 5)
+            at += size
         else:
             tunings[len(records) // _STEP.size] = np.frombuffer(
                 data, "<f4", sizes["tuning"], at + 1
@@ -135,7 +147,7 @@ def _parse(data: bytes, at: int, length: int) -> Drive:
     steps = np.frombuffer(records, [("kind", "S1"), ("values", "<f8", 12), ("status", "u1")])
     commands = np.column_stack([steps["values"][:, 8:], steps["status"]])
     given = steps["values"][:, :8]
-    return Drive(header, line, points, given, commands, tunings, len(data) - at, applied)
+    return Drive(header, line, points, given, commands, tunings, len(data) - at, applied, obstacles)
 
 
 def read(path: Path) -> Drive:

@@ -11,6 +11,7 @@ from .car import Car
 from .drive_log import Drive
 from .driver import Command
 from .driver.loop import Loop
+from .driver.obstacles import NONE
 from .driver.records import Measured
 from .track import Track
 
@@ -34,7 +35,8 @@ def replay(drive: Drive, controller: Controller) -> np.ndarray:
         *numbers, status = logged.tolist()
         if status not in list(Status):
             raise InputError(f"the log is damaged at step {index}")
-        commands[index] = loop.decide(Measured(*given.tolist(), *drive.applied.get(index, ())))
+        measured = Measured(*given.tolist(), *drive.applied.get(index, ()))
+        commands[index] = loop.decide(measured, drive.obstacles.get(index, NONE))
         # The car obeyed the logged command. Going on from our own would let another machine's
         # rounding build up, with no car to correct it.
         loop.sent(Command._make([*numbers, Status(int(status))]))

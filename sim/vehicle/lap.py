@@ -16,6 +16,7 @@ from runtime.vehicle import Car, Command, Driver, Track
 from . import walls
 from .faults import STOP, Actuators, Faults
 from .plant import STEP, Plant
+from .scene import Scene
 
 NOISE = np.array([0.012, 0.012, 0.017, 0.1])  # m, m, rad, m/s: from one team's log
 GIVE_UP = 3.0  # s of standing still
@@ -30,6 +31,7 @@ class Conditions:
     laps: int = 1
     seed: int = 0
     faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
+    scene: Scene = field(default_factory=Scene)
 
 
 @dataclass
@@ -84,9 +86,11 @@ class _Sensors:
 
 
 def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
-    """The lap ends at the first wall that the body touches, whether or not the plant has walls."""
+    """The lap ends at the first thing that the body touches, whether or not the plant has walls."""
     lap = _drive(driver, plant, track, conditions)
-    contact = walls.first_contact(track, driver.view.car, lap.states)
+    wall = walls.first_contact(track, driver.view.car, lap.states)
+    hits = np.flatnonzero(conditions.scene.clearances(driver.view.car, lap.states) <= 0).tolist()
+    contact = min(hits + ([] if wall is None else [wall]), default=None)
     if contact is None:
         return lap
     count = max(contact, 1) + 1  # a picture needs two states
@@ -107,8 +111,9 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
     while True:
         if now >= len(commands) * conditions.period - 1e-9:
             sensors.read(plant.state, now)
+            obstacles = conditions.scene.discs(plant.state[0], plant.state[1], now)
             started = time.perf_counter()
-            commands.append(driver.step(*sensors.seen, time=sensors.stamp))
+            commands.append(driver.step(*sensors.seen, time=sensors.stamp, obstacles=obstacles))
             latencies.append(time.perf_counter() - started)
             in_flight.append((now + conditions.delay, commands[-1]))
         while in_flight and in_flight[0][0] <= now + STEP / 2:

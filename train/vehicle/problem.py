@@ -8,7 +8,7 @@ from torch import Tensor
 from ..problem import Lookahead, Problem, Scenario, violation
 from ..settings import UNAIDED
 from ..table import Table
-from . import car_file, model, scenarios
+from . import car_file, model, passing, scenarios
 from . import variables as v
 
 DAWDLE_SHARE, DAWDLE_SPEED = 0.95, 1.5  # below both this share of the plan and this many m/s
@@ -40,15 +40,22 @@ class Vehicle(Problem):
         "speed_times": v.SPEED_TIMES,
         "border_times": v.BORDER_TIMES,
         "min_preview_speed": v.MIN_PREVIEW_SPEED,
+        "passing": passing.SETTINGS,
+        "discs": passing.DISCS,
     }
 
     # Half a second. Brief changes, and only for a clear gain: a lasting one puts a corner off.
-    lookahead = Lookahead(steps=10, samples=16, decay=0.3, margin=0.05)
+    lookahead = Lookahead(
+        steps=10, samples=16, decay=0.3, margin=0.05, goals=passing.GOALS, goal_share=0
+    )
     # The path by progress, which the driver sets. A speed below zero means that nobody has.
     path_curvature, path_speed = Table([0.0], changes=True), Table([-1.0], changes=True)
     path_left, path_right = Table([v.FAR], changes=True), Table([v.FAR], changes=True)
     # One cell: the most that the driver wants for now, whatever the path allows.
     speed_limit = Table([1e3], changes=True)
+    # For passing obstacles: where the path lies, and what passing.py describes.
+    path_x, path_y, path_heading = (Table([0.0], changes=True) for _ in range(3))
+    passing_settings, discs = Table([0.0], changes=True), Table([[0.0]], changes=True)
 
     def __init__(self, car: Mapping[str, float] | None = None) -> None:
         """`car` is what `car_file.read` returns."""
@@ -158,13 +165,26 @@ class Vehicle(Problem):
         ]
         return torch.where(speeds[:, :1] < 0, reference, torch.cat(parts, dim=-1))
 
+    def ask(
+        self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return passing.ask(state, reference, goal, passing.settings(self.passing_settings, state))
+
     def judge_ahead(
         self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor, time: Tensor
     ) -> tuple[Tensor, Tensor]:
         # A rollout that dawdles before a tight corner only puts its cost off past the last step.
         slowest = (DAWDLE_SHARE * reference[:, v.FIRST_SPEED]).clamp(max=DAWDLE_SPEED)
         dawdling = (slowest - state[:, 3]).relu() ** 2
-        return 0.1 * v.named(parameters).constraint_weight * dawdling, torch.zeros_like(time)
+        car, given = v.named(parameters), passing.settings(self.passing_settings, state)
+        progress, lateral, heading, speed = state[:, :4].unbind(-1)
+        along = self.path_heading.at(progress)
+        x = self.path_x.at(progress) - lateral * along.sin()
+        y = self.path_y.at(progress) + lateral * along.cos()
+        near, contact = passing.obstacles((x, y, along + heading), speed, self.discs, time, given)
+        rough, wall = passing.manner(state, reference, car.friction, goal, given)
+        cost = torch.where(given.on > 0, near + rough, 0.1 * car.constraint_weight * dawdling)
+        return cost, torch.where(given.on > 0, contact + wall, 0.0)
 
     def sample(self, count: int, steps: int) -> Scenario:
         return scenarios.sample(self.parameters, count, steps * self.dt)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
@@ -16,6 +16,7 @@ from .. import drive_log
 from ..car import Car
 from ..track import Track
 from .loop import Loop, View
+from .obstacles import parse
 from .plan import plan
 from .records import Command, Measured
 
@@ -100,16 +101,19 @@ class Driver:
         *,
         time: float | None = None,
         applied: Sequence[float] | None = None,
+        obstacles: Iterable[Sequence[float]] | None = None,
     ) -> Command:
         """Never raises. `time` is the pose's stamp in seconds; without it, ticks are even.
 
         Given all three optional values, the state is taken as it is, with no filtering.
         `applied` is the speed and steering angle that the car last really got, if that is known.
+        `obstacles` are discs in the map's frame: `(x, y, radius)` or `(x, y, radius, vx, vy)`.
         """
         values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time, *_pair(applied)
         given = Measured._make(map(_number, values))
-        command = self._loop.decide(given)
+        discs = parse(obstacles)
+        command = self._loop.decide(given, discs)
         self._loop.sent(command)
         if self._log:
-            self._log.step(given, command)
+            self._log.step(given, discs, command)
         return command

@@ -70,6 +70,14 @@ class Follower:
         distance = math.hypot(lateral, max(0.0, abs(ahead) - self._spacing))
         return Place(index * self._spacing + arc, lateral, error, distance, bend)
 
+    def points(self, progress: np.ndarray, lateral: np.ndarray) -> np.ndarray:
+        """(count, 2): those places in the map's frame, to the nearest sample."""
+        rows = (progress / self._spacing).round().astype(int)
+        x, y, heading, _ = self._samples[
+            rows % self._last if self.line.closed else rows.clip(0, self._last)
+        ].T
+        return np.column_stack([x - lateral * np.sin(heading), y + lateral * np.cos(heading)])
+
     def reference(self, progress: float, speed: float) -> np.ndarray:
         """Curvature, speed and room ahead, as the bundle takes them."""
         places = self._times * max(speed, self._slowest) + progress / self._spacing

@@ -16,6 +16,8 @@ from .clock import Clock
 from .estimator import MOVING, Estimator, plausible
 from .follower import Follower
 from .in_flight import InFlight
+from .obstacles import NONE
+from .passing import Passer
 from .pilot import Pilot, straighten
 from .records import Command, Demand, Measured, Obeyed, State
 from .safety import Situation, Supervisor
@@ -41,6 +43,8 @@ class View(NamedTuple):
     command: Command  # the last
     obeyed: bool  # False while the car is held, blocked, carried or driven by hand
     reference: Callable[[float, float], np.ndarray]  # the controller's, at a progress and speed
+    obstacles: np.ndarray  # (count, 5) as last given: x, y, radius, vx, vy. NaN if malformed
+    path: Callable[[], np.ndarray | None]  # (steps, 2) of the chosen rollout, while it is passing
 
 
 class Loop:
@@ -58,7 +62,8 @@ class Loop:
             controller.model, car, self._clock, self._in_flight, self._once, has_speed
         )
         self._supervisor = Supervisor(car, line, self._once)
-        self._pilot = Pilot(controller, car, self._follower, period)
+        self._passer, self._obstacles = Passer(controller, car, self._follower, self._once), NONE
+        self._pilot = Pilot(controller, car, self._follower, self._passer, period)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
         self._driven_at = self._excess_for = 0.0
         self._check_period()
@@ -73,8 +78,9 @@ class Loop:
                 1000 * self._clock.period,
             )
 
-    def decide(self, given: Measured) -> Command:
+    def decide(self, given: Measured, obstacles: np.ndarray = NONE) -> Command:
         """Never raises."""
+        self._obstacles = obstacles
         try:
             demand = self._demand(plausible(given))
         except Exception as error:
@@ -87,14 +93,18 @@ class Loop:
 
     def _demand(self, measured: Measured) -> Demand:
         situation = self._estimate(measured)
+        state, place = situation.state, situation.place
+        if place and self._passer.passing:  # a car that was asked to leave its line has not strayed
+            situation = situation._replace(place=self._passer.within_corridor(place))
         status, off_line = self._supervisor.judge(situation)
-        if situation.place is None:
+        if place is None:
             return Demand(None, 0.0, status)
         if off_line is Status.OK:
-            return self._pilot.follow(situation.state, situation.place, status, self._obeyed())
+            return self._pilot.follow(state, place, status, self._obeyed(), self._obstacles)
+        self._passer.forget()
         if off_line is not Status.END_OF_PATH:
             self._follower.forget()
-        return straighten(situation.state.steering, status)
+        return straighten(state.steering, status)
 
     def _estimate(self, measured: Measured) -> Situation:
         estimator, shaper, place = self._estimator, self._shaper, None
@@ -164,4 +174,6 @@ class Loop:
             command=self._shaper.last,
             obeyed=self._estimator.driven and self._estimator.steering.obeys,
             reference=follower.reference,
+            obstacles=self._obstacles,
+            path=self._passer.path,
         )

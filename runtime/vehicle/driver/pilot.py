@@ -8,6 +8,7 @@ from ...controller import Controller
 from ...status import Status
 from ..car import Car
 from .follower import Follower
+from .passing import Passer
 from .records import Demand, Obeyed, Place, State, clip
 from .road import NO_LIMIT, Road
 
@@ -41,7 +42,10 @@ def straighten(steering: float, status: Status) -> Demand:
 
 
 class Pilot:
-    def __init__(self, controller: Controller, car: Car, follower: Follower, period: float) -> None:
+    def __init__(
+        self, controller: Controller, car: Car, follower: Follower, passer: Passer, period: float
+    ) -> None:
+        self._passer = passer
         self._controller, self._car, self._follower = controller, car, follower
         self._near = int((follower.speed_times <= SPEED_PREVIEW).sum())
         self._road = None
@@ -50,8 +54,10 @@ class Pilot:
             seconds = controller.lookahead * controller.dt
             self._road = Road(follower.line, follower.curvature, seconds)
 
-    def follow(self, state: State, place: Place, status: Status, obeyed: Obeyed) -> Demand:
-        """Along the line, braking unless `status` is OK."""
+    def follow(
+        self, state: State, place: Place, status: Status, obeyed: Obeyed, obstacles: np.ndarray
+    ) -> Demand:
+        """Along the line and past the obstacles, braking unless `status` is OK."""
         car, follower, speed = self._car, self._follower, state.speed
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]
@@ -64,11 +70,20 @@ class Pilot:
             np.minimum(wanted, top, out=wanted)
         elif not obeyed.steering:
             np.minimum(wanted, max(DOUBT_SHARE * speed, DOUBT_SPEED), out=wanted)
-        if status is not Status.OK:
-            wanted[:] = (speed - car.braking * follower.speed_times).clip(0)
-        elif (astray := place.distance + RETURN_TIME * abs(crossing)) > RETURN_FROM:
+        astray = self._passer.within_corridor(place).distance
+        astray += 0.0 if self._passer.passing else RETURN_TIME * abs(crossing)
+        if astray > RETURN_FROM:
             share = 1 + RETURN_FROM - astray
             np.minimum(wanted, np.maximum(wanted * share, RETURN_SPEED), out=wanted)
+        limit = 0.0 if status else math.inf if wanted.tolist() == planned else wanted.item(0)
+        way = self._passer.way(obstacles, state, place, limit)
+        status = status or way.status
+        if status is not Status.OK:
+            wanted[:] = (speed - car.braking * follower.speed_times).clip(0)
+        elif way.speed < math.inf:
+            np.minimum(wanted, way.speed, out=wanted)
+        if way.control:
+            return self._demand(*way.control, speed, wanted.item(0), status, top)
         shown = min(MERGE_LATERAL + MERGE_RATE * obeyed.seconds, MAX_LATERAL)
         if speed > DOUBT_SPEED:
             shown = min(shown + clip(abs(place.lateral) - MERGE_WITHIN, 0, MERGE_MORE), MAX_LATERAL)
@@ -83,6 +98,12 @@ class Pilot:
             steady = place.curvature * (car.wheelbase + car.understeer * speed**2)
             return Demand(None, (steady - state.steering) / FALLBACK_TIME, outcome)
         acceleration, rate = control.tolist()
-        creep = min(CREEP_SHARE * wanted.item(0), CREEP)
+        return self._demand(acceleration, rate, speed, wanted.item(0), status, top)
+
+    @staticmethod
+    def _demand(
+        acceleration: float, rate: float, speed: float, wanted: float, status: Status, top: float
+    ) -> Demand:
+        creep = min(CREEP_SHARE * wanted, CREEP)
         acceleration = max(acceleration, CREEP_GAIN * (creep - speed))
         return Demand(None if status else acceleration, rate, status, top)

@@ -9,7 +9,10 @@ from scipy.ndimage import maximum_filter1d
 from ..car import GRAVITY, Car
 from ..track.line import Line, through
 
-FAR = 1.0  # m: the policy takes a border this far away as none
+FAR = (
+    1.0  # m: the policy takes a border this far away as none. Without borders, it passes within it
+)
+WIDEST, INSIDE = 2.0, 0.6  # m, and of a corner's radius: the furthest from the line that it passes
 CRAWL = 1.0  # m/s: through a corner that no speed makes possible
 ARRIVAL = 0.4  # m/s: up to the end of an open path
 UNKNOWN_TOP_SPEED = 8.0  # m/s: where the file gives no speeds
@@ -136,5 +139,8 @@ def plan(line: Line, car: Car) -> Line:
     if "left" in line.extras:
         line = _clear_of_borders(line, car)
     far = np.full(len(line.points), FAR)
-    rooms = {side: line.extras.get(side, far).clip(0, FAR) for side in ("left", "right")}
+    rooms = {}
+    for side, sign in (("left", 1), ("right", -1)):
+        most = (INSIDE / (sign * line.curvature).clip(1e-6)).clip(FAR, WIDEST)
+        rooms[side] = line.extras.get(side, far).clip(0, most)
     return replace(line, extras={"speed": speeds(line, car), **rooms})

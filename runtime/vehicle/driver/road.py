@@ -19,6 +19,11 @@ class Road:
             f"path_{name}": np.ascontiguousarray(line.padded(rows[name], reach), np.float32)
             for name in ("curvature", "speed", "left", "right")
         }
+        # From the line's start, since float32 is too coarse for a surveyor's coordinates.
+        self.origin, turned = complex(*line.points[0]), line.padded(line.heading, reach)
+        x, y = (line.padded(axis, reach) for axis in (line.points - line.points[0]).T)
+        for name, cells in (("x", x), ("y", y), ("heading", np.unwrap(turned))):
+            self._cells[f"path_{name}"] = cells.astype(np.float32)
         self._limit = self._cells["speed_limit"] = np.full(1, NO_LIMIT, np.float32)
         self._origin, self._spacing = -reach * line.spacing, line.spacing
 

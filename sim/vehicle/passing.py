@@ -1,0 +1,169 @@
+"""Measure how the car passes random boxes and an opponent, with noise and 80 ms of delay."""
+
+import argparse
+import logging
+import math
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runtime import Controller
+from runtime.arguments import between
+from runtime.errors import run_command
+from runtime.vehicle import Car, Driver, Track
+
+from .. import command
+from ..parallel import run_all
+from . import lap
+from .plant import STEP, SingleTrack
+from .scene import Body, Opponent, Scene
+
+DELAY, BOXES = 0.08, 5  # s, and in each lap
+GAPS = {"boxes": 0.7, "narrow": 0.5, "blocked": 0.0}  # m that are left beside a box
+STOPPED = 0.3  # m/s
+CASES = ("free", "boxes", "narrow", "blocked", "opponent")
+
+
+class Job(NamedTuple):
+    bundle: Path
+    files: tuple[Path, Path]  # the line and its borders
+    case: str
+    saturation: float
+    seed: int
+
+
+@cache
+def _track(files: tuple[Path, Path]) -> Track:
+    return Track.load(*files)
+
+
+def box(
+    track: Track, progress: float, gap: float, exact: bool, random: np.random.Generator
+) -> list[Body]:
+    """One that is in the way and leaves at least `gap`, or a row that leaves exactly that."""
+    line = track.line
+    row = round(progress / line.spacing)
+    left, right, size = (
+        line.extras["left"][row],
+        line.extras["right"][row],
+        random.uniform(0.2, 0.5),
+    )
+    if exact:
+        offsets = np.arange(left - gap - size / 2, -right - size / 2, -size)
+        offsets = offsets if random.random() < 0.5 else left - right - offsets
+    else:
+        drawn = random.uniform(-0.35, 0.35, 100).clip(size / 2 - right, left - size / 2)
+        offsets = drawn[np.maximum(left - drawn, right + drawn) - size / 2 >= gap][:1]
+    places = line.points[row] + offsets[:, None] * line.normals[row]
+    return [Body(x, y, line.heading[row], size, size) for x, y in places.tolist()]
+
+
+def _scene(job: Job, track: Track, driver: Driver) -> Scene:
+    random, view = np.random.default_rng(job.seed), driver.view
+    if job.case == "opponent":  # met at a random place in the first half of the lap
+        share = random.uniform(0.5, 0.8)
+        ahead = 3 + (1 - share) * random.uniform(0, 0.5) * track.length
+        return Scene(opponent=Opponent(view.line, view.car, share, ahead))
+    if job.case == "free":
+        return Scene()
+    count = BOXES if job.case == "boxes" else 1
+    places = (np.arange(count) + random.uniform(0.15, 0.9, count)) * track.length / BOXES
+    rows = [box(track, at, GAPS[job.case], job.case != "boxes", random) for at in places]
+    return Scene([one for row in rows for one in row])
+
+
+def drive(job: Job) -> tuple[lap.Lap, Scene, Car]:
+    logging.disable(logging.WARNING)
+    track, car = _track(job.files), replace(Car(), tyre_saturation=job.saturation)
+    driver = Driver(Controller.load(job.bundle), track, 0.02, DELAY, car=car)
+    scene = _scene(job, track, driver)
+    conditions = lap.Conditions(0.02, DELAY, 1.0, False, seed=job.seed, scene=scene)
+    driven = lap.drive(driver, SingleTrack(car, lap.start_pose(driver), False), track, conditions)
+    return driven, scene, car
+
+
+def run(job: Job) -> dict[str, Any]:
+    driven, scene, car = drive(job)
+    states, passed = driven.states, 0
+    for one in scene.boxes:
+        near = np.hypot(*(states[:, :2] - one[:2]).T)
+        passed += near[-1] > 2 > near.min() and states[near < 4, 3].min() > STOPPED
+    if scene.opponent and driven.outcome == "finished":  # it has not yet reached the line itself
+        places = np.array([scene.opponent.at(now)[:2] for now in np.arange(0, driven.seconds, 0.1)])
+        passed = np.hypot(*(places - states[0, :2]).T).min() > 1
+    return {
+        "outcome": driven.outcome,
+        "seconds": driven.seconds,
+        "tries": len(scene.boxes) if job.case == "boxes" else 1,
+        "passed": int(passed)
+        if job.case in ("boxes", "opponent")
+        else driven.outcome == "finished",
+        "clearance": float(scene.clearances(car, states).min()),
+        "steering_rate": float(np.diff(states[::5, 5]).std() / (5 * STEP)),
+    }
+
+
+def summarise(jobs: list[Job], results: list[dict[str, Any]]) -> dict[str, dict[str, float]]:
+    pairs = list(zip(jobs, results, strict=True))
+    free = {(job.files, job.saturation): one["seconds"] for job, one in pairs if job.case == "free"}
+    found = {}
+    for case in dict.fromkeys(job.case for job in jobs):
+        own = [(job, one) for job, one in pairs if job.case == case]
+        done = [(job, one) for job, one in own if one["outcome"] == "finished"]
+        ratios = [one["seconds"] / free[job.files, job.saturation] for job, one in done]
+        least = min(one["clearance"] for _, one in own)
+        found[case] = {
+            "tries": sum(one["tries"] for _, one in own),
+            "passed": sum(one["passed"] for _, one in own),
+            "contacts": sum(one["outcome"] == "collision" for _, one in own),
+            "stops": sum(one["outcome"].startswith("stopped") for _, one in own),
+            "least_room_cm": 100 * least if math.isfinite(least) else 0.0,
+            "slowest_lap": max(ratios, default=0.0),
+            "steering_rate": float(np.mean([one["steering_rate"] for _, one in own])),
+        }
+    return found
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m sim.vehicle.passing", description=__doc__)
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="LINE BORDERS", help="a pair for each circuit")
+    add("--bundle", help="default: the shipped policy")
+    add("--seeds", type=between(1, 1000), default=5, help="laps of each case, circuit and tyre")
+    add("--cases", nargs="+", choices=CASES[1:], default=CASES[1:])
+    add("--json", action="store_true", help="print one JSON object")
+    arguments = parser.parse_args()
+    if len(arguments.files) % 2:
+        parser.error("give a line and its borders for each circuit")
+    circuits = list(zip(arguments.files[::2], arguments.files[1::2], strict=True))
+    for files in circuits:
+        _track(files)
+    bundle = command.bundle_for("vehicle", arguments.bundle).folder
+    # By the module's name, since other processes cannot find what `__main__` defines.
+    from . import passing
+
+    cases = [
+        ("free", 0),
+        *((case, seed) for case in arguments.cases for seed in range(arguments.seeds)),
+    ]
+    jobs = [
+        passing.Job(bundle, files, case, tyre, 1000 * seed + 2 * number + tyre)
+        for case, seed in cases
+        for number, files in enumerate(circuits)
+        for tyre in (0, 1)
+    ]
+    found = summarise(jobs, run_all(passing.run, jobs, "lap"))
+    lines = [
+        f"{case}: "
+        + ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in row.items())
+        for case, row in found.items()
+    ]
+    command.finish(arguments, found, lines)
+    return int(any(row["contacts"] for row in found.values()))
+
+
+if __name__ == "__main__":
+    run_command(main, "train,onnxruntime")

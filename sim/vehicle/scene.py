@@ -1,0 +1,82 @@
+"""What else is on the track: boxes, and an opponent that keeps to a line."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.vehicle import Car
+from runtime.vehicle.track.line import Line
+
+from . import walls
+from .plant import STEP
+
+SIGHT = 10.0  # m, as the usual lidar
+
+
+class Body(NamedTuple):
+    """A rectangle."""
+
+    x: float
+    y: float
+    yaw: float
+    length: float
+    width: float
+    speed: float = 0.0
+
+    @property
+    def disc(self) -> tuple[float, ...]:
+        """The obstacle that covers it, as `Driver.step` takes one."""
+        velocity = self.speed * math.cos(self.yaw), self.speed * math.sin(self.yaw)
+        return self.x, self.y, math.hypot(self.length, self.width) / 2, *velocity
+
+    def distance(self, points: np.ndarray) -> float:
+        """To the nearest of some (count, 2) points, or 0 if one is inside."""
+        local = (points @ (1, 1j) - complex(self.x, self.y)) * np.exp(-1j * self.yaw)
+        beyond = abs(local.real) - self.length / 2, abs(local.imag) - self.width / 2
+        return float(np.hypot(*np.maximum(beyond, 0)).min())
+
+
+class Opponent:
+    """It starts `ahead` m along `line`, and drives at a `share` of its speeds whatever happens."""
+
+    def __init__(self, line: Line, car: Car, share: float, ahead: float) -> None:
+        self._line, self._car = line, car
+        self._speeds = share * line.extras["speed"].clip(0.1)
+        self._times = np.append(0, np.cumsum(line.spacing / self._speeds[:-1]))
+        self._rows = np.arange(len(self._times))
+        self._start = float(np.interp(ahead % line.length / line.spacing, self._rows, self._times))
+        self._columns = [np.ascontiguousarray(one) for one in (*line.points.T, line.heading)]
+
+    def at(self, now: float) -> Body:
+        time, lap = self._start + now, self._times[-1]
+        time = time % lap if self._line.closed else time
+        x, y, yaw, speed = (
+            float(np.interp(time, self._times, column)) for column in (*self._columns, self._speeds)
+        )
+        return Body(x, y, yaw, self._car.length, self._car.width, speed * (time < lap))
+
+
+class Scene(NamedTuple):
+    boxes: Sequence[Body] = ()
+    opponent: Opponent | None = None
+
+    def bodies(self, now: float) -> list[Body]:
+        return [*self.boxes, *([self.opponent.at(now)] if self.opponent else [])]
+
+    def discs(self, x: float, y: float, now: float) -> list[tuple[float, ...]]:
+        """What a perfect detector reports from that place."""
+        return [one.disc for one in self.bodies(now) if math.dist(one[:2], (x, y)) < SIGHT]
+
+    def clearances(self, car: Car, states: np.ndarray) -> np.ndarray:
+        """At each of a plant's states, the room between the car and anything near it, in m."""
+        least = np.full(len(states), np.inf)
+        for index, state in enumerate(states if self.boxes or self.opponent else ()):
+            for one in self.bodies(index * STEP):
+                if math.dist(one[:2], state[:2]) < one.length + one.width + car.length:
+                    own = Body(state[0], state[1], state[2], car.length, car.width)
+                    room = one.distance(walls.outline(car, state[None])[0])
+                    inside = own.distance(np.array([one[:2]])) == 0  # a box smaller than the car
+                    least[index] = min(least[index], 0.0 if inside else room)
+        return least
