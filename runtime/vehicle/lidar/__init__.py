@@ -1,0 +1,5 @@
+"""From a laser scan to the obstacles that `Driver.step` takes."""
+
+from .lidar import Lidar
+
+__all__ = ["Lidar"]

@@ -1,0 +1,88 @@
+"""What a scan shows that the map does not."""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..car import Car
+from ..track import Track
+from .field import Field
+from .shapes import shapes
+from .tracker import Tracker
+
+RANGE = 9.9  # m: just short of the usual scanner's, which may report its limit for no return
+MOST_BEAMS = 20_000
+USABLE = 0.05  # of the beams must return from within range
+LARGEST = 1e8  # m, of a coordinate
+# A return is a wall's if it is within this of one, and half a cell.
+TOLERANCE, TOLERANCE_ANGLE = 0.08, 0.005  # m, and m for each m of range
+UNUSABLE = (math.nan, math.nan, math.nan)
+
+
+class Lidar:
+    """Finds and follows what is not in the track's map. docs/racing.md says what it cannot see."""
+
+    def __init__(self, track: Track, car: Car | None = None) -> None:
+        if track.map is None:
+            raise InputError(
+                f"a lidar needs a map to tell obstacles from walls, and {track.path.name} has "
+                "none. Give a ROS map's YAML file as the borders"
+            )
+        car = car or Car()
+        self._field, self._tracker = Field(track.map, track.line, car), Tracker(car)
+        self._nearest = car.width / 2  # any nearer is the car's own body
+        self._layout, self._beams = (0, 0.0, 0.0), np.zeros(0, complex)
+
+    def obstacles(
+        self,
+        ranges: Any,
+        angle_min: float,
+        angle_increment: float,
+        x: float,
+        y: float,
+        yaw: float,
+        time: float,
+    ) -> list[tuple[float, ...]]:
+        """Discs `(x, y, radius, vx, vy)` in the map's frame. The pose is the scanner's at `time`.
+
+        Never raises. An unusable scan or pose gives `[(nan, nan, nan)]`, on which the driver stops.
+        """
+        try:
+            ranges = np.asarray(ranges, float)
+            numbers = [float(one) for one in (angle_min, angle_increment, x, y, yaw, time)]
+        except (TypeError, ValueError, OverflowError):
+            return [UNUSABLE]
+        first, step, x, y, yaw, time = numbers
+        sane = all(abs(one) < LARGEST for one in numbers[:5]) and math.isfinite(time)
+        if not (sane and 1e-6 < abs(step) < 1 and ranges.ndim == 1 and len(ranges) <= MOST_BEAMS):
+            return [UNUSABLE]
+        good = (ranges > self._nearest) & (ranges < RANGE)
+        lengths = ranges[good]
+        if len(lengths) <= USABLE * len(ranges):
+            return [UNUSABLE]
+        if self._layout != (len(ranges), first, step):
+            self._layout = len(ranges), first, step
+            self._beams = np.exp(1j * (first + step * np.arange(len(ranges))))
+
+        field, rays = self._field, self._beams[good] * lengths
+        scanner, yaw = field.align(rays, complex(x, y), yaw)
+        rays *= cmath.exp(1j * yaw)
+        room = field.distance.take(field.cells(rays + scanner))
+        foreign = room > TOLERANCE_ANGLE * lengths + (TOLERANCE + field.resolution / 2)
+
+        def empty(place: complex, radius: float) -> bool:
+            distance, bearing = cmath.polar(place - scanner)
+            middle = (bearing - yaw - first) * math.copysign(1, step) % math.tau / abs(step)
+            half = math.atan2(radius, distance) / abs(step) / 2
+            low, high = math.floor(middle - half), math.ceil(middle + half) + 1
+            seen = low >= 0 and high <= len(ranges) and distance + radius < RANGE
+            return seen and bool((ranges[low:high] > distance + radius).all())
+
+        found = []
+        for one in self._tracker.update(shapes(rays[foreign], scanner, step), time, empty):
+            place, velocity = one.expected(time), one.velocity
+            found.append((place.real, place.imag, one.radius, velocity.real, velocity.imag))
+        return found

@@ -1,0 +1,99 @@
+"""Follow objects from scan to scan. Places and velocities are complex numbers."""
+
+from collections.abc import Callable
+
+from ..car import Car
+from .shapes import Shape
+
+GATE = 0.6  # m from where an object was expected, within which a shape is that object
+NOISE = 0.03  # m, of a centre
+AGILITY = 1.5  # m^2/s^3, of the velocity's random walk: it lags by about 0.1 s
+FIRST_SPEED = 5.0  # m/s, the spread of a new object's
+STILL = 0.3  # m/s
+# Two views of a thing that stands still touch, however its centre seems to shift between them.
+MOVED, COMPARED = 0.12, 1.5  # m between two views, and s for which the first is kept
+MEMORY_STILL, MEMORY_MOVING = 1.0, 0.5  # s for which what is hidden is remembered
+DROPOUT = 0.06  # s for which it is, even where the beams pass
+SHRUNK = 0.75  # of its radius: an object that seems smaller is partly hidden
+
+
+class Followed:
+    """One object, with a Kalman filter of constant velocity that both axes share."""
+
+    def __init__(self, shape: Shape, disc: tuple[complex, float], time: float) -> None:
+        self.place, self.radius = self._centre, _ = disc
+        self.moving, self.seen, self._velocity = False, time, 0j
+        self._spread = NOISE**2, 0.0, FIRST_SPEED**2
+        self._first, self._first_time, self._whole_time = shape, time, time
+
+    @property
+    def velocity(self) -> complex:
+        return self._velocity if self.moving else 0j
+
+    def expected(self, time: float) -> complex:
+        return self.place + self.velocity * (time - self.seen)
+
+    def _filter(self, centre: complex, dt: float) -> None:
+        place, both, speed = self._spread
+        place += dt * (2 * both + dt * (speed + dt * AGILITY / 3))
+        both += dt * (speed + dt * AGILITY / 2)
+        total, miss = place + NOISE**2, centre - self._centre - self._velocity * dt
+        self._centre += self._velocity * dt + place / total * miss
+        self._velocity += both / total * miss
+        kept = NOISE**2 / total
+        self._spread = place * kept, both * kept, speed + dt * AGILITY - both * both / total
+
+    def update(self, shape: Shape, box: tuple[complex, float], car: Car, time: float) -> None:
+        centre, radius = shape.as_car(car, self._velocity) if self.moving else box
+        self._filter(centre, time - self.seen)
+        self.seen, fast = time, shape.whole and abs(self._velocity) > STILL
+        if fast and not self.moving and shape.apart(self._first) > MOVED:
+            centre, radius = shape.as_car(car, self._velocity)
+            self.moving, self._centre = True, centre
+        if self.moving or time - self._first_time > COMPARED:
+            self._first, self._first_time = shape, time
+        self.moving &= fast
+        covered = abs(centre - self.place) + radius / 2 < self.radius
+        hidden = not self.moving and covered and radius < SHRUNK * self.radius
+        if not (hidden and time - self._whole_time < MEMORY_STILL):
+            self.place, self.radius, self._whole_time = centre, radius, time
+
+
+class Tracker:
+    def __init__(self, car: Car) -> None:
+        self._car, self._time = car, 0.0
+        self._objects: list[Followed] = []
+
+    def update(
+        self, shapes: list[Shape], time: float, empty: Callable[[complex, float], bool]
+    ) -> list[Followed]:
+        """`empty` says whether the beams pass through a disc."""
+        known = [
+            one
+            for one in self._objects
+            if time >= self._time
+            and time - one.seen <= (MEMORY_MOVING if one.moving else MEMORY_STILL)
+        ]
+        boxes, places = [one.as_box() for one in shapes], [one.expected(time) for one in known]
+        pairs = [
+            (distance, new, old)
+            for new, (centre, _) in enumerate(boxes)
+            for old, place in enumerate(places)
+            if (distance := abs(centre - place)) < GATE
+        ]
+        matched: dict[int, Followed] = {}
+        lost = dict(enumerate(known))
+        for _, new, old in sorted(pairs):
+            if new not in matched and old in lost:
+                matched[new] = lost.pop(old)
+                matched[new].update(shapes[new], boxes[new], self._car, time)
+        fresh = [
+            matched.get(new) or Followed(one, boxes[new], time) for new, one in enumerate(shapes)
+        ]
+        self._time, self._objects = time, list(fresh)
+        for old, one in lost.items():
+            if any(abs(places[old] - other.place) < other.radius for other in fresh):
+                continue  # it was a part of that one
+            if time - one.seen <= DROPOUT or not empty(places[old], one.radius):
+                self._objects.append(one)
+        return self._objects
