@@ -1,21 +1,23 @@
-"""What the node shows to people: its path and status for RViz, and the runtime's warnings."""
+"""What the node shows to people: its path, obstacles and status for RViz, and its warnings."""
 
 import logging
 import math
 from typing import Any
 
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import Point, PoseStamped
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
-from visualization_msgs.msg import Marker
+from visualization_msgs.msg import Marker, MarkerArray
 
 from ...once import Once
 from ...status import Status
 from ..driver import Driver
 
 STATUS_PERIOD = 0.5  # s
+OBSTACLE_PERIOD = 0.1  # s: markers are slow to build
+MOST_SHOWN = 30  # obstacles, nearest first
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
@@ -58,6 +60,8 @@ class Displays:
         self._text = node.create_publisher(String, "~/status", LATCHED)
         self._marker = node.create_publisher(Marker, "~/status_marker", LATCHED)
         self._path = node.create_publisher(Path, "~/path", LATCHED)
+        self._obstacles = node.create_publisher(MarkerArray, "~/obstacles", 1)
+        self._obstacles_at = -math.inf
 
     def show_path(self, driver: Driver) -> None:
         path, line = headed(self._node, Path(), self._frame), driver.view.line
@@ -68,6 +72,29 @@ class Displays:
             place.x, place.y, turn.z, turn.w = x, y, math.sin(yaw / 2), math.cos(yaw / 2)
             path.poses.append(point)
         self._path.publish(path)
+
+    def show_obstacles(self, driver: Driver, now: float) -> None:
+        """The discs, and the rollout that was chosen to pass them."""
+        watched = self._obstacles.get_subscription_count
+        if now - self._obstacles_at < OBSTACLE_PERIOD or not watched():
+            return
+        self._obstacles_at, view = now, driver.view
+        discs = [disc for disc in view.obstacles.tolist() if math.isfinite(disc[0])]
+        discs.sort(key=lambda disc: math.dist(disc[:2], (view.state.x, view.state.y)))
+        markers = [Marker(action=Marker.DELETEALL)]
+        for index, (x, y, radius, _, _) in enumerate(discs[:MOST_SHOWN]):
+            disc = Marker(ns="obstacles", id=index, type=Marker.CYLINDER)
+            disc.pose.position.x, disc.pose.position.y, disc.pose.position.z = x, y, 0.15
+            disc.scale.x, disc.scale.y, disc.scale.z = 2 * radius, 2 * radius, 0.3
+            disc.color.r, disc.color.g, disc.color.a = 1.0, 0.4, 0.8
+            markers.append(disc)
+        if (path := view.path()) is not None:
+            rollout = Marker(ns="rollout", type=Marker.LINE_STRIP)
+            rollout.points = [Point(x=x, y=y) for x, y in path.tolist()]
+            rollout.scale.x, rollout.color.g, rollout.color.b, rollout.color.a = 0.05, 0.6, 1.0, 1.0
+            markers.append(rollout)
+        markers = [headed(self._node, marker, self._frame) for marker in markers]
+        self._obstacles.publish(MarkerArray(markers=markers))
 
     def show_status(self, status: Status, driver: Driver, now: float) -> None:
         if status is not self._status:

@@ -31,7 +31,8 @@ class Inbox:
         self._speed_stamp: float | None = None
         self._speed_at = self._applied_at = self._refused_at = -math.inf
 
-    def add_pose(self, pose: Pose, now: float) -> None:
+    def add_pose(self, pose: Pose, now: float) -> bool:
+        """Whether it is in the track's frame."""
         frame = self._settings.frame
         self._wrong_frame = bool(frame and pose.frame and pose.frame != frame)
         if self._wrong_frame:
@@ -45,6 +46,7 @@ class Inbox:
         else:
             # Its arrival stands in for a missing stamp, or each repeat would pass for a new pose.
             self._pose = pose._replace(stamp=pose.stamp or now)
+        return not self._wrong_frame
 
     def add_speed(self, speed: float, stamp: float | None, now: float) -> None:
         if stamp is None or stamp != self._speed_stamp:

@@ -1,5 +1,6 @@
 """The node: it steps the driver, and sends its commands."""
 
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from ...errors import InputError
 from ...status import Status
 from ..car import Car
 from ..driver import Driver
+from ..lidar import Lidar
 from ..track import Track
 from .displays import Displays, RosLog, headed
 from .inbox import Inbox
 from .pace import Pace
 from .poses import Pose
+from .scans import Scans, not_about_malformed_obstacles
 from .settings import read
 from .sources import Sources
 
@@ -84,6 +87,12 @@ class DriverNode(Node):
         self._displays.show_path(self._driver)
         self._inbox = Inbox(settings, time.monotonic())
         self._sources = Sources(self, settings, self._inbox, self._on_pose)
+        self._scans: Scans | None = None
+        if settings.scan_topic:
+            lidar = Lidar(self._track, self._driver.view.car)
+            self._scans = Scans(settings.scan_topic, lidar.obstacles, time.monotonic())
+            self._sources.follow_scans(self._scans)
+            self._ros_log.addFilter(not_about_malformed_obstacles)
         self._search()
         self._pace = Pace(1 / settings.rate, time.monotonic())
         # On the wall clock: a simulated one stops when its simulator dies.
@@ -103,7 +112,8 @@ class DriverNode(Node):
 
     def _on_pose(self, pose: Pose) -> None:
         now = time.monotonic()
-        self._inbox.add_pose(pose, now)
+        if self._inbox.add_pose(pose, now) and self._scans:
+            self._scans.add_pose(pose, now)
         if self._pace.pose_arrived(now):
             self._step(now)
         self._set_timer()
@@ -121,13 +131,26 @@ class DriverNode(Node):
 
     def _step(self, now: float) -> None:
         pose, applied, wrong_frame = self._inbox.inputs(now)
+        obstacles, blind = self._scans.sight(now) if self._scans else (None, False)
         command = self._driver.step(
-            pose.x, pose.y, pose.yaw, pose.speed, time=pose.stamp, applied=applied
+            pose.x,
+            pose.y,
+            pose.yaw,
+            pose.speed,
+            time=pose.stamp,
+            applied=applied,
+            obstacles=obstacles,
         )
+        speed = pose.speed if self._measures_speed else 0.0
+        good_pose = math.isfinite(pose.x + pose.y + pose.yaw + speed)
+        if blind and good_pose and command.status in (Status.OK, Status.BAD_INPUT):
+            command = command._replace(status=Status.STALE_INPUT)
         if wrong_frame:
             command = command._replace(speed=0.0, steering_angle=0.0, status=Status.WRONG_FRAME)
         self._command(command.speed, command.steering_angle)
         self._displays.show_status(command.status, self._driver, now)
+        if self._scans:
+            self._displays.show_obstacles(self._driver, now)
         self._pace.took(time.monotonic() - now)
 
     def _command(self, speed: float, steering_angle: float) -> None:

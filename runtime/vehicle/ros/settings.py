@@ -1,10 +1,12 @@
 """The node's parameters. docs/ros.md explains them."""
 
+from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...backends.lookahead import MAX_STEPS
 from ...errors import InputError, unknown
+from .mount import parse_mount
 from .poses import POSE_TYPES, TF, frame_name
 
 AUTO, NO_TOPIC = "auto", "none"
@@ -30,6 +32,8 @@ class Settings(NamedTuple):
     speed_topic: str = ""
     applied_topic: str = ""
     lookahead: bool | int = False  # or its steps
+    scan_topic: str = ""
+    scan_mount: str = ""  # replaces TF
 
     def measures_speed(self, pose_type: str) -> bool:
         """With poses of this type. Until that is known, they are taken to be `Odometry`."""
@@ -57,6 +61,8 @@ def _typed(name: str, default: Any, value: Any) -> Any:
     """Loosely, so that rate:=40 means 40.0."""
     if name == "lookahead" and value is not None:
         return _lookahead(value)
+    if name == "scan_mount" and isinstance(value, list | array):
+        return ",".join(map(str, value))
     try:
         return type(default)(default if value is None else value)
     except (TypeError, ValueError):
@@ -72,6 +78,12 @@ def read(value_of: Callable[[str, Any], Any]) -> Settings:
             raise InputError(f"the parameter {name} is needed: --ros-args -p {name}:=PATH")
     if not 5 <= given.rate <= 1000:
         raise InputError(f"rate must be from 5 to 1000 Hz, not {given.rate}")
+    if given.scan_topic and not given.borders.lower().endswith((".yaml", ".yml")):
+        raise InputError(
+            "scan_topic needs a ROS map, to tell obstacles from walls: give borders:=MAP.yaml"
+        )
+    if given.scan_mount:
+        parse_mount(given.scan_mount)
     types = {name.lower(): name for name in (AUTO, *POSE_TYPES, TF)}
     pose_type = types.get(given.pose_type.rpartition("/")[2].lower())
     if pose_type is None:

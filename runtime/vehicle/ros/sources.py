@@ -1,4 +1,4 @@
-"""Subscriptions to the pose, the speed and the mux, whatever their types."""
+"""Subscriptions to the pose, the speed, the mux and the scans, whatever their types."""
 
 import logging
 import time
@@ -9,13 +9,15 @@ from ackermann_msgs.msg import AckermannDriveStamped
 from geometry_msgs import msg as geometry
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
 from std_msgs.msg import Float32, Float64
 
 from ...errors import InputError
 from ...once import Once
 from .inbox import START_UP, Inbox
+from .mount import parse_mount
 from .poses import POSE_TYPES, SPEED_TYPES, TF, Pose, read_pose, stamp_of
+from .scans import Scans, read_scan
 from .settings import AUTO, NO_TOPIC, Settings
 from .transforms import Transforms
 
@@ -95,14 +97,31 @@ class Sources:
         self._seeks_speed = False
         self._subscribe(_message_class(kind), self._settings.speed_topic, hear)
 
+    def follow_scans(self, scans: Scans) -> None:
+        try:
+            from sensor_msgs.msg import LaserScan
+        except ImportError:
+            raise InputError("scan_topic needs ros-$ROS_DISTRO-sensor-msgs") from None
+        settings = self._settings
+        given = parse_mount(settings.scan_mount) if settings.scan_mount else None
+        if given is None and self.pose_type != TF:
+            self._follow_tf()
+
+        def hear(message: Any) -> None:
+            scan, now = read_scan(message), time.monotonic()
+            scans.add_scan(scan, given or self._transforms.mount(scan.frame, now), now)
+
+        self._subscribe(LaserScan, settings.scan_topic, hear, qos_profile_sensor_data)
+
     def _follow_tf(self) -> None:
         try:
             from tf2_msgs.msg import TFMessage
         except ImportError:
-            raise InputError("pose_type:=tf needs ros-$ROS_DISTRO-tf2-msgs") from None
+            raise InputError("reading TF needs ros-$ROS_DISTRO-tf2-msgs") from None
 
         def hear(message: Any, static: bool) -> None:
-            if pose := self._transforms.add(message.transforms, time.monotonic(), static):
+            pose = self._transforms.add(message.transforms, time.monotonic(), static)
+            if pose and self.pose_type == TF:
                 self._pass(pose)
 
         self._subscribe(TFMessage, "/tf", lambda one: hear(one, False), MOVING_LINKS)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .mount import Mount, level_mount
 from .poses import Pose, frame_name, stamp_of
 
 # s without news, after which a link is dead. Odometry must not outlive its localiser for longer.
@@ -49,29 +50,38 @@ class Transforms:
             if static or stamp is None or old is None or stamp != old.stamp:
                 self._links[key] = _Link(message.transform, stamp, math.inf if static else now)
                 moved.add(key)
-        chain = self._chain(now)
+        chain = self._chain(self._frame, self._base, now)
         moving = [key for key, _ in chain if self._links[key].heard_at < math.inf]
         if not moving or moving[-1] not in moved:
             return None
-        whole = np.eye(4)
-        with np.errstate(all="ignore"):  # the driver refuses a pose that is not finite
-            for key, inverse in chain:
-                whole = whole @ _matrix(self._links[key].transform, inverse)
+        whole = self._composed(chain)
         x, y, yaw = float(whole[0, 3]), float(whole[1, 3]), math.atan2(whole[1, 0], whole[0, 0])
         return Pose(x, y, yaw, self._links[moving[-1]].stamp, self._frame)
+
+    def mount(self, frame: str, now: float) -> Mount | None:
+        """Of a scanner with this frame, on the base."""
+        chain = self._chain(self._base, frame, now)
+        return level_mount(self._composed(chain)) if chain or frame == self._base else None
+
+    def _composed(self, chain: list[tuple[Key, bool]]) -> np.ndarray:
+        whole = np.eye(4)
+        with np.errstate(all="ignore"):  # what is not finite is refused later
+            for key, inverse in chain:
+                whole = whole @ _matrix(self._links[key].transform, inverse)
+        return whole
 
     def live(self, now: float) -> list[Key]:
         return [key for key, link in self._links.items() if now - link.heard_at < LINK_LIFE]
 
-    def _chain(self, now: float) -> list[tuple[Key, bool]]:
-        """The fewest live links from the frame to the base, and whether each is gone against."""
-        live, waiting = self.live(now), deque([self._frame])
-        chains: dict[str, list[tuple[Key, bool]]] = {self._frame: []}
-        while waiting and self._base not in chains:
+    def _chain(self, start: str, end: str, now: float) -> list[tuple[Key, bool]]:
+        """The fewest live links from one frame to another, and whether each is gone against."""
+        live, waiting = self.live(now), deque([start])
+        chains: dict[str, list[tuple[Key, bool]]] = {start: []}
+        while waiting and end not in chains:
             here = waiting.popleft()
             for parent, child in live:
                 there = child if parent == here else parent if child == here else here
                 if there not in chains:
                     chains[there] = [*chains[here], ((parent, child), child == here)]
                     waiting.append(there)
-        return chains.get(self._base, [])
+        return chains.get(end, [])

@@ -10,10 +10,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from PIL import Image
 from support import ROOT, circle, need, run, write_track
 
-from runtime.vehicle import drive_log
+from runtime.vehicle import Car, drive_log
 from runtime.vehicle.ros.settings import PARAMETERS
 
 pytestmark = pytest.mark.skipif(not find_spec("rclpy"), reason="needs the extra `ros-test`")
@@ -145,6 +147,23 @@ def test_tf_drives_until_its_localiser_dies(scenario):
     found, _ = scenario("tf", pose_type="tf")
     assert_drives(found["driving"])
     assert found["blind"]["status"] == "STALE_INPUT" and found["blind"]["speed"] < 1
+
+
+def test_scans_take_the_car_round_a_box_and_stop_it_when_they_freeze(scenario, tmp_path):
+    radii = np.hypot(*(np.mgrid[:280, :280] * 0.05 - 6.975))
+    Image.fromarray(np.uint8(254) * (abs(radii - 5) < 1.5)).save(tmp_path / "ring.png")
+    (ring := tmp_path / "ring.yaml").write_text(
+        "image: ring.png\nresolution: 0.05\norigin: [-7, -7, 0]"
+    )
+    found, said = scenario("scans", pose_topic="/pose", scan_topic="/scan", borders=ring)
+    assert (found["waiting"]["status"], found["waiting"]["laps"]) == ("STALE_INPUT", 0)
+    assert found["driving"]["status"] == "OK" and found["driving"]["laps"] > 0.3
+    assert found["clearance"] > Car().width / 2 and found["driving"]["error"] < 1.2
+    assert found["rollouts"] > 3 and np.median(found["discs from box"]) < 0.2
+    assert found["frozen"]["status"] == "STALE_INPUT" and found["frozen"]["speed"] < 0.1
+    assert found["recovered"]["status"] == "OK" and found["recovered"]["speed"] > 2.5
+    assert said.count("none has come") == said.count("none with a new stamp") == 1
+    assert "obstacles must" not in said
 
 
 def test_bad_settings_are_explained(isolated, car_bundle, monkeypatch):

@@ -19,10 +19,11 @@ from ackermann_msgs.msg import AckermannDriveStamped
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from sensor_msgs.msg import LaserScan
 from std_msgs.msg import String
 from tf2_msgs.msg import TFMessage
-from visualization_msgs.msg import Marker
+from visualization_msgs.msg import Marker, MarkerArray
 
 from runtime import Status
 from runtime.vehicle import Car, Command, Track
@@ -31,6 +32,7 @@ from sim.vehicle.plant import STEP, SingleTrack
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 ON_CIRCLE = [5, 0, math.pi / 2]
+BOX, HALF_BOX = 5j, 0.15  # on the circle, a quarter of a lap on
 
 
 class World:
@@ -180,6 +182,55 @@ def tf(world):
         moving.publish(world.link("odom", "footprint", y - 2, 1 - x, yaw + math.pi / 2))
 
     return {"driving": world.run(2.5, publish), "blind": world.run(2, lambda: publish(False))}
+
+
+def ranges_in_ring(x, y, angles):
+    """To the box, or else the walls of the test's map: circles of 3.5 and 6.5 m."""
+    rays, place = np.exp(1j * angles), complex(x, y)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        along = -(place * rays.conj()).real
+        inner, outer = (np.sqrt(along**2 - abs(place) ** 2 + r**2) for r in (3.5, 6.5))
+        walls = np.where(along - inner > 0, along - inner, along + outer)
+        sides = np.array([[-1], [1]]) * HALF_BOX
+        across = (BOX.real + sides - x) / rays.real, (BOX.imag + sides - y) / rays.imag
+    enter, leave = np.min(across, 1).max(0), np.max(across, 1).min(0)
+    return np.where((enter > 0) & (enter < leave), np.minimum(enter, walls), walls)
+
+
+def scans(world):
+    """The scanner hangs upside down, 0.2 m ahead of the pose and turned 0.3 rad to the left."""
+    shown, track = [], []
+    world.node.create_subscription(MarkerArray, "/step_mppi/obstacles", shown.append, 10)
+    topics = (Odometry, "/pose", 1), (LaserScan, "/scan", qos_profile_sensor_data)
+    poses, scanner, static = world.connect(*topics, (TFMessage, "/tf_static", LATCHED))
+    mount = world.link("base_link", "laser", 0.2, 0, 0.3)
+    turn = mount.transforms[0].transform.rotation
+    turn.x, turn.y, turn.z, turn.w = turn.w, turn.z, 0.0, 0.0
+    static.publish(mount)
+    angles = np.linspace(-2.25, 2.25, 541)
+    scan = LaserScan(angle_min=-2.25, angle_increment=4.5 / 540, range_min=0.05, range_max=10.0)
+
+    def publish(scanning=True, frozen=False):
+        x, y, yaw, _ = world.measure()
+        track.append(complex(x, y))
+        if scanning and world.steps % 4 == 0:
+            if not frozen:
+                place = x + 0.2 * math.cos(yaw), y + 0.2 * math.sin(yaw)
+                scan.ranges = ranges_in_ring(*place, yaw + 0.3 - angles).tolist()
+                world.headed(scan, "laser")
+            scanner.publish(scan)
+        poses.publish(world.odometry("map"))
+
+    found = {"waiting": world.run(3.2, lambda: publish(False)), "driving": world.run(4.5, publish)}
+    found["frozen"] = world.run(1.5, lambda: publish(frozen=True))
+    found["recovered"] = world.run(2, publish)
+    away, markers = np.array(track) - BOX, [one for array in shown for one in array.markers]
+    discs = [one.pose.position for one in markers if one.ns == "obstacles"]
+    return found | {
+        "clearance": float(np.maximum(abs(away.real), abs(away.imag)).min() - HALF_BOX),
+        "discs from box": [abs(complex(one.x, one.y) - BOX) for one in discs],
+        "rollouts": sum(len(one.points) > 10 for one in markers if one.ns == "rollout"),
+    }
 
 
 def main(scenario, track, *command):
