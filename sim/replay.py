@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,24 @@ from runtime.vehicle.replay import TOLERANCE, replay, track_of
 
 from . import command
 from .vehicle.lap import cross_track
+
+MOST_DISCS = 3000  # in the picture
+
+
+def _draw_obstacles(axes: Any, drive: drive_log.Drive) -> None:
+    from matplotlib.collections import PatchCollection
+    from matplotlib.patches import Circle
+
+    discs = np.vstack([np.zeros((0, 5)), *drive.obstacles.values()])
+    discs = discs[(np.abs(discs) < 1e8).all(1)]
+    moving = discs[:, 3:].any(1)
+    for name, colour, own in (("moving", "tab:purple", moving), ("still", "tab:orange", ~moving)):
+        if own.any():
+            shown = discs[own][:: 1 + own.sum() // MOST_DISCS]
+            circles = [Circle((x, y), radius) for x, y, radius in shown[:, :3]]
+            drawn = PatchCollection(circles, color=colour, alpha=0.3, linewidth=0, zorder=0.5)
+            axes.add_collection(drawn, autolim=False)
+            axes.plot([], [], "o", color=colour, label=f"{name} obstacles")
 
 
 def _draw(drive: drive_log.Drive, again: np.ndarray, title: str, path: Path) -> None:
@@ -30,6 +49,7 @@ def _draw(drive: drive_log.Drive, again: np.ndarray, title: str, path: Path) -> 
     axes["m"].plot(*drive.points.T, color="black", linewidth=0.5, label="the file's line")
     if (faults := good & (statuses != Status.OK)).any():
         axes["m"].plot(*poses[faults].T, "x", color="tab:red", label="status not OK")
+    _draw_obstacles(axes["m"], drive)
     axes["m"].set(xlabel="x (m)", ylabel="y (m)")
     axes["m"].set_aspect("equal", "datalim")
     axes["e"].plot(time, errors, linewidth=1)
@@ -78,6 +98,7 @@ def main() -> int:
 
     report = {
         "steps": len(again),
+        "steps_with_obstacles": len(drive.obstacles),
         "reproduced": not len(differing),
         "differing_steps": len(differing),
         "speed_difference": float(differences[:, 0].max()),

@@ -9,9 +9,10 @@ from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
 from .. import command
-from . import circuit, fault_options, gym, lap
+from . import circuit, fault_options, gym, lap, scene_options
 from .faults import Faults
 from .plant import Plant, SingleTrack
+from .scene import Scene
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,6 +40,14 @@ def _parser() -> argparse.ArgumentParser:
         help="as on a real car: only pose and speed in, with SCALE times 1.2 cm, 0.017 rad and "
         "0.1 m/s of noise, and speed and steering angle out",
     )
+    add(
+        "--animate",
+        type=between(0.0, 1e5),
+        nargs="*",
+        metavar="S",
+        help="also write lap.gif: of the whole drive, or from one time to another",
+    )
+    scene_options.add(parser)
     fault_options.add(parser)
     return parser
 
@@ -55,16 +64,18 @@ def _track(arguments: argparse.Namespace, car: Car) -> Track:
         return Track.load(arguments.track, *options, car=car)
     if arguments.borders or arguments.columns:
         raise InputError("--borders and --columns need a --track")
-    return circuit.generated(arguments.speed)
+    return (circuit.mapped if arguments.lidar else circuit.generated)(arguments.speed)
 
 
-def _plant(arguments: argparse.Namespace, car: Car, track: Track, pose: list[float]) -> Plant:
+def _plant(
+    arguments: argparse.Namespace, car: Car, track: Track, pose: list[float], scene: Scene
+) -> Plant:
     raw, friction = _is_raw(arguments, car), arguments.friction or car.friction
     if arguments.sim == "builtin":
         if arguments.model:
             raise InputError("--model needs --sim gym. The built-in plant's tyres are the --car's")
         return SingleTrack(replace(car, friction=friction), pose, raw)
-    plant = gym.Gym(car, pose, raw, track, arguments.model or "st", friction / car.friction)
+    plant = gym.Gym(car, pose, raw, track, arguments.model or "st", friction / car.friction, scene)
     walls = "the map's walls" if track.map else "no walls (give a ROS map as --borders)"
     command.say(f"Driving in {plant.name}, with {walls}")
     return plant
@@ -72,8 +83,10 @@ def _plant(arguments: argparse.Namespace, car: Car, track: Track, pose: list[flo
 
 def main() -> int:
     arguments = _parser().parse_args()
-    from . import picture
+    from . import animation, picture
 
+    filmed = arguments.animate is not None
+    span = animation.span(arguments.animate or [])
     bundle = command.bundle_for("vehicle", arguments.bundle)
     controller = command.controller_for(bundle, arguments)
     car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
@@ -85,12 +98,17 @@ def main() -> int:
     told = delay + (gym.Gym.delay if arguments.sim == "gym" else 0)
     told = told if arguments.assumed_delay is None else arguments.assumed_delay
     driver = Driver(controller, track, period, told, car=car, log=arguments.log)
-    plant = _plant(arguments, car, track, lap.start_pose(driver))
+    scene = scene_options.read(arguments, track, driver)
+    plant = _plant(arguments, car, track, lap.start_pose(driver), scene)
+    scan = scene_options.scanner(arguments, track, scene, plant)
     noise, faults = arguments.noise or 0.0, fault_options.read(arguments)
-    conditions = lap.Conditions(period, delay, noise, raw, arguments.laps, arguments.seed, faults)
+    conditions = lap.Conditions(
+        period, delay, noise, raw, arguments.laps, arguments.seed, faults, scene, scan, filmed
+    )
     driven = lap.drive(driver, plant, track, conditions)
 
     report = lap.measure(driven, track, car)
+    report.update(scene_options.measure(scene, driven, track, driver))
     times = bench.interleaved({"step": bench.stepper(controller, bundle)}, 0.2)["step"]
     report["latency"] = bench.summary(times)
     errors, room = report["cross_track_cm"], report["clearance_cm"]
@@ -104,17 +122,21 @@ def main() -> int:
             **errors
         ),
         **({} if room is None else {"Least room beside the body": f"{room:.1f} cm"}),
+        **scene_options.figures(report, arguments),
         "Controller.step": timing(**report["latency"]),
-        "Driver.step": timing(**report["driver_latency"]),
+        "Lidar and Driver.step" if scan else "Driver.step": timing(**report["driver_latency"]),
         "Backend": f"{controller.backend}, {controller.samples:,} samples",
     }
     if controller.lookahead:
         figures["Backend"] += f" of {controller.lookahead} steps"
-    picture.save(arguments.out, track, driven, figures)
+    picture.save(arguments.out, track, driven, figures, scene)
     report.update(backend=controller.backend, track_length_m=track.length)
     report.update(lookahead=controller.lookahead)
     report.update(picture=str(arguments.out / "lap.png"), page=str(arguments.out / "index.html"))
     figures.update(Picture=report["picture"], Report=report["page"])
+    if filmed:
+        figures["Animation"] = report["animation"] = str(arguments.out / "lap.gif")
+        animation.save(arguments.out / "lap.gif", track, car, driven, conditions, span)
     command.finish(arguments, report, [f"{name}: {text}" for name, text in figures.items()])
     return 0 if report["finished"] else 1
 

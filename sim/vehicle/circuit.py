@@ -4,10 +4,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from runtime.vehicle import Track
+from runtime.vehicle.track.ros_map import Map
 
 HALF_WIDTH = 1.0  # m
+CELL = 0.05  # m, of its map
 
 
 def points(seed: int = 0, size: float = 22.0) -> np.ndarray:
@@ -25,3 +28,14 @@ def generated(speed: float | None = None, half_width: float = HALF_WIDTH, seed: 
         path, widths = Path(folder, "built-in circuit"), np.full((len(line), 2), half_width)
         np.savetxt(path, np.hstack([line, widths]), "%.6f", ",", header="x,y,right,left")
         return Track.load(path, speed=speed)
+
+
+def mapped(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0) -> Track:
+    """With a map of walls along its borders, for a lidar to see."""
+    track = generated(speed, half_width, seed)
+    line, spare = track.line.points, half_width + 1
+    low, high = line.min(0) - spare, line.max(0) + spare
+    cells = np.stack(np.meshgrid(*map(np.arange, low + CELL / 2, high, (CELL, CELL))), axis=-1)
+    walls = np.isinf(cKDTree(line).query(cells, distance_upper_bound=half_width)[0])
+    track.map = Map(walls, CELL, (low[0], low[1], 0.0), np.zeros_like(walls))
+    return track

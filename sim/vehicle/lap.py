@@ -3,19 +3,20 @@
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from runtime.diagnostics.bench import summary
-from runtime.vehicle import Car, Command, Driver, Track
+from runtime.vehicle import Car, Command, Driver, Lidar, Track
 
 from . import walls
 from .faults import STOP, Actuators, Faults
 from .plant import STEP, Plant
+from .scanner import Scan
 from .scene import Scene
 
 NOISE = np.array([0.012, 0.012, 0.017, 0.1])  # m, m, rad, m/s: from one team's log
@@ -32,6 +33,14 @@ class Conditions:
     seed: int = 0
     faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
     scene: Scene = field(default_factory=Scene)
+    # From the plant's state and the time. With it, the driver knows the scene by `Lidar` alone.
+    scan: Callable[[Sequence[float], float], Scan] | None = None
+    filmed: bool = False  # keep the chosen paths too
+
+
+class Sight(NamedTuple):
+    discs: list[tuple[float, ...]]  # that the driver was given
+    path: np.ndarray | None  # that it chose
 
 
 @dataclass
@@ -40,7 +49,8 @@ class Lap:
     seconds: float
     states: np.ndarray  # the plant's, at every STEP
     commands: list[Command]
-    latencies: list[float]  # s, of Driver.step
+    latencies: list[float]  # s, of Driver.step, with Lidar.obstacles if there is a scan
+    sights: list[Sight] = field(default_factory=list)  # one for each command
 
 
 def start_pose(driver: Driver) -> list[float]:
@@ -48,7 +58,7 @@ def start_pose(driver: Driver) -> list[float]:
     return [*line.points[0].tolist(), float(line.heading[0])]
 
 
-class _Progress:
+class Progress:
     """Distance made good along the track, so that passing beside the start line is no lap."""
 
     def __init__(self, track: Track) -> None:
@@ -85,6 +95,28 @@ class _Sensors:
         self.stamp, self._poses = now, self._poses + 1
 
 
+class _Detector:
+    def __init__(self, track: Track, car: Car, conditions: Conditions) -> None:
+        self._conditions, self._offset = conditions, car.sensor_offset
+        self._lidar = Lidar(track, car) if conditions.scan else None
+        self._stamp, self._found = math.nan, list[tuple[float, ...]]()
+        self.seconds = 0.0  # that the last call spent in `Lidar`
+
+    def obstacles(
+        self, state: Sequence[float], sensors: _Sensors, now: float
+    ) -> list[tuple[float, ...]]:
+        scanner, self.seconds = self._conditions.scan, 0.0
+        if not (scanner and self._lidar):
+            return self._conditions.scene.discs(state[0], state[1], now)
+        if sensors.stamp != self._stamp:  # a scan comes with each new pose
+            scan, (x, y, yaw, *_), self._stamp = scanner(state, now), sensors.seen, sensors.stamp
+            x, y = x - self._offset * math.cos(yaw), y - self._offset * math.sin(yaw)
+            started = time.perf_counter()
+            self._found = self._lidar.obstacles(*scan, x, y, yaw, now)
+            self.seconds = time.perf_counter() - started
+        return self._found
+
+
 def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
     """The lap ends at the first thing that the body touches, whether or not the plant has walls."""
     lap = _drive(driver, plant, track, conditions)
@@ -96,13 +128,14 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
     count = max(contact, 1) + 1  # a picture needs two states
     ticks = math.ceil((count - 1) * STEP / conditions.period)
     commands, latencies = lap.commands[:ticks], lap.latencies[:ticks]
-    return Lap("collision", contact * STEP, lap.states[:count], commands, latencies)
+    sights = lap.sights[:ticks]
+    return Lap("collision", contact * STEP, lap.states[:count], commands, latencies, sights)
 
 
 def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
     car, line, released = driver.view.car, driver.view.line, conditions.faults.released
     sensors, actuators = _Sensors(car, conditions), Actuators(conditions.faults, car, line)
-    progress = _Progress(track)
+    progress, detector, sights = Progress(track), _Detector(track, car, conditions), list[Sight]()
     goal = track.length * conditions.laps if track.closed else track.length - 0.3
     allowed = 10 + 3 * conditions.laps * (line.spacing / line.extras["speed"].clip(0.01)).sum()
     acting, in_flight = STOP, deque[tuple[float, Command]]()
@@ -111,10 +144,11 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
     while True:
         if now >= len(commands) * conditions.period - 1e-9:
             sensors.read(plant.state, now)
-            obstacles = conditions.scene.discs(plant.state[0], plant.state[1], now)
+            obstacles = detector.obstacles(plant.state, sensors, now)
             started = time.perf_counter()
             commands.append(driver.step(*sensors.seen, time=sensors.stamp, obstacles=obstacles))
-            latencies.append(time.perf_counter() - started)
+            latencies.append(time.perf_counter() - started + detector.seconds)
+            sights.append(Sight(obstacles, driver.view.path() if conditions.filmed else None))
             in_flight.append((now + conditions.delay, commands[-1]))
         while in_flight and in_flight[0][0] <= now + STEP / 2:
             acting = in_flight.popleft()[1]
@@ -122,7 +156,7 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
         now = len(states) * STEP
         outcome, seconds = "", now
         if not math.isfinite(sum(plant.state)):
-            return Lap("the plant diverged", now, np.array(states), commands, latencies)
+            return Lap("the plant diverged", now, np.array(states), commands, latencies, sights)
         states.append(list(plant.state))
         x, y, _, speed, *_ = plant.state
         beyond, moved_at = progress.update(x, y) - goal, now if abs(speed) > 0.005 else moved_at
@@ -136,7 +170,7 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
         elif now > allowed + released:
             outcome = "out of time"
         if outcome:
-            return Lap(outcome, seconds, np.array(states), commands, latencies)
+            return Lap(outcome, seconds, np.array(states), commands, latencies, sights)
 
 
 def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:

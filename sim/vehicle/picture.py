@@ -13,11 +13,13 @@ from runtime.diagnostics import versions
 from runtime.vehicle import Track
 
 from ..page import Page, small_figure
+from . import scene_options
 from .lap import Lap, cross_track
 from .plant import STEP
+from .scene import Scene
 
 
-def _plan(figure: Any, track: Track, lap: Lap) -> None:
+def _plan(figure: Any, track: Track, lap: Lap, scene: Scene) -> None:
     plan, line, states = figure.add_subplot(), track.line, lap.states
     if "left" in line.extras:
         tree = cKDTree(line.points)
@@ -32,6 +34,11 @@ def _plan(figure: Any, track: Track, lap: Lap) -> None:
     figure.colorbar(plan.add_collection(driven), ax=plan, label="speed (m/s)", shrink=0.8)
     plan.plot(*track.points.T, color="black", linewidth=0.5, label="the file's line")
     plan.plot(*states[0, :2], "o", color="tab:red", label="start")
+    for number, box in enumerate(scene.boxes):
+        label = None if number else "box"
+        plan.fill(*box.corners.T, color="tab:orange", ec="saddlebrown", zorder=3, label=label)
+    if scene.opponent and len(places := scene_options.overtakes(scene.opponent, track, states)):
+        plan.plot(*places.T, "*", color="magenta", mec="black", markersize=11, label="overtake")
     if lap.outcome == "collision":
         plan.plot(*states[-1, :2], "X", color="red", mec="black", markersize=12, label="collision")
     plan.set(xlabel="x (m)", ylabel="y (m)")
@@ -52,12 +59,14 @@ def _series(figure: Any, track: Track, states: np.ndarray) -> None:
     axes.set_xlabel("time (s)")
 
 
-def save(folder: Path, track: Track, lap: Lap, figures: Mapping[str, str]) -> None:
+def save(
+    folder: Path, track: Track, lap: Lap, figures: Mapping[str, str], scene: Scene | None = None
+) -> None:
     """lap.png, and index.html with the lap's `figures` too."""
     folder.mkdir(parents=True, exist_ok=True)
     whole, parts = Figure(figsize=(11, 5.6), layout="constrained"), [small_figure(), small_figure()]
     for left, right in (whole.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0], parts):
-        _plan(left, track, lap)
+        _plan(left, track, lap, scene or Scene())
         _series(right, track, lap.states)
     whole.suptitle(f"{track.path.name}: {figures['Lap']}", parse_math=False)
     whole.savefig(folder / "lap.png", dpi=110)

@@ -31,6 +31,13 @@ class Body(NamedTuple):
         velocity = self.speed * math.cos(self.yaw), self.speed * math.sin(self.yaw)
         return self.x, self.y, math.hypot(self.length, self.width) / 2, *velocity
 
+    @property
+    def corners(self) -> np.ndarray:
+        """(4, 2), in order round it."""
+        local = np.array([1, -1, -1, 1]) * self.length + 1j * np.array([1, 1, -1, -1]) * self.width
+        turned = local / 2 * np.exp(1j * self.yaw)
+        return np.column_stack([self.x + turned.real, self.y + turned.imag])
+
     def distance(self, points: np.ndarray) -> float:
         """To the nearest of some (count, 2) points, or 0 if one is inside."""
         local = (points @ (1, 1j) - complex(self.x, self.y)) * np.exp(-1j * self.yaw)
@@ -48,6 +55,16 @@ class Opponent:
         self._rows = np.arange(len(self._times))
         self._start = float(np.interp(ahead % line.length / line.spacing, self._rows, self._times))
         self._columns = [np.ascontiguousarray(one) for one in (*line.points.T, line.heading)]
+
+    def progress(self, times: np.ndarray) -> np.ndarray:
+        """In m along the line, laps included."""
+        times, laps = self._start + times, np.zeros(len(times))
+        if self._line.closed:
+            laps, times = np.divmod(times, self._times[-1])
+        return (
+            laps * self._line.length
+            + np.interp(times, self._times, self._rows) * self._line.spacing
+        )
 
     def at(self, now: float) -> Body:
         time, lap = self._start + now, self._times[-1]

@@ -58,13 +58,10 @@ class Shape(NamedTuple):
         sizes = (car.length, car.width)[:: 1 if abs(local.real) > abs(local.imag) else -1]
         return self._disc(axis, along.grown(sizes[0]), across.grown(sizes[1]))
 
-    def apart(self, other: "Shape") -> float:
-        """The gap between their returns, along the line from one to the other."""
-        shift = self.scanner - other.scanner
-        way = shift + (sum(self.rays) - sum(other.rays)) / len(self.rays)
-        turn = way.conjugate() / (abs(way) or 1.0)
-        nearest = min([(ray * turn).real for ray in self.rays]) + (shift * turn).real
-        return nearest - max([(ray * turn).real for ray in other.rays])
+    def beyond(self, centre: complex, radius: float) -> float:
+        """How far all its returns are outside a disc."""
+        centre -= self.scanner
+        return min([abs(ray - centre) for ray in self.rays]) - radius
 
 
 def _groups(rays: np.ndarray) -> list[tuple[int, int, bool]]:

@@ -10,21 +10,22 @@ NOISE = 0.03  # m, of a centre
 AGILITY = 1.5  # m^2/s^3, of the velocity's random walk: it lags by about 0.1 s
 FIRST_SPEED = 5.0  # m/s, the spread of a new object's
 STILL = 0.3  # m/s
-# Two views of a thing that stands still touch, however its centre seems to shift between them.
-MOVED, COMPARED = 0.12, 1.5  # m between two views, and s for which the first is kept
+# A centre shifts with the viewpoint, so a thing moves only once it has left its home: the disc of
+# the fullest recent view.
+MOVED, HOME_TIME, FULLER = 0.05, 1.5, 1.15  # m beyond it, s for which it is kept, times its radius
 MEMORY_STILL, MEMORY_MOVING = 1.0, 0.5  # s for which what is hidden is remembered
 DROPOUT = 0.06  # s for which it is, even where the beams pass
-SHRUNK = 0.75  # of its radius: an object that seems smaller is partly hidden
+SHRUNK = 0.87  # of its radius: an object that seems smaller is partly hidden
 
 
 class Followed:
     """One object, with a Kalman filter of constant velocity that both axes share."""
 
-    def __init__(self, shape: Shape, disc: tuple[complex, float], time: float) -> None:
+    def __init__(self, disc: tuple[complex, float], time: float) -> None:
         self.place, self.radius = self._centre, _ = disc
         self.moving, self.seen, self._velocity = False, time, 0j
         self._spread = NOISE**2, 0.0, FIRST_SPEED**2
-        self._first, self._first_time, self._whole_time = shape, time, time
+        self._home, self._home_time, self._whole_time = disc, time, time
 
     @property
     def velocity(self) -> complex:
@@ -47,16 +48,21 @@ class Followed:
         centre, radius = shape.as_car(car, self._velocity) if self.moving else box
         self._filter(centre, time - self.seen)
         self.seen, fast = time, shape.whole and abs(self._velocity) > STILL
-        if fast and not self.moving and shape.apart(self._first) > MOVED:
+        if fast and not self.moving and shape.beyond(*self._home) > MOVED:
             centre, radius = shape.as_car(car, self._velocity)
             self.moving, self._centre = True, centre
-        if self.moving or time - self._first_time > COMPARED:
-            self._first, self._first_time = shape, time
         self.moving &= fast
-        covered = abs(centre - self.place) + radius / 2 < self.radius
-        hidden = not self.moving and covered and radius < SHRUNK * self.radius
-        if not (hidden and time - self._whole_time < MEMORY_STILL):
+        hidden = (
+            not self.moving and radius < SHRUNK * self._home[1] and shape.beyond(*self._home) < 0
+        )
+        if hidden and time - self._whole_time < MEMORY_STILL:
+            self.place, self.radius = self._home
+        else:
             self.place, self.radius, self._whole_time = centre, radius, time
+            if hidden:  # for so long that it really is smaller
+                self._home = centre, radius
+        if self.moving or time - self._home_time > HOME_TIME or radius > FULLER * self._home[1]:
+            self._home, self._home_time = (self.place, self.radius), time
 
 
 class Tracker:
@@ -87,9 +93,7 @@ class Tracker:
             if new not in matched and old in lost:
                 matched[new] = lost.pop(old)
                 matched[new].update(shapes[new], boxes[new], self._car, time)
-        fresh = [
-            matched.get(new) or Followed(one, boxes[new], time) for new, one in enumerate(shapes)
-        ]
+        fresh = [matched.get(new) or Followed(box, time) for new, box in enumerate(boxes)]
         self._time, self._objects = time, list(fresh)
         for old, one in lost.items():
             if any(abs(places[old] - other.place) < other.radius for other in fresh):
