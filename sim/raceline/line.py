@@ -56,7 +56,7 @@ def _found(ground: Ground, limits: Limits, directed: bool, notes: list[str]) -> 
     points = np.roll(points, -int(np.hypot(*points.T).argmin()), 0)
     along = np.cos(curve.heading(points)[0])
     if np.hypot(*points[0]) < ground.room(points[0]) and abs(along) > 0.7:
-        reason, wrong = "that of the x axis at (0, 0), where mapping usually starts", along < 0
+        reason, wrong = "a guess, from the x axis at (0, 0)", along < 0
     else:
         reason, wrong = "a guess", curve.is_clockwise(points)
     if not directed:

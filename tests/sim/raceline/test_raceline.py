@@ -1,0 +1,159 @@
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+
+from runtime import InputError
+from runtime.vehicle import Car, Driver, Track
+from runtime.vehicle.track import ros_map
+from sim.raceline import __main__ as cli
+from sim.raceline import benchmark, curve, files, loop, optimiser
+from sim.raceline.ground import Ground
+from sim.raceline.limits import Limits, lap_time, squared_speeds
+from sim.raceline.line import make
+from sim.vehicle import lap
+from sim.vehicle.plant import SingleTrack
+
+LIMITS = Limits.of(Car())
+Y, X = (np.mgrid[:240, :360] + 0.5) * 0.05 - np.array([6, 9])[:, None, None]
+OFF = np.hypot((np.abs(X) - 3).clip(0), Y) - 2.5  # outwards from the middle of a stadium
+WALLS = np.abs(OFF) > 0.9
+THIN = WALLS & (np.abs(OFF) < 1.0)
+ACROSS = (np.abs(X - 1) < 0.2) & (Y > 0) & ~WALLS
+
+
+def grid(walls, unknown=None, origin=(-9.0, -6.0, 0.0)):
+    return ros_map.Map(walls, 0.05, origin, np.zeros_like(walls) if unknown is None else unknown)
+
+
+def saved(folder, found):
+    (folder / "m.png").write_bytes(files.map_image(found))
+    (folder / "m.yaml").write_bytes(files.map_yaml(found, "m.png"))
+    return folder / "m.yaml"
+
+
+def places(error):
+    return np.array(re.findall(r"x = (\S+), y = (\S+) m", str(error.value)), float)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return make(Ground(grid(WALLS)), LIMITS)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["raceline", "--json", *map(str, words)])
+        assert cli.main() == 0
+        return json.loads(capsys.readouterr().out)
+
+    return call
+
+
+def test_the_line_keeps_its_limits(plain):
+    across = plain.speed**2 * curve.curvature(plain.points)
+    along = (np.roll(plain.speed, -1) ** 2 - plain.speed**2) / 2 / curve.steps(plain.points)
+    driving = np.hypot(across, along)[along >= 0]
+    assert driving.max() <= LIMITS.grip * 1.001 and along.min() >= -LIMITS.braking * 1.001
+    off = np.hypot((np.abs(plain.points[:, 0]) - 3).clip(0), plain.points[:, 1]) - 2.5
+    assert np.abs(off).max() <= 0.9 - LIMITS.clearance + 0.01
+
+
+def test_it_beats_the_line_of_least_curvature(plain, monkeypatch):
+    monkeypatch.setattr(optimiser, "RACING_MOVES", ())
+    points = make(Ground(grid(WALLS)), LIMITS).points
+    assert plain.seconds < 0.995 * lap_time(points, np.sqrt(squared_speeds(points, LIMITS)))
+
+
+@pytest.mark.parametrize(
+    "walls",
+    [
+        THIN,
+        THIN | (np.maximum(np.abs(X) - 3, np.abs(Y)) > 5.7),
+        THIN & ~((np.abs(X) < 0.4) & (Y > 3)),
+        WALLS & ~((np.abs(X) < 0.6) & (np.abs(Y) < 2)),
+        WALLS & ~((np.abs(X) < 0.5) & (Y > 0) & (Y < 5.5) & (OFF > 0)),
+    ],
+    ids=["thin walls", "in a hall", "a hole in the wall", "two islands", "a pocket"],
+)
+def test_the_circuit_is_found(walls):
+    points = loop.find(Ground(grid(walls)), LIMITS.clearance, [])
+    assert curve.steps(points).sum() == pytest.approx(12 + 5 * np.pi, rel=0.03)
+
+
+def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
+    random = np.random.default_rng(0)
+    walls = THIN | (random.random(X.shape) < 0.002)
+    unknown = ~walls & (WALLS | (random.random(X.shape) < 0.01))
+    path, out = saved(tmp_path, grid(walls, unknown, (40.0, -7.0, 2.0))), tmp_path / "l.csv"
+    report = run(path, "--out", out, "--direction", "cw")
+    assert report["lap_time_s"] == pytest.approx(plain.seconds, rel=0.03)
+    assert report["direction"] == "clockwise" and "noise" in " ".join(report["notes"])
+
+    track = Track.load(out, report["borders"])
+    driver = Driver(controller, track, 0.02, 0.08)
+    plant = SingleTrack(Car(), lap.start_pose(driver), raw=False)
+    driven = lap.drive(driver, plant, track, lap.Conditions(0.02, 0.08, 1.0, False))
+    assert driven.outcome == "finished" and driven.seconds < report["lap_time_s"] + 1
+
+
+def test_a_box_is_passed():
+    line = make(Ground(grid(WALLS | (ACROSS & (OFF > 0.1) & (OFF < 0.5)))), LIMITS)
+    assert line.points[np.hypot(*(line.points - (1, 2.5)).T).argmin(), 1] < 2.6 - 0.34
+
+
+@pytest.mark.parametrize(
+    ("walls", "message"),
+    [
+        (WALLS | ACROSS, "no loop"),
+        (THIN | ACROSS, "no loop"),
+        (WALLS | (ACROSS & (OFF > -0.4)), "too narrow"),
+        (THIN | (ACROSS & (OFF > -0.4)), "too narrow"),
+    ],
+)
+def test_a_blocked_track_names_the_place(walls, message):
+    with pytest.raises(InputError, match=message) as error:
+        make(Ground(grid(walls)), LIMITS)
+    assert np.hypot(*(places(error) - (1, 2.3)).T).max() < 1.6
+
+
+def test_a_corner_too_tight_names_the_place():
+    with pytest.raises(InputError, match="too tight") as error:
+        make(Ground(grid(WALLS)), Limits.of(Car(min_steering=-0.08, max_steering=0.08)))
+    assert abs(places(error)[0, 0]) > 3
+
+
+def test_a_logged_lap_gives_the_direction(plain, tmp_path):
+    angle = -np.linspace(0, 2.4 * np.pi, 300)
+    points = np.column_stack([5.3 * np.cos(angle), 2.8 * np.sin(angle)])
+    np.savetxt(tmp_path / "log.csv", points, delimiter=",")
+    line = make(Ground(grid(WALLS)), LIMITS, tmp_path / "log.csv")
+    assert curve.is_clockwise(line.points) and not curve.is_clockwise(plain.points)
+    assert line.seconds == pytest.approx(plain.seconds, rel=0.01)
+    with pytest.raises(InputError, match="frame"):
+        make(Ground(grid(WALLS, origin=(0.0, 0.0, 0.0))), LIMITS, tmp_path / "log.csv")
+
+
+def test_no_file_is_lost(tmp_path, run):
+    path, out = saved(tmp_path, grid(WALLS)), tmp_path / "m.csv"
+    out.write_text("mine")
+    with pytest.raises(InputError, match="--force"):
+        run(path, "--out", out)
+    with pytest.raises(InputError, match="inputs"):
+        run(path, "--out", out, "--centreline", out, "--force")
+    assert out.read_text() == "mine"
+    report = run(path, "--out", out, "--force", "--speed", 3)
+    table = np.loadtxt(out, delimiter=";")
+    assert table[-1, 0] == pytest.approx(report["length_m"]) and table[:, 5].max() == 3
+    assert (ros_map.read(path).walls == WALLS).all()
+
+
+def test_the_published_time_is_beaten(data, tmp_path, run, controller):
+    folder, out = data / "tracks/benchmark", tmp_path / "l.csv"
+    run(folder / "gbr.yaml", "--grip", benchmark.GRIP, "--out", out)
+    track, centre = Track.load(out, folder / "gbr.yaml"), Track.load(folder / "gbr_centerline.csv")
+    report = benchmark.drive(controller, track, centre)
+    assert report["outcome"] == "finished" and report["seconds"] < 0.95 * 31.24
