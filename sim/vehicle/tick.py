@@ -91,7 +91,7 @@ def main() -> int:
     arguments = parser.parse_args()
     found = measure(Bundle(command.exported("pretrained:vehicle")))
     text = (
-        "Medians of {ticks} ticks while passing: {tick_us:.0f} us, {lidar_us:.0f} of them in Lidar. "
+        "Medians of {ticks} ticks while passing: {tick_us:.0f} us, {lidar_us:.0f} in Lidar. "
         "That is {share:.2f} of MPPI's {mppi_us:.0f} us"
     )
     command.finish(arguments, found, [text.format(**found)])

@@ -16,7 +16,7 @@ MOST_CELLS = 16_000_000  # a larger map is coarsened
 FITTED = 128  # returns, about, that align a scan
 WALL_NOISE = 0.04  # m between a wall and the map's, as a standard deviation
 ROUNDS = (1.0, 0.3, 0.0)  # of the fit: the share of the yaw's noise that each still expects
-SETTLED = 0.004  # rad: after a smaller turn than this, the fit is done
+SETTLED = 0.002  # rad: after a smaller turn than this, the fit is done
 
 
 class Field:
@@ -46,7 +46,9 @@ class Field:
         self.distance = (distance * self.resolution).ravel()  # m, negative in a wall
         self.normal = ((right + 1j * up) * turn).astype(np.complex64).ravel()  # away from it
         self._yaw_noise = car.yaw_noise
-        self._prior = np.diag(1 / np.array([car.position_noise] * 2 + [car.yaw_noise]) ** 2)
+        # The fourth unknown is how much thicker the walls are than the map's.
+        spreads = car.position_noise, car.position_noise, car.yaw_noise, WALL_NOISE
+        self._prior = np.diag(1 / np.array(spreads) ** 2)
 
     def cells(self, places: np.ndarray) -> np.ndarray:
         local = (places - self._origin) * self._scale
@@ -56,26 +58,27 @@ class Field:
     def align(self, rays: np.ndarray, place: complex, yaw: float) -> tuple[complex, float]:
         """The pose near the given one from which `rays`, in the scanner's frame, end on walls."""
         rays = rays[:: max(len(rays) // FITTED, 1)]
-        swing, change = abs(rays) * self._yaw_noise, np.zeros(3)
-        slopes = np.empty((3, len(rays)))
+        lengths, change = abs(rays), np.zeros(4)
+        slopes = np.full((4, len(rays)), -1.0)
         for share in ROUNDS:
-            x, y, turn = change.tolist()
+            x, y, turn, thicker = change.tolist()
             turned = rays * cmath.exp(1j * (yaw + turn))
             cells = self.cells(turned + (place + complex(x, y)))
-            miss, normal = self.distance.take(cells), self.normal.take(cells)
+            miss, normal = self.distance.take(cells) - thicker, self.normal.take(cells)
             slopes[0], slopes[1], slopes[2] = (
                 normal.real,
                 normal.imag,
                 (normal * turned.conj()).imag,
             )
-            # Geman-McClure weights: returns from an obstacle hardly pull.
-            variance = (2 * (WALL_NOISE + share * swing)) ** 2
-            weighted = slopes * (variance / (variance + miss * miss) ** 2)
+            # Geman-McClure weights: returns from an obstacle hardly pull. A far return stands
+            # for more wall than a near one.
+            variance = (2 * (WALL_NOISE + share * self._yaw_noise * lengths)) ** 2
+            weighted = slopes * (lengths * variance / (variance + miss * miss) ** 2)
             step = np.linalg.solve(
                 weighted @ slopes.T + self._prior, weighted @ miss + self._prior @ change
             )
             change -= step
             if abs(step[2]) < SETTLED:
                 break
-        x, y, turn = change.tolist()
+        x, y, turn, _ = change.tolist()
         return place + complex(x, y), yaw + turn

@@ -71,18 +71,20 @@ class Lidar:
         scanner, yaw = field.align(rays, complex(x, y), yaw)
         rays *= cmath.exp(1j * yaw)
         room = field.distance.take(field.cells(rays + scanner))
-        foreign = room > TOLERANCE_ANGLE * lengths + (TOLERANCE + field.resolution / 2)
+        excess = room - (TOLERANCE_ANGLE * lengths + (TOLERANCE + field.resolution / 2))
+        foreign = excess > 0
 
         def empty(place: complex, radius: float) -> bool:
             distance, bearing = cmath.polar(place - scanner)
             middle = (bearing - yaw - first) * math.copysign(1, step) % math.tau / abs(step)
             half = math.atan2(radius, distance) / abs(step) / 2
             low, high = math.floor(middle - half), math.ceil(middle + half) + 1
-            seen = low >= 0 and high <= len(ranges) and distance + radius < RANGE
-            return seen and bool((ranges[low:high] > distance + radius).all())
+            within = low >= 0 and high <= len(ranges) and distance + radius < RANGE
+            return within and bool((ranges[low:high] > distance + radius).all())
 
-        found = []
-        for one in self._tracker.update(shapes(rays[foreign], scanner, step), time, empty):
+        found: list[tuple[float, ...]] = []
+        seen = shapes(rays[foreign], excess[foreign], scanner, step)
+        for one in self._tracker.update(seen, time, empty):
             place, velocity = one.expected(time), one.velocity
             found.append((place.real, place.imag, one.radius, velocity.real, velocity.imag))
         return found

@@ -9,6 +9,7 @@ from ..car import Car
 
 LINK = 0.3  # m: neighbouring returns that are nearer belong to one object
 FEWEST = 3  # returns: fewer are dust, or a beam that caught an edge
+PROUD = 0.04  # m beyond the tolerance, that one of them must be: else it is a rough wall
 LONG, PIECE = 0.85, 0.45  # m: more than a box's diagonal is cut into pieces of at most this
 DEPTH = 0.5  # m: a face is taken to hide as much as it is wide, up to this
 PAD = 0.01  # m, for the ranges' noise
@@ -64,12 +65,12 @@ class Shape(NamedTuple):
         return min([abs(ray - centre) for ray in self.rays]) - radius
 
 
-def _groups(rays: np.ndarray) -> list[tuple[int, int, bool]]:
+def _groups(rays: np.ndarray, excess: np.ndarray) -> list[tuple[int, int, bool]]:
     """The first and last index of each, and whether it is a whole object."""
     cuts = (np.flatnonzero(abs(rays[1:] - rays[:-1]) > LINK) + 1).tolist()
     found = []
     for first, end in zip([0, *cuts], [*cuts, len(rays)], strict=True):
-        if end - first < FEWEST:
+        if end - first < FEWEST or excess[first:end].max() < PROUD:
             continue
         start, middle, last = rays.item(first), rays.item((first + end) // 2), rays.item(end - 1)
         if max(abs(last - start), abs(middle - start), abs(last - middle)) <= LONG:
@@ -83,9 +84,12 @@ def _groups(rays: np.ndarray) -> list[tuple[int, int, bool]]:
     return found
 
 
-def shapes(rays: np.ndarray, scanner: complex, increment: float) -> list[Shape]:
-    """`rays` run from the scanner to the returns, in the map's frame and the beams' order."""
-    groups = _groups(rays)
+def shapes(rays: np.ndarray, excess: np.ndarray, scanner: complex, increment: float) -> list[Shape]:
+    """`rays` run from the scanner to the returns, in the map's frame and the beams' order.
+
+    `excess` is how much further each is from a wall than a wall's own returns may be.
+    """
+    groups = _groups(rays, excess)
     if not groups:
         return []
     ends = np.array(groups)
