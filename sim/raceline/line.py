@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from runtime import InputError
 from runtime.vehicle import Track
 
-from . import curve, loop, optimiser
+from . import curve, detour, loop, optimiser
 from .ground import Ground, where
 from .limits import Limits, lap_time, squared_speeds
 
@@ -82,6 +82,7 @@ def make(
     notes: list[str] = []
     if centreline:
         points = _given(ground, Track.load(centreline, speed=1.0, car=limits.car))
+        points = detour.cleared(ground, points, limits.clearance)
     else:
         points = _found(ground, limits, clockwise is not None, notes)
     if clockwise is not None and clockwise != curve.is_clockwise(points):

@@ -62,9 +62,9 @@ class _Search:
         found = []
         for region in self.regions(radius):
             diagonal = np.hypot(*region.free.shape)
-            if diagonal * self.cell > 1 and (inside := _islands(region.free)):
-                if np.hypot(*inside[0].cells.shape) >= SPAN * diagonal:
-                    found.append(region._replace(infield=inside[0].area))
+            inside = _islands(region.free) if diagonal * self.cell > 1 else []
+            if inside and np.hypot(*inside[0].cells.shape) >= SPAN * diagonal:
+                found.append(region._replace(infield=inside[0].area))
         found.sort(key=lambda ring: -ring.infield)
         found = [ring for ring in found if ring.infield >= RIVAL * found[0].infield]
         # A track that stands in a hall leaves a second ring, around the outside of it.

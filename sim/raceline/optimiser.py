@@ -11,11 +11,12 @@ from runtime.vehicle.driver.plan import LOCK_USE
 
 from . import curve, quadratic
 from .ground import Ground
-from .limits import Limits, squared_speeds
+from .limits import Limits, lap_time, squared_speeds
 
 SPACING = 0.2  # m
 SMOOTHING_MOVES = (0.5, 0.3, 0.3, 0.3, 0.3, 0.3)  # m: the most in each round for least curvature
-RACING_MOVES = (0.3,) * 6 + (0.2,) * 4 + (0.1,) * 3 + (0.05, 0.03, 0.02)  # and for least time
+RACING_MOVES = (0.3, 0.15, 0.05, 0.02)  # and for least time: each until the lap settles
+SETTLED, MAX_ROUNDS = 3e-4, 40  # of the lap time, gained in two rounds; and rounds for each move
 SPEED_CHANGE = 0.3  # of the squared speed, in one round
 SIDES = 16  # of the polygon that stands for the tyres' ellipse
 RATE_USE = 0.6  # of the steering's rate; the rest is for corrections
@@ -132,14 +133,27 @@ def _least_time(problem: _Round, squared: np.ndarray, limits: Limits) -> None:
         problem.limit(sign * rate, sign * quicker, RATE_USE * car.max_steering_rate)
 
 
+def _moved(
+    ground: Ground, points: np.ndarray, limits: Limits, most: float, racing: bool = True
+) -> np.ndarray:
+    points = curve.resampled(points, SPACING)
+    problem = _Round(points, *_sideways(ground, points, limits.clearance, most))
+    if racing:
+        _least_time(problem, squared_speeds(points, limits), limits)
+    else:
+        _least_curvature(problem)
+    return points + problem.solve()[:, None] * curve.normals(points)
+
+
 def optimised(ground: Ground, points: np.ndarray, limits: Limits) -> np.ndarray:
     """The result may break the limits where no line can keep them: the caller checks."""
-    for done, most in enumerate(SMOOTHING_MOVES + RACING_MOVES):
-        points = curve.resampled(points, SPACING)
-        problem = _Round(points, *_sideways(ground, points, limits.clearance, most))
-        if done < len(SMOOTHING_MOVES):
-            _least_curvature(problem)
-        else:
-            _least_time(problem, squared_speeds(points, limits), limits)
-        points = points + problem.solve()[:, None] * curve.normals(points)
+    for most in SMOOTHING_MOVES:
+        points = _moved(ground, points, limits, most, racing=False)
+    for most in RACING_MOVES:
+        times: list[float] = []
+        while len(times) < MAX_ROUNDS:
+            points = _moved(ground, points, limits, most)
+            times.append(lap_time(points, np.sqrt(squared_speeds(points, limits))))
+            if len(times) > 2 and min(times[-2:]) > (1 - SETTLED) * min(times[:-2]):
+                break
     return points

@@ -137,6 +137,13 @@ def test_a_logged_lap_gives_the_direction(plain, tmp_path):
         make(Ground(grid(WALLS, origin=(0.0, 0.0, 0.0))), LIMITS, tmp_path / "log.csv")
 
 
+def test_a_centreline_may_run_through_a_box(plain, tmp_path):
+    np.savetxt(tmp_path / "c.csv", loop.find(Ground(grid(WALLS)), 0.3, []), delimiter=",")
+    ground = Ground(grid(WALLS | (ACROSS & (OFF > -0.3) & (OFF < 0.05))))
+    line = make(ground, LIMITS, tmp_path / "c.csv")
+    assert line.room > LIMITS.clearance - 0.01 and line.seconds < 1.05 * plain.seconds
+
+
 def test_no_file_is_lost(tmp_path, run):
     path, out = saved(tmp_path, grid(WALLS)), tmp_path / "m.csv"
     out.write_text("mine")
