@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from runtime import InputError
 from runtime.vehicle import Car, Driver, Track
@@ -98,6 +99,21 @@ def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
     plant = SingleTrack(Car(), lap.start_pose(driver), raw=False)
     driven = lap.drive(driver, plant, track, lap.Conditions(0.02, 0.08, 1.0, False))
     assert driven.outcome == "finished" and driven.seconds < report["lap_time_s"] + 1
+
+
+def test_a_fine_map_gives_the_same_line(plain):
+    walls = np.kron(THIN, np.ones((3, 3), bool))
+    fine = ros_map.Map(walls, 0.05 / 3, (-9.0, -6.0, 0.0), np.zeros_like(walls))
+    assert make(Ground(fine), LIMITS).seconds == pytest.approx(plain.seconds, rel=0.005)
+
+
+def test_a_centreline_may_cross_itself(tmp_path):
+    angle = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    points = np.column_stack([7 * np.cos(angle), 3.5 * np.sin(2 * angle)])
+    np.savetxt(tmp_path / "c.csv", points, delimiter=",")
+    walls = cKDTree(points).query(np.dstack([X, Y]))[0] > 0.8
+    line = make(Ground(grid(walls)), LIMITS, tmp_path / "c.csv")
+    assert abs(curve.curvature(line.points) @ curve.steps(line.points)) < 0.1  # turns cancel
 
 
 def test_a_box_is_passed():
