@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import math
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,6 +22,7 @@ from .scene import Body, Opponent, Scene
 
 DELAY, BOXES = 0.08, 5  # s, and in each lap
 GAPS = {"boxes": 0.7, "narrow": 0.5, "blocked": 0.0}  # m that are left beside a box
+ROOMY = 1.0  # m: more room than this is not measured
 STOPPED = 0.3  # m/s
 CASES = ("free", "boxes", "narrow", "blocked", "opponent")
 
@@ -120,7 +120,7 @@ def summarise(jobs: list[Job], results: list[dict[str, Any]]) -> dict[str, dict[
             "passed": sum(one["passed"] for _, one in own),
             "contacts": sum(one["outcome"] == "collision" for _, one in own),
             "stops": sum(one["outcome"].startswith("stopped") for _, one in own),
-            "least_room_cm": 100 * least if math.isfinite(least) else 0.0,
+            "least_room_cm": 100 * min(least, ROOMY),
             "slowest_lap": max(ratios, default=0.0),
             "steering_rate": float(np.mean([one["steering_rate"] for _, one in own])),
         }

@@ -13,7 +13,7 @@ from ...once import Once
 from ...status import Status
 from ..car import Car
 from .follower import Follower
-from .obstacles import MOST_GIVEN, Lookout, Sighted
+from .obstacles import MOST_GIVEN, STILL, Lookout, Sighted
 from .records import Place, State, clip
 from .road import NO_LIMIT, Road
 
@@ -24,6 +24,7 @@ LATERAL_WEIGHT = 0.1  # 1/m^2: so small that going round is cheaper than slowing
 BACK_ON_LINE = 0.05  # m
 WAITING = 0.3  # m/s: a car that may go no faster is blocked
 STOP_SHORT, STOP_SHARE, STOP_BESIDE = 0.8, 0.7, 0.12  # m, of the car's braking, m beside the body
+FOR_EVER = 1e9  # m of progress
 FAR_AWAY = 1e4  # m: where the table's unused discs lie
 CONTACT = 1.0  # the least breach of a rollout that touches an obstacle
 
@@ -65,10 +66,11 @@ class Passer:
             "braking": car.braking,
             "wall_margin": car.wall_margin,
             "last_offset": 0,
+            "until": 0,
             "seconds": steps * controller.dt,
         }
         self._settings = np.array([given[name] for name in details["passing"]], np.float32)
-        self._last_offset = details["passing"].index("last_offset")
+        self._last_offset, self._until = map(details["passing"].index, ("last_offset", "until"))
         self._discs = np.zeros((steps, self._most, 3), np.float32)
         planner.set_table("passing_settings", self._settings)
         planner.set_table("discs", self._discs.reshape(steps, -1), (planner.dt, 0), (planner.dt, 1))
@@ -94,7 +96,7 @@ class Passer:
         self.passing, self._offset, self._left, self._right = False, 0.0, 0.0, 0.0
 
     def _short_of(self, discs: list[Sighted], aside: float) -> float:
-        """The speed from which the car stops before any of them that is within `aside` of the line."""
+        """The speed from which the car can stop before any that is within `aside` of the line."""
         car, speed = self._car, math.inf
         for disc in discs:
             beside = abs(disc.lateral) - disc.radius - car.width / 2 - abs(disc.along.imag)
@@ -143,7 +145,12 @@ class Passer:
         model, self.passing = planner.model, True
         model.inputs.tuning[:] = self._own.inputs.tuning
         model.inputs.parameters[self._weight] = LATERAL_WEIGHT
-        self._settings[self._last_offset], self._discs[:] = self._offset, (FAR_AWAY, FAR_AWAY, 0)
+        # A change of mind costs. With nothing left to pass, its mind is to be on the line.
+        self._settings[self._last_offset] = self._offset * any(one.threat for one in discs)
+        self._discs[:] = FAR_AWAY, FAR_AWAY, 0
+        ends = [FOR_EVER if abs(one.along) > STILL else one.progress + one.radius for one in discs]
+        until = max(ends, default=-FOR_EVER) + self._car.length / 2
+        self._settings[self._until] = until if until > place.progress else FOR_EVER
         for column, disc in zip(self._discs.transpose(1, 2, 0), discs, strict=False):
             places, column[2] = self._lookout.foresee(disc)
             column[0], column[1] = (

@@ -18,6 +18,8 @@ ARRIVAL = 0.4  # m/s: up to the end of an open path
 UNKNOWN_TOP_SPEED = 8.0  # m/s: where the file gives no speeds
 LOCK_USE = 0.9  # of the steering's angle and rate; the rest is for corrections
 SLIDE_LAG = 0.1  # s
+# Of the distance that the car slides during a delay longer than one tick: its error.
+SLIDE_DOUBT, USUAL_PERIOD, MOST_DOUBT = 0.4, 0.02, 0.04  # a share, s, m
 # The car rounds off a sudden change of speed, so a slow spot is kept to for this far either side.
 HOLD, HOLD_TIME = 0.15, 0.3  # m, plus s at the slow speed
 SUDDEN = 1.5  # times what the motor can do: no planner asks for that
@@ -100,6 +102,8 @@ def _room(line: Line, car: Car, speed: np.ndarray) -> tuple[np.ndarray, np.ndarr
         here = slice(shift, shift + count)
         rooms = np.minimum(rooms, [left[here] - leftward.max(0), right[here] + leftward.min(0)])
     rooms -= car.width / 2 * np.cos(slip).max(0) + car.wall_margin
+    doubt = SLIDE_DOUBT * np.abs(slip).max(0) * speed * max(car.delay - USUAL_PERIOD, 0.0)
+    rooms -= doubt.clip(max=MOST_DOUBT)
     return rooms[0], rooms[1]
 
 
