@@ -22,8 +22,8 @@ from .scene import Body, Scene
 
 OBSTACLES, DELAY, PERIOD = 5, 0.08, 0.02
 # m along and beside the line: one box is in the way, and the others are in sight with it.
-GROUP = ((0.0, -0.1), (-1.5, -0.8), (-3.0, 0.8), (1.0, -0.8), (2.5, 0.8))
-EVERY, SIDE = 25.0, 0.25  # m
+GROUP = ((0.0, -0.1), (-1.5, -1.1), (-3.0, 1.1), (1.0, -1.1), (2.5, 1.1))
+EVERY, SIDE, HALF_WIDTH = 25.0, 0.25, 1.4  # m
 BURST = 20  # ticks between MPPI's turns
 
 
@@ -43,7 +43,7 @@ def _mppi(bundle: Bundle) -> Callable[[], object]:
 
 def measure(bundle: Bundle) -> dict[str, float]:
     """A lap is driven, and its scans are played again in turns with MPPI, clear of the plant."""
-    track, car, mppi = circuit.mapped(), Car(), _mppi(bundle)
+    track, car, mppi = circuit.mapped(None, HALF_WIDTH), Car(), _mppi(bundle)
     line, boxes = track.line, []
     for start in np.arange(EVERY / 2, track.length - EVERY / 2, EVERY):
         for ahead, aside in GROUP:
@@ -61,7 +61,9 @@ def measure(bundle: Bundle) -> dict[str, float]:
         Driver(Controller.load(bundle.folder, "native"), track, PERIOD, DELAY) for _ in range(2)
     )
     conditions = lap.Conditions(PERIOD, DELAY, 0.0, False, scene=Scene(boxes), scan=scan)
-    lap.drive(driver, SingleTrack(car, lap.start_pose(driver), False), track, conditions)
+    driven = lap.drive(driver, SingleTrack(car, lap.start_pose(driver), False), track, conditions)
+    if driven.outcome != "finished":
+        command.say(f"Timing only a part of the lap: {driven.outcome}")
 
     lidar, clock, ticks, steps = Lidar(track, car), time.perf_counter, [], []
     for seen, (x, y, yaw, speed), now in scans:
