@@ -11,7 +11,7 @@ NAMES = {
     "runtime.controller": "Controller Result",
     "runtime.errors": "BackendError InputError",
     "runtime.status": "Status",
-    "runtime.vehicle": "Car Command Driver Track",
+    "runtime.vehicle": "Car Command Driver Lidar Track",
     "runtime.vehicle.car": "Car",
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
@@ -22,6 +22,7 @@ NAMES = {
 }
 COMMANDS = (
     "export runtime runtime.vehicle runtime.vehicle.ros_node sim sim.compare sim.compare.training "
+    "sim.raceline sim.vehicle.passing "
     "sim.everyday sim.quadruped sim.replay sim.traffic sim.vehicle train train.quadruped "
     "train.traffic train.vehicle"
 )

@@ -38,7 +38,7 @@ CLOSING = (0.0, 0.5, 4.0)
 PICK_UP = 0.3  # m/s, and then no faster than it brakes: tyres that steer have little to spare
 CONTACT = 0.03  # m: any nearer to an obstacle is a breach
 BERTH, BERTH_WEIGHT = 0.25, 100.0  # m, and 1/m^2: it leaves this much room where it can
-# It slows down a long way rather than pass within this, plus the distance that it goes in that time.
+# It slows down a long way rather than pass within this, plus what it covers in that time.
 NEAR, NEAR_TIME, NEAR_WEIGHT = 0.06, 0.012, 5000.0  # m, s, 1/m^2
 STAND_OFF, STAND_OFF_WEIGHT = 0.9, 3000.0  # m, and 1/m^2: room to steer round, if it has to wait
 GRIP_USE, GRIP_WEIGHT = 0.8, 0.5  # of the friction, and s^4/m^2
@@ -48,6 +48,7 @@ CHANGE, CHANGE_COST = 0.1, 0.01  # m
 FREE_COURSE, COURSE_WEIGHT = 0.2, 20.0  # rad, and 1/rad^2
 WAITING_WEIGHT = 10.0  # 1/m^2: it waits near its line, from where it can go either way
 WALL_BERTH, WALL_WEIGHT = 0.03, 1000.0  # m, and 1/m^2
+BRAKING_BERTH = 0.05  # m more for each m/s that it has to lose, up to 2: braking unsettles it
 WALL_BREACH = 1e-3  # for each metre: the sum stays below 1, which tells the driver of contact
 
 
@@ -124,11 +125,13 @@ def manner(
     course = (heading + slip).abs()
     beyond = (lateral - reference[:, v.FIRST_LEFT]).maximum(-lateral - reference[:, v.FIRST_RIGHT])
     beyond = beyond + given.half_length * course.clamp(max=1)
+    braking = (speed - goal[:, 1] * reference[:, v.FIRST_SPEED]) * (goal[:, 1] < 1)
+    berth = WALL_BERTH + BRAKING_BERTH * braking.clamp(0, 2)
     cost = (
         GRIP_WEIGHT * slide**2
         + CHANGE_COST * (change + goal[:, 0] ** 2)
-        + WAITING_WEIGHT * (1 - goal[:, 1]) ** 2 * lateral**2
+        + WAITING_WEIGHT * (1 - goal[:, 1]) ** 2 * (lateral**2 + goal[:, 0] ** 2 / 4)
         + COURSE_WEIGHT * (course - FREE_COURSE).relu() ** 2
-        + WALL_WEIGHT * (beyond + WALL_BERTH).relu() ** 2
+        + WALL_WEIGHT * (beyond + berth).relu() ** 2
     )
     return cost, WALL_BREACH * (beyond - given.wall_margin).relu()
