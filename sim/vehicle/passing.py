@@ -15,7 +15,6 @@ from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
 from .. import command
-from ..parallel import run_all
 from . import lap
 from .plant import STEP, SingleTrack
 from .scene import Body, Opponent, Scene
@@ -142,6 +141,8 @@ def main() -> int:
     for files in circuits:
         _track(files)
     bundle = command.bundle_for("vehicle", arguments.bundle).folder
+    from ..parallel import run_all
+
     # By the module's name, since other processes cannot find what `__main__` defines.
     from . import passing
 

@@ -22,7 +22,9 @@ SAMPLES = 32
 SHORTEST, LONGEST, SPARE = 1.5, 4.0, 1.5  # s, s, a factor
 LATERAL_WEIGHT = 0.1  # 1/m^2: so small that going round is cheaper than slowing down
 BACK_ON_LINE = 0.05  # m
-WAITING = 0.3  # m/s: a car that may go no faster is blocked
+# A car that may go no faster than the first is blocked, until it may go as fast as the second.
+WAITING, GOING = 0.35, 0.6  # m/s
+HELD_BACK = 0.5  # of the plan's speed: with more than this it is only slow
 STOP_SHORT, STOP_SHARE, STOP_BESIDE = 0.8, 0.7, 0.12  # m, of the car's braking, m beside the body
 FOR_EVER = 1e9  # m of progress
 FAR_AWAY = 1e4  # m: where the table's unused discs lie
@@ -44,7 +46,7 @@ class Passer:
         seconds = clip(SPARE * line.extras["speed"].max() / (2 * car.braking), SHORTEST, LONGEST)
         steps, details = round(seconds / controller.dt), bundle.manifest["details"]
         self._lookout = Lookout(line, car, car.delay + controller.dt * np.arange(1, steps + 1))
-        self.passing = False
+        self.passing = self._blocked = False
         self._offset = self._left = self._right = 0.0  # asked for, and the corridor that it takes
         self._planner: Controller | None = None
         self._lack = "this bundle is of an older format. Export it again"
@@ -93,6 +95,7 @@ class Passer:
     def forget(self) -> None:
         if self._planner and self.passing:
             self._planner.reset()
+        self._blocked = False
         self.passing, self._offset, self._left, self._right = False, 0.0, 0.0, 0.0
 
     def _short_of(self, discs: list[Sighted], aside: float) -> float:
@@ -134,7 +137,9 @@ class Passer:
         way = Way(speed=short)
         if self._planner:
             way = self._plan(self._planner, sighted[: self._most], state, place, min(limit, short))
-        blocked = min(way.speed, short) < WAITING < limit
+        self._blocked = blocked = min(way.speed, short) < min(
+            GOING if self._blocked else WAITING, limit
+        )
         return way._replace(
             status=status or way.status or (Status.BLOCKED if blocked else Status.OK)
         )
@@ -176,7 +181,7 @@ class Passer:
         )
         self._left = max(0.0, asked, min(self._left, place.lateral))
         self._right = min(0.0, asked, max(self._right, place.lateral))
-        speed = share * min(planned, limit) if share < 1 else limit
+        speed = share * min(planned, limit) if share < HELD_BACK else limit
         acceleration, rate = control.tolist()
         return Way(
             Status.BLOCKED if rollout.breach >= CONTACT else Status.OK, speed, (acceleration, rate)

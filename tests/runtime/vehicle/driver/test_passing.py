@@ -90,7 +90,7 @@ def test_it_stops_short_and_drives_on_when_the_way_clears(kind, car_bundle, tmp_
     driver, plant = _start(controller, tmp_path)
     offsets = {"blocked": [-0.7, 0, 0.7], "old bundle": [0], "crowd": np.linspace(-1, 1, 30)}[kind]
     discs = [(*box(1.5, at)[:2], 0.3) for at in offsets]
-    assert _run(driver, plant, 7, discs).status is Status.BLOCKED and plant.state[3] < 0.05
+    assert _run(driver, plant, 9, discs).status is Status.BLOCKED and plant.state[3] < 0.05
     assert 0.8 < RADIUS * (1.5 - math.atan2(plant.state[1], plant.state[0])) < 2.5
     assert ("Export it again" in caplog.text) == (kind == "old bundle")
     assert ("over 8 obstacles" in caplog.text) == (kind == "crowd")
