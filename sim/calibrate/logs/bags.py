@@ -118,7 +118,8 @@ class _Bag:
     def frame(self, links: list[Any]) -> str:
         with closing(self._messages(links)) as messages:
             _, first = next(messages, (0, None))
-        return first.header.frame_id.strip("/") if hasattr(first, "header") else ""
+        header = getattr(first, "header", None)
+        return header.frame_id.strip("/") if header else ""
 
     def signal(self, links: list[Any], offer: topics.Offer, notes: list[str]) -> Signal:
         self._limit(links)

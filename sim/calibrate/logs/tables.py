@@ -26,6 +26,7 @@ MAX_LINE = 20_000  # characters
 _SEPARATORS = ",;\t| "
 _SAMPLE = 100  # lines in which the header must be, and that decide the separator
 _PADDING = " \t\"'"
+_LOOKALIKES = str.maketrans("\u2212\uff0d\uff0e", "--.")
 _COMMAND_FILES = {"cmd", "command", "commands", "drive", "ackermann", "control", "controls"}
 
 
@@ -116,7 +117,7 @@ class _File:
     """The cells of the columns that may be needed, read in one pass."""
 
     def __init__(self, path: Path, choices: Choices) -> None:
-        self.path, self._text = path, read_text(path, MAX_MEGABYTES).replace("\u2212", "-")
+        self.path, self._text = path, read_text(path, MAX_MEGABYTES).translate(_LOOKALIKES)
         if self._text.count("\n") > MAX_SAMPLES + _SAMPLE:
             raise InputError(f"{path} has more than the limit of {MAX_SAMPLES:,} rows")
         head = [line[:MAX_LINE] for line in islice(_lines(self._text), 2 * _SAMPLE)]
