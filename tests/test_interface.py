@@ -22,7 +22,7 @@ NAMES = {
 }
 COMMANDS = (
     "export runtime runtime.vehicle runtime.vehicle.ros_node sim sim.compare sim.compare.training "
-    "sim.raceline sim.vehicle.passing "
+    "sim.calibrate sim.raceline sim.vehicle.passing "
     "sim.everyday sim.quadruped sim.replay sim.traffic sim.vehicle train train.quadruped "
     "train.traffic train.vehicle"
 )

@@ -36,6 +36,7 @@ class Conditions:
     # From the plant's state and the time. With it, the driver knows the scene by `Lidar` alone.
     scan: Callable[[Sequence[float], float], Scan] | None = None
     filmed: bool = False  # keep the chosen paths too
+    real: Car | None = None  # whose sensors and servo these are, if not the driver's car's
 
 
 class Sight(NamedTuple):
@@ -134,7 +135,8 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
 
 def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
     car, line, released = driver.view.car, driver.view.line, conditions.faults.released
-    sensors, actuators = _Sensors(car, conditions), Actuators(conditions.faults, car, line)
+    real = conditions.real or car
+    sensors, actuators = _Sensors(real, conditions), Actuators(conditions.faults, real, line)
     progress, detector, sights = Progress(track), _Detector(track, car, conditions), list[Sight]()
     goal = track.length * conditions.laps if track.closed else track.length - 0.3
     allowed = 10 + 3 * conditions.laps * (line.spacing / line.extras["speed"].clip(0.01)).sum()

@@ -1,0 +1,1 @@
+"""Make a car file from a drive."""

@@ -1,0 +1,123 @@
+"""From a drive to a car file."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import ROOT, circle, drive, refusal, report, write_track
+
+from runtime import InputError
+from runtime.vehicle import Car
+from sim.calibrate import logs, rehearsal
+from sim.calibrate.calibration import calibrate, uncovered
+from sim.calibrate.recording import Signal
+from sim.calibrate.rehearsal import by_hand, random_car
+
+HEADER = "time,x,y,yaw,speed,command_speed,command_steering"
+
+
+def assert_found(car, real):
+    assert car.delay + car.steering_lag == pytest.approx(real.delay + real.steering_lag, abs=0.015)
+    assert car.steering_gain == pytest.approx(real.steering_gain, rel=0.05)
+    assert car.steering_trim == pytest.approx(real.steering_trim, abs=0.01)
+    assert car.speed_scale == pytest.approx(real.speed_scale, rel=0.02)
+
+
+def save(found, path):
+    columns = found.pose.time, found.pose.values, found.speed.values, found.command.values
+    np.savetxt(path, np.column_stack(columns), "%.5f", ",", header=HEADER, comments="")
+    return path
+
+
+@pytest.mark.parametrize("seed", [100, 101])
+def test_a_random_car_is_found_and_races(seed, car_bundle):
+    found = rehearsal.run((car_bundle, seed))
+    assert found["late_ms"] < 15 and found["gain_percent"] < 5 and found["trim_rad"] < 0.01
+    assert len(found["outside"]) <= 1 and found["verdict"] == "good" and found["fitted_cm"] < 12
+
+
+def test_our_own_drive_log_gives_the_car(controller, tmp_path):
+    real = Car(delay=0.04, steering_lag=0.06, steering_gain=1.15, steering_trim=0.02)
+    points = circle(6) * (1 + 0.12 * np.sin(np.linspace(0, 10 * np.pi, 200, False)))[:, None]
+    track, log = write_track(tmp_path, points), tmp_path / "lap.drive"
+    conditions = {"noise": 1.0, "delay": 0.04, "full_state": False, "laps": 5}
+    drive(controller, track, replace(real, max_speed=4), log=log, **conditions)
+    found = calibrate(controller.model, Car(), logs.read([log]))
+    car, gain = found.car, found.estimates["steering_gain"]
+    assert car.delay + car.steering_lag == pytest.approx(0.1, abs=0.015)
+    # At one speed, a low gain looks much like understeer.
+    assert gain.low < real.steering_gain < gain.high and gain.high - gain.low > 0.1
+
+
+def test_gaps_jumps_and_other_hands_are_left_out(controller):
+    real = replace(random_car(3), steering_gain=-1.1, speed_scale=-1.0)
+    found = by_hand(real, 3, 80)
+    time, pose, command = found.pose.time, found.pose.values, found.command.values
+    pose[time > 20, 0] += 1.5
+    command[(time > 50) & (time < 60)] = 7.0, 0.2
+    kept = (time < 30) | (time > 33)
+    fitted = calibrate(
+        controller.model, Car(), [found._replace(pose=Signal(time[kept], pose[kept]))]
+    )
+    assert_found(fitted.car, real)
+    assert all(why in " ".join(fitted.notes) for why in ("gaps", "jumps", "did not obey"))
+
+
+def test_a_gentle_drive_keeps_the_friction_and_needs_no_speed(controller):
+    real, start = replace(random_car(4), speed_scale=1), Car(friction=0.6, tyre_saturation=1)
+    found = calibrate(controller.model, start, [by_hand(real, 4, weave=0.4)._replace(speed=None)])
+    assert_found(found.car, real)
+    assert found.car.friction == 0.6 and not found.estimates["friction"].shown
+
+
+def test_a_straight_line_shows_nothing_of_the_steering(controller):
+    real = replace(random_car(5), steering_trim=0)
+    found = calibrate(controller.model, Car(), [by_hand(real, 5, weave=0)])
+    assert "slalom" in " ".join(found.warnings)
+    assert (found.car.steering_gain, found.car.delay, found.car.front_stiffness) == (1, 0, 4.718)
+
+
+def test_standing_still_is_named(controller):
+    found = by_hand(Car(), 0, 20)
+    found.pose.values[:] = 0.01 * np.random.default_rng(0).normal(size=found.pose.values.shape)
+    with pytest.raises(InputError, match="standing"):
+        calibrate(controller.model, Car(), [found])
+
+
+def test_a_fit_that_is_no_better_changes_nothing(controller):
+    real = random_car(6)
+    found = calibrate(controller.model, real, [by_hand(real, 6)])
+    assert found.verdict == "no better" and found.car == real
+
+
+def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path):
+    real, out = random_car(7), tmp_path / "car.toml"
+    found = by_hand(real, 7)
+    found.command.values[:, 1] *= 180 / np.pi
+    words = ["sim.calibrate", save(found, tmp_path / "log.csv"), "--bundle", car_bundle]
+    words += ["--out", out, "--report", tmp_path]
+    assert "--degrees" in refusal(*words) and not out.exists()
+    said = report(*words, "--degrees")
+    assert said["after"]["yaw_error_deg"] < said["before"]["yaw_error_deg"] / 2
+    assert_found(Car.load(out), real)
+    assert all("#" in line for line in out.read_text().splitlines())
+    assert (tmp_path / "index.html").read_text().count("<img") == 3
+    assert "--force" in refusal(*words, "--degrees")
+
+
+@pytest.mark.parametrize("ratio", [0.8, 3, 7])
+def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, controller):
+    car = Car(friction=0.8, front_stiffness=5, rear_stiffness=5 * ratio)
+    car = replace(car, tyre_saturation=1, delay=0.06, steering_lag=0.06)
+    assert uncovered(controller.model, car) == []
+    assert rehearsal.race(controller, car, car, 0) < 8
+    assert "mass" in uncovered(controller.model, replace(car, mass=9))[0]
+
+
+@pytest.mark.parametrize(("name", "verdict"), [("DS2", "good"), ("DS3", "good"), ("DS4", "poor")])
+def test_real_logs(name, verdict, data, controller):
+    start = Car.load(ROOT / "examples/cars/f1tenth.toml")
+    found = calibrate(controller.model, start, logs.read([data / "logs/frictionmaps" / name]))
+    assert found.verdict == verdict
+    assert found.after.yaw_error_deg < 0.7 * found.before.yaw_error_deg
+    assert found.after.position_error_cm <= found.before.position_error_cm
