@@ -84,9 +84,9 @@ def main() -> int:
     draft.replace(out)
     before, after, beyond = found.before, found.after, calibration.uncovered(model, found.car)
     summary = [
-        f"The fit is {found.verdict}. Half a second ahead, on parts that it did not use, the "
-        f"median error goes from {before.position_error_cm:.1f} cm and {before.yaw_error_deg:.1f}° to "
-        f"{after.position_error_cm:.1f} cm and {after.yaw_error_deg:.1f}°.",
+        f"The fit is {found.verdict}. Half a second ahead, on parts that it did not use, its "
+        f"error goes from {before.position_error_cm:.1f} cm and {before.yaw_error_deg:.1f}° "
+        f"to {after.position_error_cm:.1f} cm and {after.yaw_error_deg:.1f}°.",
         f"The policy does not cover this car: {'; '.join(beyond)}. Try it in sim.vehicle, or train "
         f"for it: python -m train.vehicle --car {out}"
         if beyond
