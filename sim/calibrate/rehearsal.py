@@ -1,7 +1,6 @@
 """Calibrate random simulated cars from a minute of noisy driving, and race with the result."""
 
 import argparse
-import logging
 import math
 from collections import deque
 from pathlib import Path
@@ -80,8 +79,8 @@ def race(controller: Controller, real: Car, told: Car, seed: int) -> float:
     return worst if driven.outcome == "finished" else math.inf
 
 
+@command.quiet()
 def run(job: tuple[Path, int]) -> dict[str, Any]:
-    logging.disable(logging.WARNING)
     (bundle, seed), real = job, random_car(job[1])
     controller = Controller.load(bundle)
     found = calibrate(controller.model, Car(), [by_hand(real, seed)], saturates=True)

@@ -1,7 +1,6 @@
 """Measure how the car passes random boxes and an opponent, with noise and 80 ms of delay."""
 
 import argparse
-import logging
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -74,8 +73,8 @@ def _scene(job: Job, track: Track, driver: Driver) -> Scene:
     return Scene([one for row in rows for one in row])
 
 
+@command.quiet()
 def drive(job: Job) -> tuple[lap.Lap, Scene, Car]:
-    logging.disable(logging.WARNING)
     track, car = _track(job.files), replace(Car(), tyre_saturation=job.saturation)
     driver = Driver(Controller.load(job.bundle), track, 0.02, DELAY, car=car)
     scene = _scene(job, track, driver)
