@@ -6,7 +6,7 @@ from runtime.backends import engine, gpu
 from runtime.bundle import Bundle
 from train.errors import run_command
 
-from . import target
+from . import footprint, target
 
 DEFAULT_RUN = Path("runs/vehicle")
 
@@ -34,6 +34,7 @@ def main() -> int:
     parser.add_argument("--target", default="cpu", help="a target's name, or a TOML file")
     parser.add_argument("--out", type=Path, help="default: bundles/NAME-TARGET")
     parser.add_argument("--problem", metavar="FILE.py:Class", help="for a run of your own system")
+    parser.add_argument("--name", help="of the C symbols, smp_NAME_step (default: the problem's)")
     arguments = parser.parse_args()
     chosen = target.load(arguments.target)
 
@@ -46,9 +47,11 @@ def main() -> int:
     step = checkpoint.load(source, load_problem(arguments.problem) if arguments.problem else None)
     print(f"Exporting {source} for {chosen.name}", flush=True)
     out = arguments.out or Path("bundles", f"{step.problem.name}-{chosen.name}")
-    for backend, error in export(step, chosen, out).items():
+    for backend, error in export(step, chosen, out, arguments.name).items():
         print(f"  {backend} equals torch within {error:.1e} of each control's range")
     print(f"Wrote {out}")
+    if chosen.bare_metal:
+        print("\n".join(footprint.describe(Bundle(out))))
     if "tensorrt" in chosen.backends:
         print(_build_engine(out))
     return 0

@@ -61,13 +61,15 @@ def _tables(step: Step) -> list[dict[str, Any]]:
     ]
 
 
-def describe(rollouts: Rollouts, program: Program, target: Target) -> dict[str, Any]:
+def describe(
+    rollouts: Rollouts, program: Program, target: Target, name: str | None = None
+) -> dict[str, Any]:
     step, problem, declared = rollouts.step, rollouts.problem, rollouts.declared
     manifest: dict[str, Any] = {
         "format_version": bundle.FORMAT_VERSION,
         "problem": problem.name,
         "method": step.settings.method,
-        "prefix": sources.prefix(problem.name),
+        "prefix": sources.prefix(name or problem.name),
         "target": asdict(target),
         "dt": problem.dt,
         "samples": step.samples,

@@ -25,6 +25,7 @@ from train.lowering.c_source import (
 )
 from train.table import Table, changing
 
+from . import memory
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -153,7 +154,10 @@ def _ranges(manifest: Mapping[str, Any]) -> dict[str, object]:
 
 
 def generate(
-    rollouts: lookahead.Rollouts, fixed: Program, manifest: Mapping[str, Any]
+    rollouts: lookahead.Rollouts,
+    fixed: Program,
+    manifest: Mapping[str, Any],
+    bare_metal: bool = False,
 ) -> dict[str, str]:
     """The text of each file, by its name. In `fixed`, no table can be replaced."""
     tables = list(changing(rollouts.problem).values())
@@ -162,7 +166,8 @@ def generate(
         lower(rollouts.step, tables) if in_step else fixed,
         partial(function, live=True),
     )
-    prepare, score, constrain = _sampling_functions(program, TILE, True)
+    # Interleaving keeps a wide core busy. On a small one it only fills the flash and the stack.
+    prepare, score, constrain = _sampling_functions(program, 1 if bare_metal else TILE, True)
     functions = [
         write("features", program.features, {"inputs": False}, False),
         function("finish", program.finish, {"raw": False}, False),
@@ -197,6 +202,9 @@ def generate(
         "functions": together(functions),
         "work": max(entry.work for entry in functions),
     }
+    values.update(memory.constants(values), hosted=int(not bare_metal))
     values["lookahead"] = fill(TEMPLATES / "lookahead.c", **values)
-    files = {name: fill(TEMPLATES / name, **values) for name in ("controller.h", "controller.c")}
+    names = "controller.h", "controller.c", "CMakeLists.txt"
+    files = {name: fill(TEMPLATES / name, **values) for name in names}
+    files[f"{manifest['prefix']}.h"] = fill(TEMPLATES / "named.h")
     return {**files, "kernel.cu": _kernel(fixed, values)}

@@ -21,6 +21,11 @@ class Target:
     opset: int
     precision: str
     backends: list[str]
+    samples: int | None = None  # the most, in place of the checkpoint's
+
+    @property
+    def bare_metal(self) -> bool:
+        return "cortex-m4" in self.architecture
 
 
 def _list_of(pattern: str, least: int = 0) -> Callable[[Any], bool]:
@@ -31,8 +36,9 @@ def _list_of(pattern: str, least: int = 0) -> Callable[[Any], bool]:
     )
 
 
+_CPUS = ("x86_64", "aarch64", "armv7l", "armv6l", "cortex-m4")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "architecture": (_list_of("x86_64|aarch64", 1), 'a list of "x86_64" or "aarch64"'),
+    "architecture": (_list_of("|".join(_CPUS), 1), f"a list from {', '.join(_CPUS)}"),
     "compute_capability": (_list_of(r"\d+\.\d"), 'a list such as ["8.7"]'),
     "tensorrt": (_list_of(r"\d+(\.\d+)?"), 'a list of versions such as ["10.3", "11"]'),
     "opset": (
@@ -41,6 +47,10 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
     "precision": (lambda value: value in ("fp32", "tf32"), '"fp32" or "tf32"'),
     "backends": (_list_of("|".join(NAMES), 1), f"a list from {', '.join(NAMES)}"),
+    "samples": (
+        lambda value: value is None or (type(value) is int and 1 <= value <= 1 << 20),
+        "a whole number from 1 to 1,048,576",
+    ),
 }
 
 
@@ -53,6 +63,7 @@ def load(source: str) -> Target:
     for key in values:
         if key not in _RULES:
             raise unknown_key(key, _RULES, str(path))
+    values.setdefault("samples", None)
     for key, (good, wanted) in _RULES.items():
         if key not in values:
             raise TrainError(f"{path}: {key} is missing. It must be {wanted}")

@@ -1,11 +1,13 @@
 """Write a bundle beside its destination, prove it against torch, and only then move it in."""
 
+import copy
 import ctypes
 import json
 import logging
 import os
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,18 +29,21 @@ MAX_SHARED_FLOATS = 48 * 1024 // 4
 log = logging.getLogger(__name__)
 
 
-def _write(step: Step, target: Target, folder: Path) -> None:
+def _write(step: Step, target: Target, folder: Path, name: str | None) -> None:
+    if target.samples and target.samples < step.settings.samples:
+        step = copy.copy(step)
+        step.settings = replace(step.settings, samples=target.samples)
     check_lookahead(step.problem, step.settings)
     program, rollouts = lower(step), Rollouts(step)
-    manifest = describe(rollouts, program, target)
+    manifest = describe(rollouts, program, target, name)
     shared = len(program.prepare) + 9 * program.controls + 16
     if "tensorrt" in target.backends and shared > MAX_SHARED_FLOATS:
         raise TrainError(
             f"the kernel would need {shared:,} shared values, and a GPU block holds "
             f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
         )
-    for name, text in sources.generate(rollouts, program, manifest).items():
-        (folder / name).write_text(text, encoding="utf-8")
+    for file, text in sources.generate(rollouts, program, manifest, target.bare_metal).items():
+        (folder / file).write_text(text, encoding="utf-8")
     for graph in (graphs.policy, graphs.step, graphs.dynamics, graphs.features):
         model = graph(program, target.opset)
         (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
@@ -81,8 +86,11 @@ def _swap(new: Path, old: Path) -> None:
             raise
 
 
-def export(step: Step, target: Target, out: Path) -> dict[str, float]:
-    """Returns each checked backend's largest difference from torch, as a share of the range."""
+def export(step: Step, target: Target, out: Path, name: str | None = None) -> dict[str, float]:
+    """Returns each checked backend's largest difference from torch, as a share of the range.
+
+    `name` replaces the problem's in the C symbols.
+    """
     out = out.resolve()
     if out.exists() and (out.is_file() or any(out.iterdir())) and not bundle.is_bundle(out):
         raise TrainError(f"{out} exists and is not a bundle. Give another --out")
@@ -90,7 +98,7 @@ def export(step: Step, target: Target, out: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as staging:
         folder = Path(staging, "bundle")
         folder.mkdir()
-        _write(step, target, folder)
+        _write(step, target, folder, name)
         errors = _prove(folder)
         if out.exists():
             ours = [path.name for path in folder.iterdir()]

@@ -2,7 +2,9 @@
 #include "controller.h"
 
 #include <stdint.h>
+#if @UPPER@_HEAP
 #include <stdlib.h>
+#endif
 #include <string.h>
 
 #if defined(__GNUC__) && !defined(__clang__)
@@ -28,7 +30,8 @@ enum {
     COPIES = @COPIES@,
     /* Each step reads the noise table through a window, which moves on by STRIDE. */
     WINDOWS = @WINDOWS@,
-    STRIDE = @STRIDE@
+    STRIDE = @STRIDE@,
+    ALIGNMENT = 64
 };
 
 typedef struct @PREFIX@_controller {
@@ -39,6 +42,8 @@ typedef struct @PREFIX@_controller {
     uint32_t seed;
     int samples, window, table_length;
     int outside;     /* whether the last step's features were beyond their limits */
+    int tabled;      /* whether `noise` has every window, or is drawn again for each */
+    void *allocated; /* by `create` */
     float *noise;    /* CONTROLS rows of table_length */
     smp_real *costs; /* for each vector of noise: added to the mean, then taken from it */
     smp_real rest[]; /* the memory of those two */
@@ -95,6 +100,31 @@ static void propose(Controller *c)
     finish(@RAW@, c->proposal, c->work);
 }
 
+/* The same numbers as the Python runtime's table. */
+static uint32_t mix(uint32_t x)
+{
+    x = (x ^ (x >> 16)) * 0x85ebca6bu;
+    x = (x ^ (x >> 13)) * 0xc2b2ae35u;
+    return x ^ (x >> 16);
+}
+
+static smp_real uniform(uint32_t key, uint32_t counter)
+{
+    return smp_splat(((float)(mix(mix(counter) + key) >> 9) + 0.5f) / 8388608.0f);
+}
+
+static __attribute__((noinline)) void fill_noise(Controller *c, int first, int count)
+{
+    for (uint32_t i = 0; i < CONTROLS; ++i) {
+        const uint32_t key = mix(mix(c->seed) + i + 1);
+        float *to = c->noise + (size_t)i * c->table_length;
+        for (uint32_t k = (uint32_t)first; k < (uint32_t)(first + count); ++k) {
+            const smp_real radius = smp_sqrt(-2.0f * smp_log(uniform(key, 2 * k)));
+            *to++ = smp_first(radius * smp_cos(6.28318531f * uniform(key, 2 * k + 1)));
+        }
+    }
+}
+
 /* The Cholesky factor times `noise`. */
 SMP_FUNCTION void spread(const float *proposal, const smp_real *noise, smp_real *offset)
 {
@@ -111,8 +141,9 @@ SMP_FUNCTION void read_noise(const Controller *c, int first, smp_real *noise)
 {
     const smp_real pair = smp_load(lane_numbers) + (float)first;
     const smp_real pairs = smp_splat((float)(c->samples / 2));
+    const float *window = c->noise + c->tabled * c->window + first;
     for (int i = 0; i < CONTROLS; ++i) {
-        const smp_real drawn = smp_load(c->noise + (size_t)i * c->table_length + c->window + first);
+        const smp_real drawn = smp_load(window + (size_t)i * c->table_length);
         noise[i] = smp_if_lt(pair, pairs, drawn, smp_splat(0.0f));
     }
 }
@@ -190,6 +221,7 @@ static int all_finite(const float *values, int count)
 static @PREFIX@_status solve(Controller *c)
 {
     if (!all_finite(c->inputs, INPUTS)) return @UPPER@_BAD_INPUT;
+    if (!c->tabled) fill_noise(c, c->window, c->samples / 2);
     propose(c);
     prepare(c->inputs, c->proposal, c->prepared, c->work, c->tables);
     const float best = score_samples(c);
@@ -275,51 +307,65 @@ void @PREFIX@_predict(Controller *c, int count, const float *rows, float *result
     return @UPPER@_OK;
 }
 
-/* The same numbers as the Python runtime's table. */
-static uint32_t mix(uint32_t x)
+/* The first aligned `needed` bytes of `memory`, cleared, or NULL if they do not fit. */
+static void *claim(void *memory, size_t bytes, size_t needed)
 {
-    x = (x ^ (x >> 16)) * 0x85ebca6bu;
-    x = (x ^ (x >> 13)) * 0xc2b2ae35u;
-    return x ^ (x >> 16);
+    const size_t skipped = (ALIGNMENT - (uintptr_t)memory % ALIGNMENT) % ALIGNMENT;
+    if (!memory || bytes < skipped || bytes - skipped < needed) return NULL;
+    return memset((char *)memory + skipped, 0, needed);
 }
 
-static smp_real uniform(uint32_t key, uint32_t counter)
+/* Of pairs of samples, in whole tiles. */
+static size_t padded_pairs(int samples)
 {
-    return smp_splat(((float)(mix(mix(counter) + key) >> 9) + 0.5f) / 8388608.0f);
+    return ((size_t)samples + TILE * SMP_LANES - 1) / (TILE * SMP_LANES) * (TILE / 2 * SMP_LANES);
 }
 
-static void fill_noise(Controller *c, uint32_t seed)
+static size_t controller_bytes(int samples, int tabled)
 {
-    float *to = c->noise;
-    for (uint32_t i = 0; i < CONTROLS; ++i) {
-        const uint32_t key = mix(mix(seed) + i + 1);
-        for (uint32_t k = 0; k < (uint32_t)c->table_length; ++k) {
-            const smp_real radius = smp_sqrt(-2.0f * smp_log(uniform(key, 2 * k)));
-            *to++ = smp_first(radius * smp_cos(6.28318531f * uniform(key, 2 * k + 1)));
-        }
-    }
+    const size_t pairs = padded_pairs(samples);
+    return sizeof(Controller) + (2 * pairs + CONTROLS * (pairs + (tabled ? WINDOWS : 0))) * sizeof(float);
 }
 
-Controller *@PREFIX@_create(unsigned seed, int samples)
+_Static_assert(sizeof(Controller) + ALIGNMENT <= @UPPER@_BYTES_FOR(0), "the header's size is too small");
+
+static Controller *place(void *memory, size_t bytes, unsigned seed, int samples, int tabled)
 {
-    if (samples < 1 || samples > 1 << 20) return NULL;
-    const size_t pairs = ((size_t)samples + 16 * TILE - 1) / (16 * TILE) * 8 * TILE, length = pairs + WINDOWS;
-    const size_t bytes = sizeof(Controller) + (2 * pairs + CONTROLS * length) * sizeof(float);
-    Controller *c = aligned_alloc(64, bytes);
+    Controller *c = claim(memory, bytes, controller_bytes(samples, tabled));
     if (!c) return NULL;
-    memset(c, 0, bytes);
     memcpy(c->inputs, default_inputs, sizeof c->inputs);
     memcpy(c->tables, first_tables, sizeof c->tables);
     c->seed = seed;
     c->samples = samples;
-    c->table_length = (int)length;
+    c->tabled = tabled;
+    c->table_length = (int)padded_pairs(samples) + (tabled ? WINDOWS : 0);
     c->costs = c->rest;
-    c->noise = (float *)c->rest + 2 * pairs;
-    fill_noise(c, seed);
+    c->noise = (float *)c->rest + 2 * padded_pairs(samples);
+    if (tabled) fill_noise(c, 0, c->table_length);
     return c;
 }
 
-void @PREFIX@_destroy(Controller *c) { free(c); }
+static int is_count(int samples) { return samples >= 1 && samples <= 1 << 20; }
+
+Controller *@PREFIX@_init(void *memory, size_t bytes, unsigned seed, int samples)
+{
+    return is_count(samples) ? place(memory, bytes, seed, samples, 0) : NULL;
+}
+
+#if @UPPER@_HEAP
+Controller *@PREFIX@_create(unsigned seed, int samples)
+{
+    if (!is_count(samples)) return NULL;
+    const size_t bytes = controller_bytes(samples, 1) + ALIGNMENT;
+    void *memory = malloc(bytes); /* newlib cannot link aligned_alloc */
+    Controller *c = place(memory, bytes, seed, samples, 1);
+    if (c) c->allocated = memory;
+    return c;
+}
+
+void @PREFIX@_destroy(Controller *c) { free(c ? c->allocated : NULL); }
+#endif
+
 void @PREFIX@_reset(Controller *c) { c->window = 0; }
 float *@PREFIX@_inputs(Controller *c) { return c->inputs; }
 const float *@PREFIX@_control(const Controller *c) { return c->control; }

@@ -10,6 +10,33 @@
 #ifndef @UPPER@_H
 #define @UPPER@_H
 
+#include <stddef.h>
+
+/* Whether there are `create` and `destroy`, which need malloc. */
+#ifndef @UPPER@_HEAP
+#if @HOSTED@ || defined(__unix__) || defined(__APPLE__) || defined(_WIN32)
+#define @UPPER@_HEAP 1
+#else
+#define @UPPER@_HEAP 0
+#endif
+#endif
+
+/* The most floats in a vector on this kind of CPU, whichever flags controller.c was built with. */
+#if defined(__x86_64__) || defined(__i386__)
+#define @UPPER@_LANES 16
+#elif defined(__aarch64__)
+#define @UPPER@_LANES 4
+#else
+#define @UPPER@_LANES 1
+#endif
+
+/* The memory that the two `init`s need, at any alignment. */
+#define @UPPER@_BYTES_FOR(samples) (@BYTES_FIXED@ + @BYTES_PER_LANE@ * @UPPER@_LANES + @BYTES_PER_SAMPLE@ * (samples))
+#define @UPPER@_BYTES @UPPER@_BYTES_FOR(@SAMPLES@)
+#define @UPPER@_LOOKAHEAD_BYTES_FOR(steps, samples) \
+    (@AHEAD_FIXED@ + @AHEAD_PER_LANE@ * @UPPER@_LANES + @AHEAD_PER_SAMPLE@ * (samples) + @AHEAD_PER_STEP@ * (@UPPER@_LANES + 1) * (steps))
+#define @UPPER@_LOOKAHEAD_BYTES @UPPER@_LOOKAHEAD_BYTES_FOR(@STEPS@, @LOOKAHEAD_SAMPLES@)
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -37,8 +64,14 @@ typedef struct @PREFIX@_controller @PREFIX@_controller;
 
 /* Give @UPPER@_SAMPLES unless you have a reason not to.
  * Returns NULL if memory ran out, or `samples` is not from 1 to 2^20. */
+#if @UPPER@_HEAP
 @PREFIX@_controller *@PREFIX@_create(unsigned seed, int samples);
 void @PREFIX@_destroy(@PREFIX@_controller *controller);
+#endif
+
+/* The same in your own memory, which must last and not move. It needs no `destroy`. To save a table,
+ * it draws each step's noise again: the same numbers, but slow with many samples. */
+@PREFIX@_controller *@PREFIX@_init(void *memory, size_t bytes, unsigned seed, int samples);
 
 /* A NULL `reference` keeps the last one, which at first is the default. */
 @PREFIX@_status @PREFIX@_step(
@@ -98,8 +131,12 @@ typedef struct {
 @PREFIX@_plan @PREFIX@_default_plan(void);
 
 /* Returns NULL if memory ran out, or the plan is out of range. Destroy it before its controller. */
+#if @UPPER@_HEAP
 @PREFIX@_lookahead *@PREFIX@_lookahead_create(@PREFIX@_controller *controller, const @PREFIX@_plan *plan);
 void @PREFIX@_lookahead_destroy(@PREFIX@_lookahead *lookahead);
+#endif
+@PREFIX@_lookahead *@PREFIX@_lookahead_init(
+    void *memory, size_t bytes, @PREFIX@_controller *controller, const @PREFIX@_plan *plan);
 
 /* `references` has `steps` rows, from now on, and the last is held. NULL keeps the last reference. */
 @PREFIX@_status @PREFIX@_lookahead_step(

@@ -14,6 +14,7 @@ typedef struct @PREFIX@_lookahead {
     smp_real layers[2][@WIDEST@], noise[DRAWS], remembered[2 * SIZE];
     smp_real reference[REFERENCES + 1], steered[2 * CONTROLS], asked[GOALS + 1];
     Controller *controller;
+    void *allocated; /* by `create` */
     @PREFIX@_plan plan;
     @PREFIX@_rollout chosen;
     float memory[2 * SIZE]; /* the last choice, then the last blend */
@@ -230,19 +231,23 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
 
 static int is_period(float seconds) { return seconds > 0.0f && seconds < SMP_INFINITY; }
 
-Lookahead *@PREFIX@_lookahead_create(Controller *c, const @PREFIX@_plan *plan)
+static int is_plan(const @PREFIX@_plan *plan)
 {
-    if (plan->steps < 1 || plan->steps > MAX_STEPS || plan->samples < 1 || plan->samples > MAX_SAMPLES ||
-        plan->goal_samples < 0 || plan->goal_samples > (GOALS ? plan->samples : 0) ||
-        !(plan->decay >= 0.0f && plan->decay <= 1.0f) || !is_period(plan->period) ||
-        !(plan->margin >= 0.0f && plan->margin < 1.0f))
-        return NULL;
+    return plan->steps >= 1 && plan->steps <= MAX_STEPS && plan->samples >= 1 && plan->samples <= MAX_SAMPLES &&
+           plan->goal_samples >= 0 && plan->goal_samples <= (GOALS ? plan->samples : 0) &&
+           plan->decay >= 0.0f && plan->decay <= 1.0f && plan->margin >= 0.0f && plan->margin < 1.0f &&
+           is_period(plan->period);
+}
+
+_Static_assert(sizeof(Lookahead) + ALIGNMENT <= @UPPER@_LOOKAHEAD_BYTES_FOR(0, 0), "the header's size is too small");
+
+Lookahead *@PREFIX@_lookahead_init(void *memory, size_t bytes, Controller *c, const @PREFIX@_plan *plan)
+{
+    if (!c || !is_plan(plan)) return NULL;
     const size_t steps = (size_t)plan->steps, vectors = ((size_t)plan->samples + SMP_LANES - 1) / SMP_LANES;
     const size_t lanes = (vectors * (SIZE + 2) + steps * STAGE) * sizeof(smp_real);
-    const size_t bytes = (sizeof(Lookahead) + lanes + steps * STAGE * sizeof(float) + 63) / 64 * 64;
-    Lookahead *l = aligned_alloc(64, bytes);
+    Lookahead *l = claim(memory, bytes, sizeof(Lookahead) + lanes + steps * STAGE * sizeof(float));
     if (!l) return NULL;
-    memset(l, 0, bytes);
     l->controller = c;
     l->plan = *plan;
     l->candidates = l->rest;
@@ -257,6 +262,20 @@ Lookahead *@PREFIX@_lookahead_create(Controller *c, const @PREFIX@_plan *plan)
     return l;
 }
 
+#if @UPPER@_HEAP
+Lookahead *@PREFIX@_lookahead_create(Controller *c, const @PREFIX@_plan *plan)
+{
+    if (!c || !is_plan(plan)) return NULL;
+    const size_t bytes = @UPPER@_LOOKAHEAD_BYTES_FOR((size_t)plan->steps, (size_t)plan->samples);
+    void *memory = malloc(bytes);
+    Lookahead *l = @PREFIX@_lookahead_init(memory, bytes, c, plan);
+    if (l) l->allocated = memory;
+    return l;
+}
+
+void @PREFIX@_lookahead_destroy(Lookahead *l) { free(l ? l->allocated : NULL); }
+#endif
+
 void @PREFIX@_lookahead_period(Lookahead *l, float seconds)
 {
     if (is_period(seconds)) l->plan.period = seconds;
@@ -270,5 +289,4 @@ void @PREFIX@_lookahead_reset(Lookahead *l)
     forget(l);
 }
 
-void @PREFIX@_lookahead_destroy(Lookahead *l) { free(l); }
 const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const Lookahead *l) { return &l->chosen; }

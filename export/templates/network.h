@@ -2,6 +2,22 @@
  * biases, then one row for each input, padded to an even count. */
 enum { PANEL = 64 };
 
+#if SMP_LANES == 1
+/* Sixteen sums stay in registers while the inputs pass, so each weight costs a load and an FMA. */
+SMP_FUNCTION void panel(const float *weights, const float *in, int inputs, int width, float *out)
+{
+    SMP_LOOP for (int first = 0; first < width; first += 16) {
+        const float *row = weights + first;
+        float sums[16];
+        _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) sums[o] = row[o];
+        SMP_LOOP for (int i = 0; i < inputs; ++i) {
+            row += width;
+            _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) sums[o] += row[o] * in[i];
+        }
+        _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) out[first + o] = sums[o];
+    }
+}
+#else
 /* Four vectors of outputs, with even and odd inputs summed apart: eight chains keep FMA units busy. */
 SMP_FUNCTION void panel(const float *weights, const float *in, int inputs, int width, float *out)
 {
@@ -20,6 +36,7 @@ SMP_FUNCTION void panel(const float *weights, const float *in, int inputs, int w
             ((smp_real *)out)[first + v] = even[v] + odd[v] + row[v];
     }
 }
+#endif
 
 SMP_FUNCTION void dense(const float *weights, const float *in, int inputs, int width, float *out)
 {
@@ -45,7 +62,7 @@ SMP_FUNCTION void block_lanes(const float *row, int stride, const smp_real *in, 
     _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) sums[o] = smp_splat(row[o]);
     SMP_LOOP for (int i = 0; i < inputs; ++i) {
         row += stride;
-#if defined(__aarch64__)
+#if defined(__aarch64__) && SMP_LANES == 4
         /* NEON multiplies by one lane of a register, so four weights take one load. */
         _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o)
             sums[o] += in[i] * smp_load(row + o / 4 * 4)[o % 4];

@@ -36,7 +36,10 @@ def _compile(command: list[str], files: Mapping[str, bytes]) -> bytes:
         sources = [str(Path(folder, name)) for name in files if name.endswith(".c")]
         library = Path(folder, "library.so")
         done = subprocess.run(
-            [*command, *sources, "-o", library], capture_output=True, text=True, errors="replace"
+            [*command, *sources, "-lm", "-o", library],
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
         if done.returncode or not library.exists():
             raise BackendError(
@@ -49,9 +52,11 @@ def _compile(command: list[str], files: Mapping[str, bytes]) -> bytes:
 
 def load_library(files: Mapping[str, bytes]) -> ctypes.PyDLL:
     """Calls keep the GIL: they take microseconds, and winning it back can take milliseconds."""
-    tuning = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
+    machine = platform.machine()
+    tuning = ["-march=native"] * (machine in ("x86_64", "i686"))
+    tuning += ["-mcpu=native"] * machine.startswith(("arm", "aarch"))
     command = shlex.split(os.environ.get("CC", "").strip() or "cc")
-    command += ["-O2", tuning, "-ffp-contract=fast", "-shared", "-fPIC"]
+    command += ["-O2", *tuning, "-ffp-contract=fast", "-shared", "-fPIC"]
     command += shlex.split(os.environ.get("STEP_MPPI_CFLAGS", ""))
     key = [command, _cpu(), platform.libc_ver(), [text.decode() for text in files.values()]]
     path = cache.entry(key, ".so", lambda: _compile(command, files))

@@ -60,7 +60,7 @@ def test_each_vector_width(compiler, level, flag, register, car_bundle, monkeypa
         line.split()[1].split("@")[0] for line in code.split("\n") if line.startswith("\tcall")
     }
     calls = {name for name in calls if f"\n{name}:" not in code}
-    assert calls <= {"aligned_alloc", "free", "memset", "memcpy", "memmove", "__stack_chk_fail"}
+    assert calls <= {"malloc", "free", "memset", "memcpy", "memmove", "__stack_chk_fail"}
     if flag not in Path("/proc/cpuinfo").read_text():
         pytest.skip(f"compiled, but this CPU cannot run {flag}")
     monkeypatch.setenv("CC", compiler)

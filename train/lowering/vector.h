@@ -1,9 +1,12 @@
-/* The primitives on SIMD vectors, for GCC and Clang. Nothing here branches or calls libm. */
+/* The primitives on SIMD vectors, for GCC and Clang. With no SIMD, or -DSMP_ONE_LANE, a vector is
+ * one float. Nothing here calls libm, but for the square root on a CPU that this does not know. */
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "Compile without -ffast-math or -Ofast: they remove the NaN checks and break the rounding."
 #endif
 
-#if defined(__AVX512F__)
+#if defined(SMP_ONE_LANE)
+#define SMP_LANES 1
+#elif defined(__AVX512F__)
 #include <immintrin.h>
 #define SMP_LANES 16
 #define SMP_X86(name) _mm512_##name##_ps
@@ -11,7 +14,7 @@
 #include <immintrin.h>
 #define SMP_LANES 8
 #define SMP_X86(name) _mm256_##name##_ps
-#elif defined(__SSE2__)
+#elif defined(__SSE2__) && __FLT_EVAL_METHOD__ != 2
 #include <emmintrin.h>
 #define SMP_LANES 4
 #define SMP_X86(name) _mm_##name##_ps
@@ -19,7 +22,7 @@
 #include <arm_neon.h>
 #define SMP_LANES 4
 #else
-#error "The native backend needs x86-64 or aarch64. Use the onnxruntime backend."
+#define SMP_LANES 1
 #endif
 
 #if defined(__AVX512F__) || defined(__aarch64__)
@@ -43,7 +46,9 @@ SMP_FUNCTION smp_real smp_splat(float x) { return x - (smp_real){0}; }
 SMP_FUNCTION float smp_first(smp_real x) { return x[0]; }
 SMP_FUNCTION smp_real smp_load(const float *from) { return *(const smp_unaligned *)from; }
 
-#if defined(__AVX512F__)
+#if SMP_LANES == 1
+#define SMP_IF(a, op, code, b, x, y) (smp_real){a[0] op b[0] ? x[0] : y[0]}
+#elif defined(__AVX512F__)
 #define SMP_IF(a, op, code, b, x, y) _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, code), y, x)
 #elif defined(__AVX2__)
 #define SMP_IF(a, op, code, b, x, y) _mm256_blendv_ps(y, x, _mm256_cmp_ps(a, b, code))
@@ -72,6 +77,19 @@ SMP_FUNCTION smp_real smp_if_eq(smp_real a, smp_real b, smp_real x, smp_real y)
 SMP_FUNCTION smp_real smp_max(smp_real a, smp_real b) { return SMP_X86(max)(b, a); }
 SMP_FUNCTION smp_real smp_min(smp_real a, smp_real b) { return SMP_X86(min)(b, a); }
 SMP_FUNCTION smp_real smp_sqrt(smp_real x) { return SMP_X86(sqrt)(x); }
+#elif SMP_LANES == 1
+SMP_FUNCTION smp_real smp_max(smp_real a, smp_real b) { return smp_if_lt(a, b, b, a); }
+SMP_FUNCTION smp_real smp_min(smp_real a, smp_real b) { return smp_if_lt(b, a, b, a); }
+SMP_FUNCTION smp_real smp_sqrt(smp_real x)
+{
+    float root;
+#if defined(__arm__) && defined(__ARM_FP) /* the builtin would call libm to set errno */
+    __asm__("vsqrt.f32 %0, %1" : "=t"(root) : "t"(x[0]));
+#else
+    root = __builtin_sqrtf(x[0]);
+#endif
+    return smp_splat(root);
+}
 #else
 SMP_FUNCTION smp_real smp_max(smp_real a, smp_real b) { return vmaxq_f32(a, b); }
 SMP_FUNCTION smp_real smp_min(smp_real a, smp_real b) { return vminq_f32(a, b); }
@@ -88,15 +106,25 @@ SMP_FUNCTION smp_real smp_with_sign_of(smp_real x, smp_real size)
 /* Adding 1.5 * 2^23 rounds a smaller float to an integer, and leaves that in the low bits. */
 #define SMP_ROUNDER 12582912.0f
 
+/* The x87 computes with more digits than a float has, and rounds only what it stores. */
+SMP_FUNCTION smp_real smp_stored(smp_real x)
+{
+#if __FLT_EVAL_METHOD__ == 2
+    volatile float stored = x[0];
+    x = smp_splat(stored);
+#endif
+    return x;
+}
+
 SMP_FUNCTION smp_real smp_floor(smp_real x)
 {
-#if defined(__AVX512F__) || defined(__AVX2__)
+#if SMP_LANES >= 8
     return SMP_X86(floor)(x);
-#elif defined(__aarch64__)
+#elif SMP_LANES == 4 && defined(__aarch64__)
     return vrndmq_f32(x);
 #else
     const smp_real whole = smp_splat(8388608.0f); /* from 2^23 on, every float is an integer */
-    const smp_real nearest = smp_with_sign_of(x, (smp_abs(x) + whole) - whole);
+    const smp_real nearest = smp_with_sign_of(x, smp_stored(smp_abs(x) + whole) - whole);
     return smp_if_lt(smp_abs(x), whole, smp_if_lt(x, nearest, nearest - 1.0f, nearest), x);
 #endif
 }
@@ -113,9 +141,9 @@ SMP_FUNCTION smp_real smp_read(const float *cells, float last, smp_real number)
     const smp_real zero = smp_splat(0.0f);
     const smp_real kept = smp_min(smp_if_lt(zero, number, number, zero), smp_splat(last));
     const smp_bits index = __builtin_convertvector(kept, smp_bits);
-#if defined(__AVX512F__)
+#if SMP_LANES == 16
     return _mm512_i32gather_ps((__m512i)index, cells, 4);
-#elif defined(__AVX2__)
+#elif SMP_LANES == 8
     return _mm256_i32gather_ps(cells, (__m256i)index, 4);
 #else
     smp_real found = zero;
@@ -136,20 +164,20 @@ SMP_FUNCTION smp_real smp_reduced_sin(smp_real x, smp_real turns, smp_real round
 
 SMP_FUNCTION smp_real smp_sin(smp_real x)
 {
-    const smp_real rounded = x * 0.318309886f + SMP_ROUNDER;
+    const smp_real rounded = smp_stored(x * 0.318309886f + SMP_ROUNDER);
     return smp_reduced_sin(x, rounded - SMP_ROUNDER, rounded);
 }
 
 SMP_FUNCTION smp_real smp_cos(smp_real x)
 {
-    const smp_real rounded = (x * 0.318309886f + 0.5f) + SMP_ROUNDER;
+    const smp_real rounded = smp_stored((x * 0.318309886f + 0.5f) + SMP_ROUNDER);
     return smp_reduced_sin(x, (rounded - SMP_ROUNDER) - 0.5f, rounded);
 }
 
 /* exp(x) for -87 < x < 88. */
 SMP_FUNCTION smp_real smp_exp_in_range(smp_real x)
 {
-    const smp_real rounded = x * 1.44269504f + SMP_ROUNDER, n = rounded - SMP_ROUNDER;
+    const smp_real rounded = smp_stored(x * 1.44269504f + SMP_ROUNDER), n = rounded - SMP_ROUNDER;
     const smp_real r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
     smp_real p = (r * (1.0f / 720) + 1.0f / 120) * r + 1.0f / 24;
     p = (((p * r + 1.0f / 6) * r + 0.5f) * r + 1.0f) * r + 1.0f;
