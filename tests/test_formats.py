@@ -70,6 +70,34 @@ def test_a_drive_log_with_what_the_motor_got(controller):
     assert np.isfinite(replay(drive, controller)).all()
 
 
+def test_a_drive_log_with_obstacles(controller):
+    drive = drive_log.read(FIXTURES / "format-2" / "obstacles.drive")
+    assert (len(drive.given), drive.unread, list(drive.obstacles)) == (6, 0, [0, 1, 2, 3])
+    assert drive.obstacles[1].tolist() == [[0, 1.5, 0.2, 0, 0], [-1.5, 0, 0.25, 0, -1]]
+    assert replay(drive, controller)[:, 4].tolist() == [0, 0, 1, 1, 0, 0]
+
+
+def test_a_bundle_with_lookahead_and_a_table():
+    folder = FIXTURES / "format-2" / "bundle"
+    assert check_backend(Bundle(folder), "native").outcome == "passed"
+    controller = Controller.load(folder, lookahead=True)
+    controller.step([0, 0], [1, 0])
+    free = controller.rollout.cost
+    controller.set_table("costmap", [[5.0]])
+    controller.step([0, 0], [1, 0])
+    assert controller.rollout.cost - free == pytest.approx(5 * controller.lookahead, abs=1)
+
+
+def test_a_run_of_format_2(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2" / "stopped", tmp_path / "run")
+    settings, first = (
+        checkpoint.load(folder, Slider()).settings,
+        (folder / "metrics.csv").read_text(),
+    )
+    train(Slider(), settings, folder, resume=True)
+    assert settings.restart_share == 0.3 and (folder / "metrics.csv").read_text().startswith(first)
+
+
 def test_a_baseline():
     assert (
         baseline.load(FIRST / "baseline.json", "slider")["backends"]["native"]["paced"]["p50_us"]
