@@ -10,7 +10,8 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 NEEDED = ["bundle", "track"]
 OPTIONAL = (
     "borders columns car speed delay rate backend log_folder odom_topic drive_topic frame "
-    "pose_topic pose_type base_frame speed_topic applied_topic lookahead scan_topic scan_mount"
+    "pose_topic pose_type base_frame speed_topic applied_topic lookahead scan_topic scan_mount "
+    "deadline"
 )
 
 

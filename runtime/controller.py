@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from . import backends
 from .backends import lookahead as ahead
 from .backends.base import OUTSIDE, Backend
+from .backends.deadline import DEADLINE, LONGEST, SHORTEST
 from .backends.lookahead import Rollout
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
@@ -77,15 +78,19 @@ class Controller:
         samples: int | None = None,
         lookahead: bool | int = False,
         period: float | None = None,
+        deadline: float = DEADLINE,
     ) -> Controller:
         """`samples` replaces the bundle's count. One sample is the policy's mean.
 
         With `lookahead`, a rollout scores each sample: of the problem's own length, or of this many
         steps. `period` is the time between its calls in seconds, if that is not `dt`.
+
+        A step waits at most `deadline` seconds for a GPU, and then gives BACKEND_ERROR.
         """
         opened = Bundle(bundle)
         seed = _whole("seed", seed, 0, 2**32 - 1)
         period = None if period is None else within("period", period, 1e-9, 1e9)
+        deadline = within("deadline", deadline, SHORTEST, LONGEST)
         switch = isinstance(lookahead, bool | np.bool_ | None)
         steps = None if switch else _whole("lookahead", lookahead, 0, ahead.MAX_STEPS)
         if lookahead:
@@ -96,7 +101,8 @@ class Controller:
             return cls(opened, created, seed, plan.samples, watched=True)
         count = opened.manifest["samples"] if samples is None else samples
         count = _whole("samples", count, 1, MAX_SAMPLES)
-        return cls(opened, backends.create(opened, backend, seed, count), seed, count, watched=True)
+        created = backends.create(opened, backend, seed, count, deadline)
+        return cls(opened, created, seed, count, watched=True)
 
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
         """One control. A wrong shape raises; bad values give a status and the safe control.
@@ -238,7 +244,7 @@ class Controller:
         (self._backend or _closed()).reset()
 
     def close(self) -> None:
-        """Free the backend's memory now."""
+        """Free the backend's memory now, unless that would wait for a stalled GPU."""
         backend, self._backend = self._backend, None
         self._run, self._watch = _closed, None
         self.model.detach()

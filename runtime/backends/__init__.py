@@ -1,6 +1,7 @@
 """The ways to run a step. All but `native` are imported only when asked for."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
@@ -8,6 +9,7 @@ from importlib import import_module
 from ..bundle import Bundle
 from ..errors import BackendError, unknown
 from .base import Backend
+from .deadline import STARTING, OnGpu
 from .lookahead import Plan
 from .native import Native
 from .recorded import largest_error, vectors
@@ -24,9 +26,7 @@ NAMES = tuple(_CLASSES)
 log = logging.getLogger(__name__)
 
 
-def _proved(
-    bundle: Bundle, make: Callable[[int, int], Backend], seed: int, samples: int
-) -> Backend:
+def _proved(bundle: Bundle, make: Callable[[int, int], OnGpu], seed: int, samples: int) -> OnGpu:
     """Export proved the CPU backends, but could not try this machine's GPU libraries."""
     recorded_with = 0, bundle.manifest["samples"]
     backend = make(*recorded_with)
@@ -35,6 +35,8 @@ def _proved(
     if right and (seed, samples) == recorded_with:
         return backend
     backend.close()
+    if math.isinf(error):
+        raise BackendError(f"the {backend.name} backend failed on a recorded input", broken=True)
     if not right:
         raise BackendError(
             f"the {backend.name} backend's controls differ from torch's by {error:.1e} of their "
@@ -44,18 +46,24 @@ def _proved(
     return make(seed, samples)
 
 
-def create(bundle: Bundle, name: str, seed: int, samples: int) -> Backend:
+def create(
+    bundle: Bundle, name: str, seed: int, samples: int, deadline: float = STARTING
+) -> Backend:
     """The named backend or an error. Only "auto" moves on to another, and it says why."""
     if name in _CLASSES:
         module, kind = _CLASSES[name]
         make = partial(getattr(import_module(f".{module}", __name__), kind), bundle)
-        return _proved(bundle, make, seed, samples) if name in _ON_GPU else make(seed, samples)
+        if name not in _ON_GPU:
+            return make(seed, samples)
+        backend = _proved(bundle, make, seed, samples)
+        backend.deadline = deadline
+        return backend
     if name != "auto":
         raise unknown("backend", name, ["auto", *NAMES])
     names = bundle.manifest["target"]["backends"]
     if any(table["in_step"] for table in bundle.manifest["tables"]):
         names = dict.fromkeys(["native", *names])  # the one that can replace a table
-    return first_available(bundle, list(names), seed, samples)
+    return first_available(bundle, list(names), seed, samples, deadline)
 
 
 def looking_ahead(bundle: Bundle, name: str, seed: int, plan: Plan) -> Backend:
@@ -68,11 +76,13 @@ def looking_ahead(bundle: Bundle, name: str, seed: int, plan: Plan) -> Backend:
     return Native(bundle, seed, plan.samples, plan)
 
 
-def first_available(bundle: Bundle, names: Sequence[str], seed: int, samples: int) -> Backend:
+def first_available(
+    bundle: Bundle, names: Sequence[str], seed: int, samples: int, deadline: float = STARTING
+) -> Backend:
     reasons = []
     for candidate in names:
         try:
-            backend = create(bundle, candidate, seed, samples)
+            backend = create(bundle, candidate, seed, samples, deadline)
         except BackendError as error:
             reasons.append(f"{candidate}: {error}")
         else:

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import redirect_stdout
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from ..bundle import Bundle
 from ..errors import BackendError
 from . import gpu
-from .base import Guarded
+from .deadline import OnGpu
 from .noise import Noise
 from .onnx_runtime import library, session_options
+from .worker import Worker
 
 PROVIDER = "CUDAExecutionProvider"
+WARMING_RUNS = 2  # the first runs allocate, and are slow
 
 
 def _session(onnxruntime: Any, bundle: Bundle) -> Any:
@@ -36,38 +39,49 @@ def _session(onnxruntime: Any, bundle: Bundle) -> Any:
     return session
 
 
-class OnnxRuntimeCuda(Guarded):
+class OnnxRuntimeCuda(OnGpu):
+    """onnxruntime's calls block, so a thread makes them.
+
+    It uses plain `run`, which lets go of the interpreter's lock for the copies too. I/O binding's
+    `synchronize_outputs` waits for the GPU while it holds that lock, and would stop every thread.
+    """
+
     name = "onnxruntime-cuda"
 
     def __init__(self, bundle: Bundle, seed: int, samples: int) -> None:
         super().__init__(bundle)
-        onnxruntime = library(gpu.cure("onnxruntime-gpu"))
+        self._worker = Worker()
+        self._session: Any = None
         self._noise = Noise(seed, samples, len(self.control))
-        self._feed = {"inputs": self.inputs[None], "noise": self._noise.values}
-        with gpu.explained("starting the onnxruntime-cuda backend"):
-            self._session = _session(onnxruntime, bundle)
-            self._binding = self._session.io_binding()
-            arrays = {**self._feed, "result": np.zeros(len(self.control) + 1, np.float32)}
-            copied = onnxruntime.OrtValue.ortvalue_from_numpy
-            self._on_device = {name: copied(array, "cuda", 0) for name, array in arrays.items()}
-            for name in self._feed:
-                self._binding.bind_ortvalue_input(name, self._on_device[name])
-            self._binding.bind_ortvalue_output("result", self._on_device["result"])
-            self.solve()  # the first run allocates, and is slow
-            self.reset()
+        self._feed = {"inputs": self.inputs[None].copy(), "noise": self._noise.values.copy()}
+        try:
+            onnxruntime = library(gpu.cure("onnxruntime-gpu"))
+            with gpu.explained("starting the onnxruntime-cuda backend"):
+                self._session = _session(onnxruntime, bundle)
+                for _ in range(WARMING_RUNS):
+                    self.solve()
+                self.reset()
+        except BaseException:
+            self.close()
+            raise
+
+    def busy(self) -> bool:
+        return self._worker.busy()
 
     def solve(self) -> np.ndarray:
-        self._noise.draw()
-        for name, array in self._feed.items():
-            self._on_device[name].update_inplace(array)
-        self._binding.synchronize_inputs()
-        self._session.run_with_iobinding(self._binding)
-        self._binding.synchronize_outputs()
-        return self._on_device["result"].numpy()
+        drawn = self._noise.draw()
+        self.begin()
+        self._feed["inputs"][0], self._feed["noise"][:] = self.inputs, drawn
+        try:
+            result = self._worker.call(partial(self._session.run, None, self._feed), self.deadline)
+        except TimeoutError:
+            raise self.late() from None
+        self.end()
+        return result[0]
 
     def reset(self) -> None:
         self._noise.window = 0
 
-    def close(self) -> None:
-        self._binding = self._session = None
-        self._on_device.clear()
+    def free(self) -> None:
+        self._worker.stop()
+        self._session = None

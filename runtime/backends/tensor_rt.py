@@ -1,6 +1,7 @@
 """The network as a TensorRT engine, and the rest of the step as one CuPy kernel."""
 
 import logging
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 from ..bundle import Bundle
 from ..errors import BackendError
 from . import engine, gpu, noise
-from .base import Guarded
+from .deadline import OnGpu
 from .recorded import vectors
 
 THREADS = 256
 TICKETS = 1 << 23  # float32 holds these exactly
+NOT_READY = 600  # cudaErrorNotReady
+SPIN = 0.005  # s of polling without a pause, which a healthy step should end within
+NAP = 2e-4  # s between polls after that
 log = logging.getLogger(__name__)
 
 
-class TensorRT(Guarded):
+class TensorRT(OnGpu):
     name = "tensorrt"
 
     def __init__(self, bundle: Bundle, seed: int, samples: int) -> None:
@@ -64,8 +68,9 @@ class TensorRT(Guarded):
         stream = self._stream.ptr
         self._upload = inputs.ptr, self._sent.ctypes.data, self._sent.nbytes, up, stream
         self._download = self._received.ctypes.data, result.ptr, self._received.nbytes, down, stream
+        self.begin()
         cuda.runtime.memcpyAsync(drawn.ptr, table.ctypes.data, table.nbytes, up, stream)
-        self._stream.synchronize()
+        self._wait(time.monotonic())
 
         self._context = self._engine.create_execution_context()
         if self._context is None:
@@ -111,15 +116,37 @@ class TensorRT(Guarded):
             if not np.allclose(self._results(rows), direct, rtol=1e-5, atol=1e-6):
                 raise BackendError("the GPU's results changed after that", broken=True) from error
 
+    def _query(self) -> int:
+        """CUDA's own code: `Stream.done` is False after a fault too, which would hide its cause."""
+        return self._cupy.cuda.runtime.streamQuery(self._stream.ptr)
+
+    def busy(self) -> bool:
+        return self._query() == NOT_READY
+
+    def _wait(self, started: float) -> None:
+        while True:
+            waited = time.monotonic() - started  # first, so that a pause here is not a stall
+            if (code := self._query()) != NOT_READY:
+                break
+            if waited > self.deadline:
+                raise self.late()
+            if waited > SPIN:
+                time.sleep(NAP)
+        self.end()
+        if code:
+            raise self._cupy.cuda.runtime.CUDARuntimeError(code)
+
     def _step(self, inputs: np.ndarray) -> np.ndarray:
+        started, window = time.monotonic(), self._window
+        self._window = (window + noise.STRIDE) % noise.WINDOWS
+        self.begin()
         self._ticket = self._ticket % TICKETS + 1
-        self._sent[:-2], self._sent[-2], self._sent[-1] = inputs, self._window, self._ticket
-        self._window = (self._window + noise.STRIDE) % noise.WINDOWS
+        self._sent[:-2], self._sent[-2], self._sent[-1] = inputs, window, self._ticket
         if self._graph is None:
             self._enqueue()
         else:
             self._graph.launch(self._stream)
-        self._stream.synchronize()
+        self._wait(started)
         if self._received[-1] != self._ticket:
             raise RuntimeError("the GPU returned the result of an earlier step")
         return self._received[:-1]
@@ -130,10 +157,7 @@ class TensorRT(Guarded):
     def reset(self) -> None:
         self._window = 0
 
-    def close(self) -> None:
-        if self._stream is not None:
-            with suppress(Exception):  # after a GPU fault, every call fails
-                self._stream.synchronize()
+    def free(self) -> None:
         # Each is freed before what it uses.
         names = "graph context engine runtime kernel arguments sent received stream"
         for name in names.split():

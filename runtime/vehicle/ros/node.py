@@ -52,7 +52,10 @@ class DriverNode(Node):
     def _load(self) -> None:
         self._settings = settings = read(self._setting)
         self._controller = Controller.load(
-            settings.bundle, settings.backend, lookahead=settings.lookahead
+            settings.bundle,
+            settings.backend,
+            lookahead=settings.lookahead,
+            deadline=settings.deadline,
         )
         self._car = Car.load(settings.car) if settings.car else None
         options = settings.borders or None, settings.speed or None, settings.columns or None

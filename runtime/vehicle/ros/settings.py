@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ...backends.deadline import DEADLINE
 from ...backends.lookahead import MAX_STEPS
 from ...errors import InputError, unknown
 from .mount import parse_mount
@@ -34,6 +35,7 @@ class Settings(NamedTuple):
     lookahead: bool | int = False  # or its steps
     scan_topic: str = ""
     scan_mount: str = ""  # replaces TF
+    deadline: float = DEADLINE
 
     def measures_speed(self, pose_type: str) -> bool:
         """With poses of this type. Until that is known, they are taken to be `Odometry`."""

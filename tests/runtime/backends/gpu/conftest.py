@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support import need
 
-from . import fake_cupy, fake_tensorrt
+from . import fake_cupy, fake_provider, fake_tensorrt
 
 
 @pytest.fixture
@@ -32,3 +32,8 @@ def install(monkeypatch, tmp_path):
 @pytest.fixture
 def device(install):
     return install()
+
+
+@pytest.fixture
+def cuda_provider(monkeypatch):
+    return fake_provider.install(monkeypatch.setattr)

@@ -1,4 +1,4 @@
-"""A stand-in for CuPy. Device memory is host memory, and work waits until it is synchronised."""
+"""A stand-in for CuPy. Device memory is host memory, and work waits until its stream is queried."""
 
 import ctypes
 import hashlib
@@ -48,6 +48,7 @@ class Device:
         self.capture = "works"  # or "raises", or "empty"
         self.change_source = self.change_arguments = lambda same: same
         self.signature = []
+        self.stalled, self.slow_polls = False, 0
 
     def allocate(self, owner, size, kind):
         if self.capturing is not None:
@@ -56,7 +57,25 @@ class Device:
         owner.ptr, owner.size = owner.array.ctypes.data + -owner.array.ctypes.data % 256, size
         self.blocks[owner.ptr] = size, kind
         self.counts["allocations"] += 1
-        weakref.finalize(owner, self.blocks.pop, owner.ptr)
+        weakref.finalize(owner, self.free, owner.ptr)
+
+    def free(self, address):
+        if self.stalled:
+            self.counts["frees that would hang"] += 1
+        del self.blocks[address]
+
+    def query(self, handle):
+        """As cudaStreamQuery, which CuPy hands on: a code, and no exception."""
+        if self.capturing is not None or self.fault:
+            return 700 if self.fault else 900
+        if self.streams[handle] and (self.stalled or self.slow_polls):
+            self.slow_polls = max(self.slow_polls - 1, 0)
+            return 600
+        while self.streams[handle]:
+            kind, work = self.streams[handle].pop(0)
+            self.counts[kind] += 1
+            work()
+        return 0
 
     def kind(self, address, size):
         for start, (length, kind) in list(self.blocks.items()):
@@ -104,14 +123,6 @@ def _stream_class(device):
 
         def __exit__(self, *_):
             device.current = self.previous
-
-        def synchronize(self):
-            if device.capturing is not None or device.fault:
-                raise CudaError(device.fault or "operation not permitted when stream is capturing")
-            while device.streams[self.ptr]:
-                kind, work = device.streams[self.ptr].pop(0)
-                device.counts[kind] += 1
-                work()
 
         def begin_capture(self, mode=None):
             assert self.non_blocking and not device.streams[self.ptr]
@@ -196,6 +207,8 @@ def module(device):
         Stream=_stream_class(device),
         runtime=SimpleNamespace(
             memcpyAsync=device.copy,
+            streamQuery=device.query,
+            CUDARuntimeError=CudaError,
             memcpyHostToDevice=1,
             memcpyDeviceToHost=2,
             getDevice=current_device,

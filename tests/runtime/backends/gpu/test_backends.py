@@ -2,7 +2,6 @@
 
 import gc
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
@@ -108,39 +107,11 @@ def test_auto_says_why_it_skips_each(device, car_bundle, caplog, monkeypatch):
         Controller.load(car_bundle, "onnxruntime-cuda")
 
 
-@pytest.fixture
-def cuda_provider(monkeypatch):
-    """The real onnxruntime and its I/O binding, with the CPU standing in for CUDA."""
-    state, real = SimpleNamespace(starts=True, values=0), onnxruntime.OrtValue.ortvalue_from_numpy
-
-    class Session(onnxruntime.InferenceSession):
-        def __init__(self, model, options, providers, **others):
-            names = [entry if isinstance(entry, str) else entry[0] for entry in providers]
-            self.asked = names if state.starts else []
-            super().__init__(model, options, ["CPUExecutionProvider"], **others)
-
-        def get_providers(self):
-            return [*self.asked, "CPUExecutionProvider"]
-
-    def on_device(array, kind, index):
-        assert (kind, index, array.dtype) == ("cuda", 0, np.float32)
-        state.values += 1
-        return real(array.copy())  # a device does not see later changes to the host's array
-
-    providers = ["CUDAExecutionProvider", "CPUExecutionProvider"]
-    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: providers)
-    monkeypatch.setattr(onnxruntime, "InferenceSession", Session)
-    monkeypatch.setattr(onnxruntime.OrtValue, "ortvalue_from_numpy", on_device)
-    return state
-
-
-def test_onnxruntime_cuda_binds_once_and_equals_torch(system, bundles, request):
+def test_onnxruntime_cuda_equals_torch(system, bundles, request):
     bundle = bundles(system)
-    provider = request.getfixturevalue("cuda_provider")
-    assert (
-        error_against_torch(shipped(system), Controller.load(bundle, "onnxruntime-cuda"), 10) < 1e-4
-    )
-    assert provider.values == 3
+    request.getfixturevalue("cuda_provider")
+    controller = Controller.load(bundle, "onnxruntime-cuda", deadline=10)
+    assert error_against_torch(shipped(system), controller, 10) < 1e-4
 
 
 def test_onnxruntime_cuda_refuses_to_run_on_the_cpu(car_bundle, cuda_provider):
