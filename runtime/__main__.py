@@ -8,6 +8,7 @@ from typing import Any
 from . import backends
 from .arguments import add_lookahead, between, new_file
 from .backends import engine, gpu
+from .backends.deadline import STARTING
 from .bundle import Bundle
 from .controller import Controller
 from .diagnostics import baseline, bench, versions
@@ -69,6 +70,7 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
         track = Track.load(arguments.track)
     controllers, unavailable = [], {}
     options = {"samples": arguments.samples, "lookahead": arguments.lookahead}
+    options["deadline"] = STARTING  # a slow step must be timed, and not cut short
     for name in arguments.backend or (["native"] if arguments.lookahead else backends.NAMES):
         try:
             controllers.append(Controller.load(bundle.folder, name, **options))

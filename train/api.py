@@ -9,14 +9,14 @@ from .errors import TrainError
 from .problem import Problem
 from .settings import merge
 from .trainer import train
-from .trial import judge
+from .trial import announce
 from .verdict import Verdict
 
 
 class Run(NamedTuple):
     folder: Path
     problem: Problem
-    verdict: Verdict
+    verdict: Verdict | None
 
 
 def fit(
@@ -36,6 +36,4 @@ def fit(
     stored = checkpoint.stored_settings(checkpoint.read_description(folder)) if resume else {}
     sources = (f"{type(problem).__name__}.settings", problem.settings), (str(folder), stored)
     train(problem, merge(*sources, ("fit()", settings)), folder, resume, device)
-    verdict = judge(checkpoint.load(folder, problem))
-    print(verdict)
-    return Run(folder, problem, verdict)
+    return Run(folder, problem, announce(checkpoint.load(folder, problem)))

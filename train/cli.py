@@ -57,7 +57,7 @@ def run(problem: "Problem", arguments: argparse.Namespace) -> int:
     from . import checkpoint
     from .check import check
     from .trainer import train
-    from .trial import judge
+    from .trial import announce
 
     folder, settings = _folder(problem, arguments), settings_for(problem, arguments)
     if arguments.check:
@@ -70,5 +70,5 @@ def run(problem: "Problem", arguments: argparse.Namespace) -> int:
         print(f"\nStopped. Continue with --resume --out {folder}", file=sys.stderr)
         raise
     print(f"Trained {folder}: best validation cost {best:.4f}, curves in {folder / 'loss.png'}")
-    print(judge(checkpoint.load(folder, problem)))
+    announce(checkpoint.load(folder, problem))
     return 0

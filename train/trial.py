@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import verdict
+from .errors import TrainError
 from .layer import antithetic
 from .lookahead import Rollouts
 from .problem import Problem, Scenario, bounds, defaults, draw
@@ -106,3 +107,15 @@ def judge(step: Step) -> verdict.Verdict:
         hints=hints(problem, settings),
         notes=notes,
     )
+
+
+def announce(step: Step) -> verdict.Verdict | None:
+    """Print the verdict. A problem that cannot run longer episodes has still been trained."""
+    try:
+        with blaming("the verdict's episodes, which are longer than the horizon,"):
+            found = judge(step)
+    except TrainError as error:
+        print(f"There is no verdict: {error}")
+        return None
+    print(found)
+    return found

@@ -131,7 +131,7 @@ def test_names_stay_text(name, tmp_path):
     assert Controller.load(tmp_path, "native").state_names == ("lambda", name)
 
 
-@pytest.mark.parametrize("name", ["jetson", "jetson-thor", "desktop", "cpu"])
+@pytest.mark.parametrize("name", ["jetson", "jetson-orin-jp7", "jetson-thor", "desktop", "cpu"])
 def test_every_target_exports_with_no_gpu(name, tmp_path):
     writer.export(untrained(Slider()), target.load(name), tmp_path)
     stored = Bundle(tmp_path).manifest["target"]

@@ -41,6 +41,17 @@ def test_a_policy_that_is_trained_too_briefly_is_called_poor(tmp_path, capsys):
         sim.evaluate(bundle, example("arm"))
 
 
+def test_a_problem_that_cannot_run_longer_episodes_still_trains(tmp_path, capsys):
+    class Short(Slider):
+        def sample(self, count, steps):
+            assert steps <= 10
+            return super().sample(count, steps)
+
+    assert train.fit(Short(), tmp_path / "run").verdict is None
+    assert "There is no verdict" in capsys.readouterr().out
+    checkpoint.load(tmp_path / "run", Short())
+
+
 @pytest.mark.parametrize(
     ("policy", "ahead", "fault", "cure"),
     [
