@@ -25,6 +25,9 @@ MOST = 2.0  # a change of the whole range reaches any control
 NEAR = 0.15  # of half a goal's range: the search around the last goal
 GOAL_FADE = 0.7  # one candidate goes this far from asking nothing to the last goal
 COLDNESS = 8.0  # the usual gap to the best cost, in temperatures
+# So many samples, or half of them if that is more, search near the last choice. The rest are drawn
+# anywhere, which finds the way out of a dead end.
+NEARBY = 16
 FIXED = 4  # candidates before the pairs: the policy alone, one at random, the choice, the blend
 
 
@@ -83,15 +86,19 @@ class Rollouts:
         """Changes to the control: opposite pairs, with sizes spread evenly in the logarithm."""
         number, samples, goal_samples, _ = place.split(1, dim=-1)
         pair = (number / 2).floor()
-        pairs = ((samples - goal_samples - FIXED + 1) / 2).floor().clamp(min=1)
+        count = samples - goal_samples
+        near = count.minimum((2 * (count / 4).floor()).clamp(min=NEARBY))
+        pairs = ((near - FIXED + 1) / 2).floor().clamp(min=1)
         level = (noise[:, -1:] + 1) / 2
         level = torch.where(number < FIXED, level, (pair - FIXED / 2 + level) / pairs)
         size = SMALLEST * torch.exp(math.log(LARGEST / SMALLEST) * level)
         # Squared, so that some pairs move one control almost alone.
-        direction = noise[:, :-1] * noise[:, :-1].abs() * (1 - 2 * (number - 2 * pair))
+        signed = noise[:, :-1] * (1 - 2 * (number - 2 * pair))
+        direction = signed * signed.abs()
         direction = direction / direction.abs().amax(-1, keepdim=True).clamp(min=1e-12)
         centre = torch.where(pair == 2 * (pair / 2).floor(), blend, choice)
         drawn = (centre + size * direction).clamp(-MOST, MOST)
+        drawn = torch.where(number < near, drawn, MOST * signed)
         return torch.where(number == 2, choice, torch.where(number == 3, blend, drawn))
 
     def _goals(self, last: Tensor, noise: Tensor, turn: Tensor, count: Tensor) -> Tensor:
