@@ -42,8 +42,8 @@ def _write(step: Step, target: Target, folder: Path, name: str | None) -> None:
             f"the kernel would need {shared:,} shared values, and a GPU block holds "
             f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
         )
-    for file, text in sources.generate(rollouts, program, manifest, target.bare_metal).items():
-        (folder / file).write_text(text, encoding="utf-8")
+    for source, text in sources.generate(rollouts, program, manifest, target.bare_metal).items():
+        (folder / source).write_text(text, encoding="utf-8")
     for graph in (graphs.policy, graphs.step, graphs.dynamics, graphs.features):
         model = graph(program, target.opset)
         (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
