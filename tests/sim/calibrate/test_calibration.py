@@ -8,10 +8,11 @@ from support import ROOT, circle, drive, refusal, report, write_track
 
 from runtime import InputError
 from runtime.vehicle import Car
-from sim.calibrate import logs, rehearsal
+from sim.calibrate import car_file, logs, rehearsal
 from sim.calibrate.calibration import calibrate, uncovered
 from sim.calibrate.recording import Signal
 from sim.calibrate.rehearsal import by_hand, random_car
+from sim.vehicle.gym import Gym
 
 HEADER = "time,x,y,yaw,speed,command_speed,command_steering"
 
@@ -112,6 +113,19 @@ def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, co
     assert uncovered(controller.model, car) == []
     assert rehearsal.race(controller, car, car, 0) < 8
     assert "mass" in uncovered(controller.model, replace(car, mass=9))[0]
+
+
+def test_the_gyms_pacejka_car_laps_spielberg(data, controller, car_bundle, tmp_path):
+    pytest.importorskip("gymkhana")
+    start = Car(min_steering=-0.5, max_steering=0.5, max_acceleration=5.0)
+    plant = Gym(start, [0, 0, 0], False, write_track(tmp_path, circle(400, 314)), "std", 1.0)
+    found = calibrate(controller.model, start, [by_hand(Car(), 1, plant=plant)], saturates=True)
+    (tmp_path / "car.toml").write_text(car_file.text(found))
+    files = data / "tracks/circuits/Spielberg/Spielberg"
+    words = ["--track", f"{files}_raceline.csv", "--borders", f"{files}_map.yaml"]
+    words += ["--car", tmp_path / "car.toml", "--out", tmp_path]
+    lap = report("sim.vehicle", car_bundle, "--sim", "gym", "--model", "std", *words)
+    assert lap["finished"] and lap["cross_track_cm"]["p95"] < 6
 
 
 @pytest.mark.parametrize(("name", "verdict"), [("DS2", "good"), ("DS3", "good"), ("DS4", "poor")])
