@@ -16,10 +16,11 @@ from runtime.vehicle import Car, Driver, Track
 from .. import command
 from . import lap
 from .plant import STEP, SingleTrack
-from .scene import Body, Opponent, Scene
+from .scene import USUAL_GAP, Opponent, Scene, random_box
+from .scene_options import overtakes
 
 DELAY, BOXES = 0.08, 5  # s, and in each lap
-GAPS = {"boxes": 0.7, "narrow": 0.5, "blocked": 0.0}  # m that are left beside a box
+GAPS = {"boxes": USUAL_GAP, "narrow": 0.5, "blocked": 0.0}  # m that are left beside a box
 ROOMY = 1.0  # m: more room than this is not measured
 STOPPED = 0.3  # m/s
 CASES = ("free", "boxes", "narrow", "blocked", "opponent")
@@ -38,27 +39,6 @@ def _track(files: tuple[Path, Path]) -> Track:
     return Track.load(*files)
 
 
-def box(
-    track: Track, progress: float, gap: float, exact: bool, random: np.random.Generator
-) -> list[Body]:
-    """One that is in the way and leaves at least `gap`, or a row that leaves exactly that."""
-    line = track.line
-    row = round(progress / line.spacing)
-    left, right, size = (
-        line.extras["left"][row],
-        line.extras["right"][row],
-        random.uniform(0.2, 0.5),
-    )
-    if exact:
-        offsets = np.arange(left - gap - size / 2, -right - size / 2, -size)
-        offsets = offsets if random.random() < 0.5 else left - right - offsets
-    else:
-        drawn = random.uniform(-0.35, 0.35, 100).clip(size / 2 - right, left - size / 2)
-        offsets = drawn[np.maximum(left - drawn, right + drawn) - size / 2 >= gap][:1]
-    places = line.points[row] + offsets[:, None] * line.normals[row]
-    return [Body(x, y, line.heading[row], size, size) for x, y in places.tolist()]
-
-
 def _scene(job: Job, track: Track, driver: Driver) -> Scene:
     random, view = np.random.default_rng(job.seed), driver.view
     if job.case == "opponent":  # met at a random place in the first half of the lap
@@ -69,7 +49,7 @@ def _scene(job: Job, track: Track, driver: Driver) -> Scene:
         return Scene()
     count = BOXES if job.case == "boxes" else 1
     places = (np.arange(count) + random.uniform(0.15, 0.9, count)) * track.length / BOXES
-    rows = [box(track, at, GAPS[job.case], job.case != "boxes", random) for at in places]
+    rows = [random_box(track, at, GAPS[job.case], job.case != "boxes", random) for at in places]
     return Scene([one for row in rows for one in row])
 
 
@@ -89,9 +69,8 @@ def run(job: Job) -> dict[str, Any]:
     for one in scene.boxes:
         near = np.hypot(*(states[:, :2] - one[:2]).T)
         passed += near[-1] > 2 > near.min() and states[near < 4, 3].min() > STOPPED
-    if scene.opponent and driven.outcome == "finished":  # it has not yet reached the line itself
-        places = np.array([scene.opponent.at(now)[:2] for now in np.arange(0, driven.seconds, 0.1)])
-        passed = np.hypot(*(places - states[0, :2]).T).min() > 1
+    if scene.opponent and driven.outcome == "finished":
+        passed = len(overtakes(scene.opponent, _track(job.files), states)) > 0
     return {
         "outcome": driven.outcome,
         "seconds": driven.seconds,

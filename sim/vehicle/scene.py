@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.vehicle import Car
+from runtime.vehicle import Car, Track
 from runtime.vehicle.track.line import Line
 
 from . import walls
 from .plant import STEP
 
 SIGHT = 10.0  # m, as the usual lidar
+USUAL_GAP = 0.7  # m that a random box leaves
 
 
 class Body(NamedTuple):
@@ -97,3 +98,24 @@ class Scene(NamedTuple):
                     inside = own.distance(np.array([one[:2]])) == 0  # a box smaller than the car
                     least[index] = min(least[index], 0.0 if inside else room)
         return least
+
+
+def random_box(
+    track: Track, progress: float, gap: float, exact: bool, random: np.random.Generator
+) -> list[Body]:
+    """One that is in the way and leaves at least `gap`, or a row that leaves exactly that."""
+    line = track.line
+    row = round(progress / line.spacing)
+    left, right, size = (
+        line.extras["left"][row],
+        line.extras["right"][row],
+        random.uniform(0.2, 0.5),
+    )
+    if exact:
+        offsets = np.arange(left - gap - size / 2, -right - size / 2, -size)
+        offsets = offsets if random.random() < 0.5 else left - right - offsets
+    else:
+        drawn = random.uniform(-0.35, 0.35, 100).clip(size / 2 - right, left - size / 2)
+        offsets = drawn[np.maximum(left - drawn, right + drawn) - size / 2 >= gap][:1]
+    places = line.points[row] + offsets[:, None] * line.normals[row]
+    return [Body(x, y, line.heading[row], size, size) for x, y in places.tolist()]

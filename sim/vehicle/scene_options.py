@@ -12,12 +12,11 @@ from runtime.arguments import between
 from runtime.vehicle import Driver, Track
 from runtime.vehicle.track.line import Line
 
-from . import passing
 from .gym import Gym
 from .lap import Lap, Progress
 from .plant import STEP, Plant
 from .scanner import Scan, Scanner
-from .scene import Body, Opponent, Scene
+from .scene import USUAL_GAP, Body, Opponent, Scene, random_box
 
 CLEAR_START, APART = 6.0, 3.0  # m without a random box: after the start, and between two
 SWERVE, SWERVE_ROOM = 5.0, 0.15  # m before and after a box, and beside it, for the opponent
@@ -59,8 +58,7 @@ def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
     if stretch < APART:
         raise InputError(f"{track.length:.0f} m of track are too few for {count} boxes")
     places = CLEAR_START + stretch * np.arange(count) + random.uniform(0, stretch - APART, count)
-    gap = passing.GAPS["boxes"]
-    return [one for at in places for one in passing.box(track, at, gap, False, random)]
+    return [one for at in places for one in random_box(track, at, USUAL_GAP, False, random)]
 
 
 def _round(line: Line, boxes: Sequence[Body], width: float) -> Line:

@@ -72,10 +72,8 @@ class Follower:
 
     def points(self, progress: np.ndarray, lateral: np.ndarray) -> np.ndarray:
         """(count, 2): those places in the map's frame, to the nearest sample."""
-        rows = (progress / self._spacing).round().astype(int)
-        x, y, heading, _ = self._samples[
-            rows % self._last if self.line.closed else rows.clip(0, self._last)
-        ].T
+        rows = self.line.rows((progress / self._spacing).round().astype(int))
+        x, y, heading, _ = self._samples[rows].T
         return np.column_stack([x - lateral * np.sin(heading), y + lateral * np.cos(heading)])
 
     def reference(self, progress: float, speed: float) -> np.ndarray:

@@ -12,6 +12,10 @@ from .records import Place
 
 MOST_GIVEN = 1000
 NONE, MALFORMED = np.zeros((0, 5)), np.full((1, 5), math.nan)
+MALFORMED_WARNING = (
+    f"Stopping: obstacles must be up to {MOST_GIVEN} of (x, y, radius) or (x, y, radius, vx, vy), "
+    "all finite, and the radius not negative."
+)
 LARGEST = 1e8  # of any number in an entry
 STRIDE = 4  # samples of the line between those that a disc is held against
 BEHIND = 0.4  # m behind the tail: what is further back must look out for itself
@@ -57,11 +61,8 @@ class Lookout:
     def __init__(self, line: Line, car: Car, times: np.ndarray) -> None:
         """`times` are those of a rollout's states, from when the discs were seen."""
         self._line, self._car, self._times = line, car, times
-        self._last, self._places = len(line.points) - 1, line.points @ np.array([1, 1j])
+        self._places = line.points @ np.array([1, 1j])
         self._directions = np.exp(1j * line.heading)
-
-    def _rows(self, rows: np.ndarray) -> np.ndarray:
-        return rows % self._last if self._line.closed else rows.clip(0, self._last)
 
     def sight(self, discs: np.ndarray, place: Place, speed: float) -> list[Sighted]:
         """Those on the track within a rollout's reach, nearest first."""
@@ -72,8 +73,8 @@ class Lookout:
         reach = min(reach, max(line.length - back, back)) if line.closed else reach
         steps = np.arange(-back / line.spacing, reach / line.spacing, STRIDE)
         steps = (steps + place.progress / line.spacing).round().astype(int)
-        steps = steps if line.closed else steps.clip(0, self._last)
-        rows, places = self._rows(steps), discs[:, 0] + 1j * discs[:, 1]
+        steps = steps if line.closed else line.rows(steps)
+        rows, places = line.rows(steps), discs[:, 0] + 1j * discs[:, 1]
         nearest = abs(places[:, None] - self._places[rows]).argmin(1)
         rows, turn = rows[nearest], self._directions[rows[nearest]].conj()
         columns = (
@@ -112,11 +113,11 @@ class Lookout:
         progress = start + along.real * times / line.spacing
         if along.real > 0:
             for _ in range(2):
-                speeds = line.extras["speed"][self._rows(np.append(start, progress).astype(int))]
+                speeds = line.extras["speed"][line.rows(np.append(start, progress).astype(int))]
                 shares = (speeds[1:] / max(speeds[0], STILL)).clip(max=1)
                 progress = start + along.real * np.cumsum(shares * steps)
         whole = np.append(start, progress).round()
-        rows = self._rows(whole.astype(int))
+        rows = line.rows(whole.astype(int))
         drift = along.imag * DRIFT_TIME * (1 - np.exp(-np.append(0, times) / DRIFT_TIME))
         local = (np.append(start, progress) - whole) * line.spacing + 1j * (disc.lateral + drift)
         places = self._places[rows] + local * self._directions[rows]

@@ -13,7 +13,7 @@ from ...once import Once
 from ...status import Status
 from ..car import Car
 from .follower import Follower
-from .obstacles import MOST_GIVEN, STILL, Lookout, Sighted
+from .obstacles import MALFORMED_WARNING, STILL, Lookout, Sighted
 from .records import Place, State, clip
 from .road import NO_LIMIT, Road
 
@@ -117,12 +117,7 @@ class Passer:
         status, good = Status.OK, np.isfinite(discs[:, 0])
         if not good.all():
             status, limit = Status.BAD_INPUT, 0.0
-            self._once.warn(
-                "malformed",
-                "Stopping: obstacles must be up to %d of (x, y, radius) or (x, y, radius, vx, vy), "
-                "all finite, and the radius not negative.",
-                MOST_GIVEN,
-            )
+            self._once.warn("malformed", MALFORMED_WARNING)
         sighted = self._lookout.sight(discs[good], place, state.speed) if good.any() else []
         if not (returning or any(one.threat for one in sighted)):
             self.forget()
@@ -158,10 +153,8 @@ class Passer:
         self._settings[self._until] = until if until > place.progress else FOR_EVER
         for column, disc in zip(self._discs.transpose(1, 2, 0), discs, strict=False):
             places, column[2] = self._lookout.foresee(disc)
-            column[0], column[1] = (
-                (places - self._road.origin).real,
-                (places - self._road.origin).imag,
-            )
+            places = places - self._road.origin
+            column[0], column[1] = places.real, places.imag
         assert model.tables
         self._road.show(model.tables, min(limit, NO_LIMIT))
         reference = self._follower.reference(place.progress, state.speed)

@@ -9,9 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from ..car import GRAVITY, Car
 from ..track.line import Line, through
 
-FAR = (
-    1.0  # m: the policy takes a border this far away as none. Without borders, it passes within it
-)
+FAR = 1.0  # m: the policy takes a border this far away as none, and the car passes within it
 WIDEST, INSIDE = 2.0, 0.6  # m, and of a corner's radius: the furthest from the line that it passes
 CRAWL = 1.0  # m/s: through a corner that no speed makes possible
 ARRIVAL = 0.4  # m/s: up to the end of an open path
@@ -45,8 +43,7 @@ def _held(line: Line, car: Car, given: np.ndarray) -> np.ndarray:
     held, count = given.copy(), len(given) - line.closed
     for row in np.flatnonzero(sudden).tolist():
         reach = round((HOLD + HOLD_TIME * given[row]) / line.spacing)
-        rows = np.arange(row - reach, row + reach + 1)
-        rows = rows % count if line.closed else rows.clip(0, count - 1)
+        rows = line.rows(np.arange(row - reach, row + reach + 1))
         held[rows] = held[rows].clip(max=given[row])
     held[count:] = held[0]
     return held

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...once import Once
-from ..driver.obstacles import MALFORMED, NONE, parse
+from ..driver.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
 from .inbox import START_UP
 from .mount import Mount
 from .poses import Pose, frame_name, stamp_of
@@ -61,7 +61,7 @@ def read_scan(message: Any) -> Scan:
 
 def not_about_malformed_obstacles(record: logging.LogRecord) -> bool:
     """A log filter. The node's only malformed obstacle is the one with which it asks to brake."""
-    return not str(record.msg).startswith("Stopping: obstacles must")
+    return record.msg != MALFORMED_WARNING
 
 
 def _repeats(stamp: float | None, last: float | None) -> bool:

@@ -36,6 +36,11 @@ class Line:
         """To the left."""
         return np.column_stack([-np.sin(self.heading), np.cos(self.heading)])
 
+    def rows(self, numbers: np.ndarray) -> np.ndarray:
+        """The samples with those numbers: around the lap, or the end's own."""
+        last = len(self.points) - 1
+        return numbers % last if self.closed else numbers.clip(0, last)
+
     def padded(self, values: np.ndarray, count: int) -> np.ndarray:
         """With `count` more samples at each end: around the lap, or the end's own value."""
         if self.closed:
