@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 
 from runtime import BackendError, InputError
-from runtime.backends import engine, gpu
+from runtime.backends.gpu import device, engine
 from runtime.bundle import Bundle
 from train.errors import run_command
 
@@ -17,7 +17,7 @@ def _build_engine(folder: Path) -> str:
     try:
         if engine.mismatches(bundle):
             return f"This machine is not the target. {later} {folder.name}"
-        with gpu.explained("building the engine"):
+        with device.explained("building the engine"):
             return f"Built the engine {engine.load(bundle)[2]}"
     except BackendError as error:
         cause = error if error.broken else "this machine lacks TensorRT, CuPy or a GPU"
@@ -39,7 +39,7 @@ def main() -> int:
     chosen = target.load(arguments.target)
 
     from train import checkpoint
-    from train.user import load_problem
+    from train.problem_file import load_problem
 
     from .writer import export
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from runtime import bundle
-from train.lookahead import Rollouts
+from train.lookahead.search import Rollouts
 from train.lowering.graph import needed
 from train.lowering.trace import trace
 from train.problem import Variable, defaults
 from train.step import Step
 from train.table import changing
 
-from . import ranges, sources
+from . import feature_ranges, source_files
 from .program import Program
 from .target import Target
 
@@ -69,7 +69,7 @@ def describe(
         "format_version": bundle.FORMAT_VERSION,
         "problem": problem.name,
         "method": step.settings.method,
-        "prefix": sources.prefix(name or problem.name),
+        "prefix": source_files.prefix(name or problem.name),
         "target": asdict(target),
         "dt": problem.dt,
         "samples": step.samples,
@@ -78,7 +78,7 @@ def describe(
         "details": dict(problem.details),
         "lookahead": {**vars(declared), "goals": _variables(declared.goals)},
         "tables": _tables(step),
-        "ranges": ranges.describe(step, program.features),
+        "ranges": feature_ranges.describe(step, program.features),
         **{group: _variables(getattr(problem, group)) for group in bundle.GROUPS},
     }
     for entry, learnt in zip(manifest["parameters"], _learnt(step, program), strict=True):

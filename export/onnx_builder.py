@@ -11,8 +11,8 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from train.lowering.codegen.schedule import groups
 from train.lowering.graph import Node, dependents
-from train.lowering.schedule import groups
 
 IR_VERSION = 8
 MIN_GROUP = 4  # below this, gathering a group's arguments costs more than separate operators

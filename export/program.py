@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from train.lookahead import Rollouts
+from train.lookahead.search import Rollouts
 from train.lowering.graph import Node, hoist
 from train.lowering.trace import trace
 from train.step import Step

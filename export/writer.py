@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from runtime import bundle
-from runtime.diagnostics.check import check_backend
-from train.check import check_lookahead
+from runtime.diagnostics.parity import check_backend
+from train.checks.problem_check import check_lookahead
 from train.errors import TrainError
-from train.lookahead import Rollouts
+from train.lookahead.search import Rollouts
 from train.step import Step
 
-from . import graphs, sources, vectors
+from . import onnx_graphs, reference_vectors, source_files
 from .manifest import describe
 from .program import lower
 from .target import Target
@@ -42,12 +42,16 @@ def _write(step: Step, target: Target, folder: Path, name: str | None) -> None:
             f"the kernel would need {shared:,} shared values, and a GPU block holds "
             f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
         )
-    for source, text in sources.generate(rollouts, program, manifest, target.bare_metal).items():
+    for source, text in source_files.generate(
+        rollouts, program, manifest, target.bare_metal
+    ).items():
         (folder / source).write_text(text, encoding="utf-8")
-    for graph in (graphs.policy, graphs.step, graphs.dynamics, graphs.features):
+    for graph in (onnx_graphs.policy, onnx_graphs.step, onnx_graphs.dynamics, onnx_graphs.features):
         model = graph(program, target.opset)
         (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
-    recorded: dict[str, Any] = vectors.record(step) | vectors.record_lookahead(rollouts)
+    recorded: dict[str, Any] = reference_vectors.record(step) | reference_vectors.record_lookahead(
+        rollouts
+    )
     np.savez(folder / "vectors.npz", **recorded)
     manifest["files"] = {p.name: bundle.digest(p.read_bytes()) for p in sorted(folder.iterdir())}
     manifest["checksum"] = bundle.checksum(manifest)

@@ -7,12 +7,12 @@ from typing import Any
 
 from . import backends
 from .arguments import add_lookahead, between, new_file
-from .backends import engine, gpu
-from .backends.deadline import STARTING
+from .backends.gpu import device, engine
+from .backends.gpu.deadline import STARTING
 from .bundle import Bundle
 from .controller import Controller
 from .diagnostics import baseline, bench, versions
-from .diagnostics.check import check_backend
+from .diagnostics.parity import check_backend
 from .errors import BackendError, InputError, run_command
 
 Report = tuple[dict[str, Any], list[str]]  # as JSON, and as lines for people
@@ -38,7 +38,7 @@ def _build(bundle: Bundle, arguments: argparse.Namespace) -> Report:
     on_gpu = "tensorrt" in bundle.manifest["target"]["backends"]
     for name in arguments.backend or ["tensorrt" if on_gpu else "native"]:
         if name == "tensorrt":
-            with gpu.explained("building the engine"):
+            with device.explained("building the engine"):
                 report["engine"] = str(engine.load(bundle, arguments.force)[2])
             lines += [f"Unlike the bundle's target, {text}" for text in engine.mismatches(bundle)]
             lines.append(f"Engine: {report['engine']}")
@@ -88,10 +88,11 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
     times = bench.measure(bundle, controllers, rate, arguments.seconds)
     ticks = {}
     if track:
-        from .diagnostics import tick
+        from .diagnostics import driver_latency
 
         ticks = {
-            one.backend: tick.measure(one, track, rate, arguments.seconds) for one in controllers
+            one.backend: driver_latency.measure(one, track, rate, arguments.seconds)
+            for one in controllers
         }
     fastest = min(times, key=lambda name: times[name]["paced"]["p50_us"])
     lines = [f"Lookahead: {samples:,} samples of {steps} steps"] if steps else []

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from .backends.lookahead import MAX_STEPS
+from .backends.native.lookahead import MAX_STEPS
 
 Number = TypeVar("Number", int, float)
 

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import backends
-from .backends import lookahead as ahead
 from .backends.base import OUTSIDE, Backend
-from .backends.deadline import DEADLINE, LONGEST, SHORTEST
-from .backends.lookahead import Rollout
+from .backends.gpu.deadline import DEADLINE, LONGEST, SHORTEST
+from .backends.native import lookahead as ahead
+from .backends.native.lookahead import Rollout
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
 from .model import Model
+from .range_monitor import Watch
 from .status import Status
 from .tuning import Tuner, within
-from .watch import Watch
 
 MAX_SAMPLES = 1 << 20
 _STATUSES = tuple(Status)

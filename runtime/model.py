@@ -5,7 +5,7 @@ import numpy as np
 from .backends.base import Backend
 from .bundle import Bundle
 from .errors import BackendError
-from .packed import Inputs
+from .packed_inputs import Inputs
 
 
 class Model:

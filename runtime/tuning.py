@@ -10,8 +10,8 @@ import numpy as np
 
 from .errors import InputError, unknown
 from .model import Model
-from .once import Once
-from .packed import Inputs
+from .packed_inputs import Inputs
+from .warn_once import Once
 
 NOTABLE = 0.1  # of a parameter's default, or of a control's range: less is fine tuning
 _CURE = "Load the controller with lookahead=True, which follows such a change, or train again"

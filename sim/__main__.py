@@ -13,7 +13,7 @@ from runtime.bundle import Bundle
 from runtime.errors import run_command
 from train.errors import TrainError
 
-from . import command, episodes, evaluation
+from . import command_line, episodes, evaluation
 
 MAX_PANELS = 12  # of states, and of controls
 
@@ -52,18 +52,18 @@ def main() -> int:
     add("--problem", metavar="FILE.py:Class", help="draws the starts (default: the bundle's 32)")
     add("--episodes", type=between(1, 10_000), default=100, help="default: 100")
     add("--steps", type=between(1, 100_000), help="default: 200, or three horizons")
-    command.add_common(parser, "model")
+    command_line.add_common(parser, "model")
     arguments = parser.parse_args()
 
     bundle, problem = Bundle(arguments.bundle), None
-    controller = command.controller_for(bundle, arguments)
+    controller = command_line.controller_for(bundle, arguments)
     try:
         if arguments.problem:
-            from train.user import load_problem
+            from train.problem_file import load_problem
 
             problem = load_problem(arguments.problem)
         else:
-            command.say(
+            command_line.say(
                 "Using the bundle's recorded starts and fixed references. --problem draws more."
             )
         size = arguments.episodes, arguments.steps or evaluation.default_steps(problem)
@@ -93,7 +93,7 @@ def main() -> int:
         f"At the last step: median {median:.3g}, p95 {p95:.3g}, max {most:.3g}",
         str(verdict),
     ]
-    command.finish(arguments, report, [*lines, f"Picture: {path}"])
+    command_line.finish(arguments, report, [*lines, f"Picture: {path}"])
     return 1 if failed else 0
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from runtime import Controller, InputError, Status
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle, default_inputs
-from runtime.packed import Inputs
+from runtime.packed_inputs import Inputs
 
-from . import command
+from . import command_line
 
 if TYPE_CHECKING:
     from train import Problem
@@ -46,10 +46,10 @@ def sampled(problem: "Problem", count: int, steps: int, seed: int) -> Starts:
     import torch
 
     from train import Problem
-    from train.lookahead import DEFAULT_STEPS
+    from train.evaluation.policy_evaluation import longest
+    from train.lookahead.search import DEFAULT_STEPS
     from train.problem import draw
-    from train.trial import longest
-    from train.user import blaming
+    from train.problem_file import blaming
 
     with blaming("sample()"):  # and on past the end, where lookahead would see the reference stop
         scenario = draw(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
@@ -78,7 +78,7 @@ def warn_of_other_dynamics(problem: "Problem", controller: Controller, starts: S
     given = map(torch.tensor, (state, control, reference, starts.parameters[:1], problem.dt))
     own = problem.dynamics(*given).detach().numpy()
     if not np.allclose(own, controller.predict(state, control, reference), 1e-3, 1e-4):
-        command.say(
+        command_line.say(
             "Warning: the problem has other dynamics than the bundle, whose own are simulated."
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from runtime import BackendError, Controller, InputError
 from runtime.bundle import GROUPS, Bundle
-from train import verdict
+from train.evaluation import verdict
 
 from . import episodes as running
 from .episodes import Episodes
@@ -50,11 +50,11 @@ def figures(found: Episodes, bundle: Bundle, problem: Problem | None) -> verdict
     if problem:
         from torch import from_numpy
 
-        from train import trial
+        from train.evaluation import policy_evaluation
 
         last = verdict.held(len(found.costs))
         ends = [(from_numpy(found.states[i + 1]), from_numpy(found.references[i])) for i in last]
-        succeeded = trial.succeeded(problem, ends, from_numpy(found.parameters.copy()))
+        succeeded = policy_evaluation.succeeded(problem, ends, from_numpy(found.parameters.copy()))
     return verdict.figures(found.states[1:], found.costs, np.array(limits), succeeded)
 
 
@@ -73,9 +73,9 @@ def judge(
             raise
         notes.append(f"Lookahead was not tried: {error}")
     if problem:
-        from train import trial
+        from train.evaluation import policy_evaluation
 
-        hints = [] if asked else trial.hints(problem, None)
+        hints = [] if asked else policy_evaluation.hints(problem, None)
     if found[asked].succeeded is None:
         notes.append("Success is not counted: that needs a problem with success().")
     nothing = figures(run(controller, idle=True), bundle, problem)

@@ -10,9 +10,9 @@ from runtime import Controller, InputError, Status
 from runtime.backends import NAMES
 from runtime.errors import run_command
 from runtime.vehicle import drive_log
-from runtime.vehicle.replay import TOLERANCE, replay, track_of
+from runtime.vehicle.log_playback import TOLERANCE, replay, track_of
 
-from . import command
+from . import command_line
 from .vehicle.lap import cross_track
 
 MOST_DISCS = 3000  # in the picture
@@ -76,7 +76,7 @@ def main() -> int:
     # Never the one that the log names: a bundle holds code, and a log may come from anyone.
     parser.add_argument("bundle", nargs="?", help="default: as for sim.vehicle")
     parser.add_argument("--backend", choices=["auto", *NAMES], default="auto")
-    command.add_output(parser, "replay")
+    command_line.add_output(parser, "replay")
     arguments = parser.parse_args()
 
     drive = drive_log.read(arguments.log)
@@ -84,7 +84,7 @@ def main() -> int:
     if not len(drive.given):
         raise InputError(f"{arguments.log} holds no steps")
     controller = Controller.load(
-        command.bundle_for("vehicle", arguments.bundle).folder,
+        command_line.bundle_for("vehicle", arguments.bundle).folder,
         arguments.backend,
         header["seed"],
         samples=header["samples"],
@@ -125,7 +125,7 @@ def main() -> int:
         )
         lines.append(report["explanation"])
     lines += [f"The last {drive.unread:,} bytes are no whole step."] * bool(drive.unread)
-    command.finish(arguments, report, [*lines, f"Picture: {path}"])
+    command_line.finish(arguments, report, [*lines, f"Picture: {path}"])
     return 1 if len(differing) else 0
 
 

@@ -14,7 +14,7 @@ import torch
 
 from runtime import Status
 from runtime.backends.noise import Noise
-from runtime.packed import Inputs
+from runtime.packed_inputs import Inputs
 from runtime.vehicle import Car, Driver, Track
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack

@@ -11,11 +11,11 @@ from support import FIXTURES, Slider, run, settings_of, shipped
 from runtime import Controller, InputError
 from runtime.bundle import Bundle
 from runtime.diagnostics import baseline
-from runtime.diagnostics.check import check_backend
+from runtime.diagnostics.parity import check_backend
 from runtime.vehicle import drive_log
-from runtime.vehicle.replay import replay
+from runtime.vehicle.log_playback import replay
 from train import checkpoint
-from train.trainer import train
+from train.optim.trainer import train
 
 FIRST = FIXTURES / "format-1"
 EXPECTED = json.loads((FIRST / "expected.json").read_text())

@@ -1,14 +1,14 @@
-from . import cli
+from . import command_line
 from .errors import run_command
 
 
 def main() -> int:
-    parser = cli.parser("train", "Train a policy for your own system.")
+    parser = command_line.parser("train", "Train a policy for your own system.")
     parser.add_argument("problem", metavar="FILE.py:Class")
     arguments = parser.parse_args()
-    from .user import load_problem
+    from .problem_file import load_problem
 
-    return cli.run(load_problem(arguments.problem), arguments)
+    return command_line.run(load_problem(arguments.problem), arguments)
 
 
 if __name__ == "__main__":

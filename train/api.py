@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from . import checkpoint
 from .errors import TrainError
+from .evaluation.policy_evaluation import announce
+from .evaluation.verdict import Verdict
+from .optim.trainer import train
 from .problem import Problem
 from .settings import merge
-from .trainer import train
-from .trial import announce
-from .verdict import Verdict
 
 
 class Run(NamedTuple):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from . import angles
-from .layer import autograd_layer
-from .lowering.compiled import eager
+from .lowering.codegen.compiled import eager
+from .optim.mppi_layer import autograd_layer
 from .policy import Policy
 from .problem import Problem, Scenario, bounds, draw
 from .settings import Settings

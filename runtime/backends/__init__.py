@@ -9,16 +9,16 @@ from importlib import import_module
 from ..bundle import Bundle
 from ..errors import BackendError, unknown
 from .base import Backend
-from .deadline import STARTING, OnGpu
-from .lookahead import Plan
-from .native import Native
-from .recorded import largest_error, vectors
+from .gpu.deadline import STARTING, OnGpu
+from .native.lookahead import Plan
+from .native.single_step import Native
+from .recorded_vectors import largest_error, vectors
 
 _CLASSES = {
-    "tensorrt": ("tensor_rt", "TensorRT"),
-    "onnxruntime-cuda": ("onnx_cuda", "OnnxRuntimeCuda"),
-    "native": ("native", "Native"),
-    "onnxruntime": ("onnx_runtime", "OnnxRuntime"),
+    "tensorrt": ("gpu.tensor_rt", "TensorRT"),
+    "onnxruntime-cuda": ("gpu.onnx_cuda", "OnnxRuntimeCuda"),
+    "native": ("native.single_step", "Native"),
+    "onnxruntime": ("onnx.cpu", "OnnxRuntime"),
 }
 _ON_GPU = ("tensorrt", "onnxruntime-cuda")
 _GROSS_ERROR = {"fp32": 1e-3, "tf32": 2e-2}

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..bundle import Bundle, default_inputs
 from ..errors import BackendError
-from ..once import Once
-from ..packed import Inputs
+from ..packed_inputs import Inputs
 from ..status import Status
-from .lookahead import Lookahead
-from .tables import Tables
+from ..warn_once import Once
+from .native.lookahead import Lookahead
+from .native.table_inputs import Tables
 
 OUTSIDE = 64  # added to a status: the features are unlike those of training
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Guarded:
 
     def feature_reader(self) -> Callable[[], np.ndarray]:
         """On the CPU: by onnxruntime, which starts at once, or else by the bundle's C."""
-        from .onnx_runtime import cpu_session
+        from .onnx.cpu import cpu_session
 
         try:
             session = cpu_session(self._bundle.read("features.onnx"))

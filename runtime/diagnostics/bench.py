@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..backends.recorded import vectors
+from ..backends.recorded_vectors import vectors
 from ..bundle import Bundle
 from ..controller import Controller, Result
 from ..errors import BackendError
-from ..packed import Inputs
+from ..packed_inputs import Inputs
 from ..status import Status
 
 

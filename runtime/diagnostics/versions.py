@@ -7,7 +7,7 @@ import subprocess
 from contextlib import suppress
 from importlib import import_module, metadata
 
-from ..backends import gpu
+from ..backends.gpu import device
 
 
 def _first_line(*command: str) -> str | None:
@@ -41,12 +41,12 @@ def collect() -> dict[str, str]:
         with suppress(ImportError, OSError):
             found[name] = import_module(name).__version__
     with suppress(Exception):  # whatever of CUDA is missing, the rest is still wanted
-        found["gpu"] = "{name}, compute capability {compute_capability}".format(**gpu.device())
-        runtime = gpu.library("cupy").cuda.runtime
+        found["gpu"] = "{name}, compute capability {compute_capability}".format(**device.device())
+        runtime = device.library("cupy").cuda.runtime
         found["cuda"] = (
             f"runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
         )
     with suppress(OSError):
-        found["jetson"] = gpu.JETSON_RELEASE.read_text().split("\n")[0]
+        found["jetson"] = device.JETSON_RELEASE.read_text().split("\n")[0]
     found["power mode"] = power_mode()
     return {name: version for name, version in found.items() if version}

@@ -5,7 +5,7 @@ import json
 
 from ..errors import run_command
 from .car import Car
-from .driver.plan import plan
+from .driver.planning.plan import plan
 from .track import Track
 
 

@@ -4,7 +4,7 @@ import signal
 import sys
 
 from ..errors import run_command
-from .ros.settings import PARAMETERS
+from .ros.node_parameters import PARAMETERS
 
 try:
     import rclpy

@@ -10,8 +10,8 @@ from runtime.errors import run_command
 from runtime.files.text import read_toml
 from runtime.vehicle import Car
 
-from .. import command
-from . import calibration, car_file, logs
+from .. import command_line
+from . import calibration, car_file_writer, logs
 from .recording import Recording
 
 
@@ -62,7 +62,7 @@ def _as_json(found: calibration.Calibration) -> dict[str, Any]:
 
 def main() -> int:
     arguments = _parser().parse_args()
-    from . import report
+    from ..report import calibration_page
 
     out = arguments.out
     if out.is_dir() or any(out.resolve() == log.resolve() for log in arguments.logs):
@@ -72,15 +72,17 @@ def main() -> int:
     start = Car.load(arguments.car) if arguments.car else Car()
     drives = logs.read(arguments.logs, arguments)
     drives = [_in_radians(drive) for drive in drives] if arguments.degrees else drives
-    model = Controller.load(command.bundle_for("vehicle", arguments.bundle).folder, samples=1).model
+    model = Controller.load(
+        command_line.bundle_for("vehicle", arguments.bundle).folder, samples=1
+    ).model
     found = calibration.calibrate(model, start, drives, not _states_saturation(arguments.car))
     if not arguments.car:
         found.warnings.append("With no --car, the mass, lengths and limits are F1TENTH Gym's.")
     for line in [*found.notes, *(f"Warning: {warning}" for warning in found.warnings)]:
-        command.say(line)
+        command_line.say(line)
 
     draft = out.with_name(f".{out.name}.partial")
-    draft.write_text(car_file.text(found), encoding="utf-8")
+    draft.write_text(car_file_writer.text(found), encoding="utf-8")
     draft.replace(out)
     before, after, beyond = found.before, found.after, calibration.uncovered(model, found.car)
     summary = [
@@ -93,13 +95,13 @@ def main() -> int:
         else "The policy covers this car.",
     ]
     page = arguments.report / "index.html"
-    report.write(found, summary, page)
+    calibration_page.write(found, summary, page)
     lines = [
-        f"  {name:16} {getattr(found.car, name):8.3g}  {car_file.comment(found, name)}"
+        f"  {name:16} {getattr(found.car, name):8.3g}  {car_file_writer.comment(found, name)}"
         for name in found.estimates
     ]
     result = {**_as_json(found), "covered": not beyond, "car": str(out), "page": str(page)}
-    command.finish(arguments, result, [*lines, *summary, f"Wrote {out}", f"Report: {page}"])
+    command_line.finish(arguments, result, [*lines, *summary, f"Wrote {out}", f"Report: {page}"])
     return 0
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from runtime.model import Model
 from runtime.vehicle import Car
 
-from . import fitting, motion, noise, windows
-from .estimate import Estimate
+from . import fitting, prediction, sensor_noise, windows
+from .least_squares import Estimate
 from .recording import Recording
 from .windows import Windows
 
@@ -107,12 +107,16 @@ def calibrate(
     faults = {name: estimates.pop(name).value for name in fitting.FAULTS}
     faults = {name: one for name, one in faults.items() if fitting.is_notable(name, one)}
     sensed = drives if has_speed else [drive._replace(speed=None) for drive in drives]
-    estimates |= noise.levels(sensed, estimates["speed_scale"].value)
+    estimates |= sensor_noise.levels(sensed, estimates["speed_scale"].value)
     car = _with(first, estimates)
     scale = {} if has_speed else {"speed_scale": 1.0}
     old, new = asdict(start) | scale, asdict(car) | scale | faults
-    before, after = (_errors(motion.poses(model, one, unused, True), unused) for one in (old, new))
-    steered = _errors(motion.poses(model, new, unused), unused)  # the motor has its own warnings
+    before, after = (
+        _errors(prediction.poses(model, one, unused, True), unused) for one in (old, new)
+    )
+    steered = _errors(
+        prediction.poses(model, new, unused), unused
+    )  # the motor has its own warnings
 
     ratios = np.array(after[1:]) / np.maximum(before[1:], 1e-6)
     bounded = [name for name, one in estimates.items() if one.shown and one.at_bound]

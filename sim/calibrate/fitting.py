@@ -10,8 +10,8 @@ from runtime.model import Model
 from runtime.vehicle import Car
 from runtime.vehicle.car import GRAVITY
 
-from . import motion
-from .estimate import Estimate, Problem, Unknown
+from . import prediction
+from .least_squares import Estimate, Problem, Unknown
 from .windows import DELAYED, DT, WARM, Windows
 
 MOST_WINDOWS = 400  # more would take longer, and narrow nothing: the model's errors then lead
@@ -131,7 +131,7 @@ def _steering(
     model: Model, car: Car, windows: Windows, has_speed: bool, warnings: list[str]
 ) -> dict[str, Estimate]:
     def errors(values: dict[str, float]) -> np.ndarray:
-        return _pose_errors(motion.poses(model, _as_car(car, values), windows), windows.pose)
+        return _pose_errors(prediction.poses(model, _as_car(car, values), windows), windows.pose)
 
     unknowns = _unknowns(car, windows, has_speed)
     problem = Problem(unknowns, errors, windows.time // GROUP)
@@ -169,7 +169,7 @@ def _speed_loop(
 
     def errors(values: dict[str, float]) -> np.ndarray:
         gains = {name: 1 / values[name] for name in names}
-        predicted = motion.speeds({**car, **values, **gains}, windows)
+        predicted = prediction.speeds({**car, **values, **gains}, windows)
         return (car["speed_scale"] * windows.raw_speed - predicted)[..., None]
 
     unknowns = {

@@ -1,1 +1,1 @@
-"""The example systems, trained with default settings and tried on plants of their own."""
+"""Another name for `python -m sim.benchmarks examples`."""

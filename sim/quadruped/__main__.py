@@ -10,11 +10,11 @@ from runtime import InputError
 from runtime.arguments import between
 from runtime.errors import run_command
 
-from .. import command
+from .. import command_line
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = command.parser("quadruped", "Walk an Aliengo to goals in MuJoCo.")
+    parser = command_line.parser("quadruped", "Walk an Aliengo to goals in MuJoCo.")
     add, which = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     which("--goals", type=Path, metavar="FILE.csv", help="start_x,start_y,goal_x,goal_y")
     which("--episodes", type=between(1, 10_000), default=100, help="of the paper's (default: 100)")
@@ -29,7 +29,8 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> int:
     arguments = _parser().parse_args()
     from ..parallel import run_all
-    from . import episode, goals, picture, video
+    from ..report import walk_picture
+    from . import episode, goals, video
 
     if arguments.video and arguments.video.suffix.lower() != ".gif":
         raise InputError(f"the video is an animated GIF, so {arguments.video} must end in .gif")
@@ -37,8 +38,8 @@ def main() -> int:
         episodes = goals.read(arguments.goals, arguments.seed)
     else:
         episodes = episode.papers(arguments.episodes, arguments.seed)
-    bundle = command.bundle_for("quadruped", arguments.bundle)
-    with command.controller_for(bundle, arguments) as controller:  # fail or compile once
+    bundle = command_line.bundle_for("quadruped", arguments.bundle)
+    with command_line.controller_for(bundle, arguments) as controller:  # fail or compile once
         backend, lookahead = controller.backend, controller.lookahead
     cycle = 1 / bundle.manifest["details"]["gait"]["frequency"]
     for index, one in enumerate(episodes):  # each push comes at another phase of the gait
@@ -51,10 +52,10 @@ def main() -> int:
 
     arguments.out.mkdir(parents=True, exist_ok=True)
     path = arguments.out / "walks.png"
-    picture.draw(episodes, walks).savefig(path, dpi=110)
+    walk_picture.draw(episodes, walks).savefig(path, dpi=110)
     report = {
         "episodes": len(walks),
-        **{name: sum(walk.outcome == name for walk in walks) for name in picture.COLOURS},
+        **{name: sum(walk.outcome == name for walk in walks) for name in walk_picture.COLOURS},
         "velocity_error": float(np.mean([walk.velocity_error for walk in walks])),
         "tilt_error_deg": float(np.mean([walk.tilt_error_deg for walk in walks])),
         "outcomes": [walk.outcome for walk in walks],
@@ -66,10 +67,10 @@ def main() -> int:
         "{episodes} episodes: {success} reached the goal, {failure} fell, {timeout} timed out\n"
         "Mean errors: {velocity_error:.3f} m/s, {tilt_error_deg:.2f} degrees\nPicture: {picture}"
     )
-    command.finish(arguments, report, [text.format(**report)])
+    command_line.finish(arguments, report, [text.format(**report)])
     if arguments.video:  # last, so that the results are out even where it cannot be made
         video.record(walks[0].poses, arguments.payload, arguments.video)
-        command.say(f"Video: {arguments.video}")
+        command_line.say(f"Video: {arguments.video}")
     return 0
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from runtime import InputError
-from runtime.files import table
+from runtime.files import csv_reader
 from runtime.files.text import read_text
 
 from .episode import Episode
@@ -22,7 +22,7 @@ def _plain(name: str) -> str:
     return re.sub("[^a-z]", "", re.sub(r"[\W_]m\W?$", "", name.lower()))
 
 
-def _places(found: table.Table) -> list[int]:
+def _places(found: csv_reader.Table) -> list[int]:
     wanted, width = [*map(_plain, COLUMNS)], found.values.shape[1]
     headings = [[*map(_plain, heading)] for heading in found.headings]
     for names in sorted(headings, key=lambda names: -len(set(names) & set(wanted)))[:1]:
@@ -38,7 +38,7 @@ def _places(found: table.Table) -> list[int]:
 
 def read(path: Path, seed: int) -> list[Episode]:
     """The ground's friction is drawn as in the paper."""
-    found = table.parse(path, read_text(path, 8))
+    found = csv_reader.parse(path, read_text(path, 8))
     if len(found.values) > MAX_GOALS:
         raise InputError(f"{path} has more than the limit of {MAX_GOALS:,} goals")
     rows = np.column_stack([*map(found.column, _places(found), COLUMNS)]).tolist()

@@ -9,7 +9,7 @@ from runtime.vehicle import Car
 from runtime.vehicle.car import GRAVITY
 from runtime.vehicle.track import ros_map
 
-from .. import command
+from .. import command_line
 from . import curve
 from .limits import Limits
 
@@ -53,17 +53,17 @@ def _limits(arguments: argparse.Namespace) -> Limits:
             f"--clearance is from the car's centre, so it must be over {car.width / 2:g} m"
         )
     if (arguments.speed or 0) > car.max_speed:
-        command.say(f"The top speed is the car's max_speed, {car.max_speed:g} m/s.")
+        command_line.say(f"The top speed is the car's max_speed, {car.max_speed:g} m/s.")
     if car.tyre_saturation and limits.grip > (most := car.grip_use * car.friction * GRAVITY):
-        command.say(f"The driver will keep to {most:.2f} m/s^2 unless you raise grip_use too.")
+        command_line.say(f"The driver will keep to {most:.2f} m/s^2 unless you raise grip_use too.")
     return limits
 
 
 def main() -> int:
     arguments = _parser().parse_args()
-    from . import files
-    from .ground import SPECK, Ground
-    from .line import make
+    from . import output_files
+    from .free_space import SPECK, Ground
+    from .raceline import make
 
     out, borders = arguments.out, arguments.map
     if out.is_dir() or out.suffix.lower() not in (".csv", ".txt"):
@@ -78,13 +78,16 @@ def main() -> int:
 
     direction = "clockwise" if curve.is_clockwise(line.points) else "anticlockwise"
     title = f"Predicted flying lap: {line.seconds:.2f} s for {line.length:.1f} m {direction}"
-    contents = {out: files.table(line, title), picture: files.picture(ground.map, line, title)}
+    contents = {
+        out: output_files.table(line, title),
+        picture: output_files.picture(ground.map, line, title),
+    }
     if len(line.specks):  # the driver takes every occupied cell of its borders for a wall
-        contents[image] = files.map_image(ground.map)
-        contents[cleaned], borders = files.map_yaml(ground.map, image.name), cleaned
+        contents[image] = output_files.map_image(ground.map)
+        contents[cleaned], borders = output_files.map_yaml(ground.map, image.name), cleaned
     _check_new(arguments, *contents)
     for path, content in contents.items():
-        files.write(path, content)
+        output_files.write(path, content)
 
     report = {
         "lap_time_s": line.seconds,
@@ -109,7 +112,7 @@ def main() -> int:
         f"Picture: {picture}",
         f"Drive it: python -m sim.vehicle {shlex.join(map(str, drive))}",
     ]
-    command.finish(arguments, report, lines)
+    command_line.finish(arguments, report, lines)
     return 0
 
 

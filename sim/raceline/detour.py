@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from . import curve
-from .ground import Ground
+from .free_space import Ground
 
 STEP, LANE, LANES = 0.1, 0.05, 30  # m along the lap, m across it, and lanes to each side
 SHIFTS = np.arange(-2, 3)  # lanes per step

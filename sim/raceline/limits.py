@@ -7,7 +7,7 @@ import numpy as np
 
 from runtime.vehicle import Car
 from runtime.vehicle.car import GRAVITY
-from runtime.vehicle.driver.plan import CRAWL, LOCK_USE, UNKNOWN_TOP_SPEED
+from runtime.vehicle.driver.planning.plan import CRAWL, LOCK_USE, UNKNOWN_TOP_SPEED
 
 from . import curve
 

@@ -7,10 +7,10 @@ speed, and an excess over the car's limits. The excess is costly, but keeps the 
 import numpy as np
 from scipy import sparse
 
-from runtime.vehicle.driver.plan import LOCK_USE
+from runtime.vehicle.driver.planning.plan import LOCK_USE
 
-from . import curve, quadratic
-from .ground import Ground
+from . import curve, qp_solver
+from .free_space import Ground
 from .limits import Limits, lap_time, squared_speeds
 
 SPACING = 0.2  # m
@@ -93,7 +93,7 @@ class _Round:
 
     def solve(self) -> np.ndarray:
         rows, bounds = sparse.vstack(self.rows), np.concatenate(self.bounds)
-        return self.move @ quadratic.solve(self.hessian, self.gradient, rows, bounds)
+        return self.move @ qp_solver.solve(self.hessian, self.gradient, rows, bounds)
 
 
 def _least_curvature(problem: _Round) -> None:

@@ -1,20 +1,20 @@
 from runtime.arguments import between
 from runtime.errors import run_command
 
-from .. import command
+from .. import command_line
 from .plant import Network
 
 CASES = {"in_distribution": "initial", "out_of_distribution": "out_of_distribution"}
 
 
 def main() -> int:
-    parser = command.parser("traffic", "Compare a bundle's gates with leaving them all open.")
+    parser = command_line.parser("traffic", "Compare a bundle's gates with leaving them all open.")
     parser.add_argument("--episodes", type=between(1, 10_000), default=100, help="default: 100")
     arguments = parser.parse_args()
-    from . import picture
+    from ..report import traffic_picture
 
-    bundle = command.bundle_for("traffic", arguments.bundle)
-    controller = command.controller_for(bundle, arguments)
+    bundle = command_line.bundle_for("traffic", arguments.bundle)
+    controller = command_line.controller_for(bundle, arguments)
     network = Network(bundle.manifest["details"]["network"])
     report = {"episodes": arguments.episodes, "backend": controller.backend}
     report["lookahead"] = controller.lookahead
@@ -37,8 +37,8 @@ def main() -> int:
             lines.append(f"{case:21} {name:11} {' '.join(columns)}".replace("_", " "))
     arguments.out.mkdir(parents=True, exist_ok=True)
     report["picture"] = str(arguments.out / "accumulation.png")
-    picture.draw(histories, network.dt).savefig(report["picture"], dpi=110)
-    command.finish(arguments, report, [*lines, f"Picture: {report['picture']}"])
+    traffic_picture.draw(histories, network.dt).savefig(report["picture"], dpi=110)
+    command_line.finish(arguments, report, [*lines, f"Picture: {report['picture']}"])
     return 0
 
 

@@ -8,7 +8,7 @@ from runtime.diagnostics import bench
 from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
-from .. import command
+from .. import command_line
 from . import circuit, fault_options, gym, lap, scene_options
 from .faults import Faults
 from .plant import Plant, SingleTrack
@@ -16,7 +16,7 @@ from .scene import Scene
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = command.parser("vehicle", "Drive a lap from a standing start.")
+    parser = command_line.parser("vehicle", "Drive a lap from a standing start.")
     add = parser.add_argument
     add("--track", type=Path, help="waypoints (default: a generated circuit)")
     add("--borders", type=Path, help="a centreline with widths, or a ROS map's YAML file")
@@ -77,21 +77,21 @@ def _plant(
         return SingleTrack(replace(car, friction=friction), pose, raw)
     plant = gym.Gym(car, pose, raw, track, arguments.model or "st", friction / car.friction, scene)
     walls = "the map's walls" if track.map else "no walls (give a ROS map as --borders)"
-    command.say(f"Driving in {plant.name}, with {walls}")
+    command_line.say(f"Driving in {plant.name}, with {walls}")
     return plant
 
 
 def main() -> int:
     arguments = _parser().parse_args()
-    from . import animation, picture
+    from ..report import lap_animation, lap_picture
 
     filmed = arguments.animate is not None
-    span = animation.span(arguments.animate or [])
-    bundle = command.bundle_for("vehicle", arguments.bundle)
-    controller = command.controller_for(bundle, arguments)
+    span = lap_animation.span(arguments.animate or [])
+    bundle = command_line.bundle_for("vehicle", arguments.bundle)
+    controller = command_line.controller_for(bundle, arguments)
     car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
     track = _track(arguments, car)
-    command.say(track.description)
+    command_line.say(track.description)
 
     raw, period = _is_raw(arguments, car), 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
@@ -129,15 +129,15 @@ def main() -> int:
     }
     if controller.lookahead:
         figures["Backend"] += f" of {controller.lookahead} steps"
-    picture.save(arguments.out, track, driven, figures, scene)
+    lap_picture.save(arguments.out, track, driven, figures, scene)
     report.update(backend=controller.backend, track_length_m=track.length)
     report.update(lookahead=controller.lookahead)
     report.update(picture=str(arguments.out / "lap.png"), page=str(arguments.out / "index.html"))
     figures.update(Picture=report["picture"], Report=report["page"])
     if filmed:
         figures["Animation"] = report["animation"] = str(arguments.out / "lap.gif")
-        animation.save(arguments.out / "lap.gif", track, car, driven, conditions, span)
-    command.finish(arguments, report, [f"{name}: {text}" for name, text in figures.items()])
+        lap_animation.save(arguments.out / "lap.gif", track, car, driven, conditions, span)
+    command_line.finish(arguments, report, [f"{name}: {text}" for name, text in figures.items()])
     return 0 if report["finished"] else 1
 
 

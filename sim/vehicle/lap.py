@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from runtime.diagnostics.bench import summary
 from runtime.vehicle import Car, Command, Driver, Lidar, Track
 
-from . import walls
+from . import wall_clearance
 from .faults import STOP, Actuators, Faults
 from .plant import STEP, Plant
 from .scanner import Scan
@@ -121,7 +121,7 @@ class _Detector:
 def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
     """The lap ends at the first thing that the body touches, whether or not the plant has walls."""
     lap = _drive(driver, plant, track, conditions)
-    wall = walls.first_contact(track, driver.view.car, lap.states)
+    wall = wall_clearance.first_contact(track, driver.view.car, lap.states)
     hits = np.flatnonzero(conditions.scene.clearances(driver.view.car, lap.states) <= 0).tolist()
     contact = min(hits + ([] if wall is None else [wall]), default=None)
     if contact is None:
@@ -193,7 +193,7 @@ def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
 
 def measure(lap: Lap, track: Track, car: Car) -> dict[str, Any]:
     errors = 100 * np.percentile(cross_track(track, lap.states[:, :2]), [50, 95, 100])
-    room = walls.clearances(track, car, lap.states)
+    room = wall_clearance.clearances(track, car, lap.states)
     return {
         "finished": lap.outcome == "finished",
         "outcome": lap.outcome,

@@ -9,7 +9,7 @@ import numpy as np
 from runtime.vehicle import Car, Track
 from runtime.vehicle.track.line import Line
 
-from . import walls
+from . import wall_clearance
 from .plant import STEP
 
 SIGHT = 10.0  # m, as the usual lidar
@@ -94,7 +94,7 @@ class Scene(NamedTuple):
             for one in self.bodies(index * STEP):
                 if math.dist(one[:2], state[:2]) < one.length + one.width + car.length:
                     own = Body(state[0], state[1], state[2], car.length, car.width)
-                    room = one.distance(walls.outline(car, state[None])[0])
+                    room = one.distance(wall_clearance.outline(car, state[None])[0])
                     inside = own.distance(np.array([one[:2]])) == 0  # a box smaller than the car
                     least[index] = min(least[index], 0.0 if inside else room)
         return least

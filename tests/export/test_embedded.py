@@ -12,11 +12,11 @@ from support import ROOT, Slider, need, run, shipped, untrained
 from toys import Hills, toy
 
 from export import footprint, target, writer
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle
-from runtime.diagnostics.check import check_backend
-from train.lowering.c_source import listing, literal
-from train.user import load_problem
+from runtime.diagnostics.parity import check_backend
+from train.lowering.codegen.c_source import listing, literal
+from train.problem_file import load_problem
 
 BOARD, HERE = ROOT / "examples/cortex-m4", ROOT / "tests/export"
 STRICT = ["-std=c11", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion"]

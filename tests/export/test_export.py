@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from support import ROOT, Slider, error_against_torch, need, refusal, shipped, untrained
 
-from export import graphs, target, writer
+from export import onnx_graphs, target, writer
 from runtime import BackendError, Controller
 from runtime.backends import NAMES
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle
-from runtime.diagnostics.check import check_backend
+from runtime.diagnostics.parity import check_backend
 from train import Variable
 from train.errors import TrainError
 from train.quadruped.problem import Quadruped
@@ -107,8 +107,8 @@ def test_a_failed_export_leaves_the_old_bundle_whole(tmp_path, monkeypatch):
     with pytest.raises(TrainError, match=r"`Tensor.mode`"):
         writer.export(untrained(Votes()), cpu, out)
     with monkeypatch.context() as patch:  # a generator that is wrong
-        real = graphs.network
-        patch.setattr(graphs, "network", lambda b, *given: b.op("Neg", real(b, *given)))
+        real = onnx_graphs.network
+        patch.setattr(onnx_graphs, "network", lambda b, *given: b.op("Neg", real(b, *given)))
         with pytest.raises(TrainError, match="onnxruntime backend failed its check"):
             writer.export(untrained(Slider()), cpu, out)
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before

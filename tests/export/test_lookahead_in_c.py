@@ -7,9 +7,9 @@ import pytest
 from support import ROOT, need
 from toys import Hills, Swerver
 
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle
-from runtime.diagnostics import check
+from runtime.diagnostics import parity
 
 CPUS = {  # a compiler and its flags, and what runs the result
     "sse2": (["gcc", "-march=x86-64", "-fsanitize=address,undefined"], []),
@@ -47,9 +47,9 @@ def test_a_c_program_equals_torch_and_a_step_allocates_nothing(kind, cpu, toy_bu
 @pytest.mark.parametrize("damaged", ["lookahead_costs", "lookahead_controls"])
 def test_check_covers_lookahead_and_can_fail(damaged, toy_bundles, monkeypatch):
     bundle = Bundle(toy_bundles(Hills))
-    found = check.check_backend(bundle, "native")
+    found = parity.check_backend(bundle, "native")
     assert found.outcome == "passed" and "lookahead's costs within" in found.detail
     recorded = vectors(bundle)
     recorded[damaged] *= 1.01
-    monkeypatch.setattr(check, "vectors", lambda _: recorded)
-    assert check.check_backend(bundle, "native").outcome == "failed"
+    monkeypatch.setattr(parity, "vectors", lambda _: recorded)
+    assert parity.check_backend(bundle, "native").outcome == "failed"

@@ -9,9 +9,9 @@ from support import ROOT, load_inputs, need, refusal, report, run, shipped, succ
 
 from runtime import BackendError, Controller, InputError, Status
 from runtime.backends.noise import Noise
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle
-from runtime.diagnostics import bench, check
+from runtime.diagnostics import bench, parity
 
 STATE = [0, 0.1, 0, 3, 0, 0, 0]
 REFERENCE = [0.0] * 12 + [4.0] * 4 + [1.0] * 6
@@ -160,8 +160,8 @@ def test_check_passes_and_can_fail(car_bundle, monkeypatch):
     assert "no such folder" in refusal("runtime", "check", "nowhere")
     recorded = vectors(Bundle(car_bundle))
     recorded["controls"][5, 1] += 0.002
-    monkeypatch.setattr(check, "vectors", lambda _: recorded)
-    assert check.check_backend(Bundle(car_bundle), "native").outcome == "failed"
+    monkeypatch.setattr(parity, "vectors", lambda _: recorded)
+    assert parity.check_backend(Bundle(car_bundle), "native").outcome == "failed"
 
 
 def test_bench_fails_against_a_faster_baseline(car_bundle, tmp_path):

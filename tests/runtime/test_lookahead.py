@@ -10,7 +10,7 @@ from export import target, writer
 from runtime import BackendError, Controller, InputError, Status
 from runtime.backends import NAMES
 from runtime.backends.noise import even
-from train.lookahead import Plan, Rollouts
+from train.lookahead.search import Plan, Rollouts
 from train.step import Step
 
 HOME, EAST = [0.0, 0.0], [4.0, 0.0]

@@ -7,7 +7,7 @@ from toys import Rover
 from runtime import Controller, Status
 from runtime.backends.base import Guarded
 from runtime.bundle import Bundle
-from runtime.watch import LOOK_EVERY
+from runtime.range_monitor import LOOK_EVERY
 
 WAYS = [{"backend": "native"}, {"backend": "onnxruntime"}, {"lookahead": True}]
 

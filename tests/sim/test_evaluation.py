@@ -10,11 +10,12 @@ import export
 import sim
 import train
 from runtime import InputError
-from sim.everyday import cases
-from train import checkpoint, trainer
-from train.check import check
-from train.user import load_problem
-from train.verdict import Figures, Verdict
+from sim.benchmarks.examples import cases
+from train import checkpoint
+from train.checks.problem_check import check
+from train.evaluation.verdict import Figures, Verdict
+from train.optim import trainer
+from train.problem_file import load_problem
 
 SHORT = {"warmup_updates": 350, "layer_updates": 10}
 

@@ -6,13 +6,14 @@ import pytest
 import torch
 from support import ROOT, Slider, settings_of
 
-from train import Problem, Scenario, Variable, checkpoint, penalties, restarts
+from train import Problem, Scenario, Variable, checkpoint
+from train.evaluation.policy_evaluation import judge
+from train.optim import penalties, restarts
+from train.optim.rollout import Rollout
+from train.optim.trainer import train
 from train.problem import draw
-from train.rollout import Rollout
+from train.problem_file import load_problem
 from train.step import Step
-from train.trainer import train
-from train.trial import judge
-from train.user import load_problem
 
 
 def _step(problem, **changes):

@@ -9,10 +9,10 @@ import torch
 from support import ROOT, Slider, refusal, settings_of, succeed
 
 from train import Scenario, Variable, checkpoint
-from train.check import check
+from train.checks.problem_check import check
 from train.errors import TrainError
-from train.trainer import train
-from train.user import load_problem
+from train.optim.trainer import train
+from train.problem_file import load_problem
 
 
 def test_the_tutorial(tmp_path):

@@ -9,7 +9,7 @@ from export import target, writer
 from runtime import BackendError, Controller, InputError, Status
 from train import Lookahead, Table, Variable
 from train.errors import TrainError
-from train.lowering.compiled import compiled, eager
+from train.lowering.codegen.compiled import compiled, eager
 
 RANDOM = np.random.default_rng(0)
 CELLS, PLACES = RANDOM.normal(size=(4, 7)), RANDOM.uniform(-3, 4, (300, 2))

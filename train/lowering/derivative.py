@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from .functions import sign, total
 from .graph import Node, dependents
+from .ops.scalar_functions import sign, total
 
 
 def _select(g: Node, y: Node, a: Node, b: Node, *_: Node) -> tuple[Node, ...]:

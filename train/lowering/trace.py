@@ -20,13 +20,13 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import TrainError
 from ..table import Table
-from . import functions, linalg, lookup, operators, ordering
 from .graph import Cells, Graph, Node, TooLarge
-from .indexing import INDEX_ARGUMENT, VARYING_SHAPE, Indexing, stand_in
-from .operators import MOVES, each
-from .shadows import Shadows
+from .ops import linalg, lookup, operators, scalar_functions, sorting
+from .ops.indexing import INDEX_ARGUMENT, VARYING_SHAPE, Indexing, stand_in
+from .ops.operators import MOVES, each
+from .tensor_nodes import Shadows
 
-RULES = {**operators.RULES, **linalg.RULES, **ordering.RULES}
+RULES = {**operators.RULES, **linalg.RULES, **sorting.RULES}
 # These take tensors, not nodes, so that a constant one can stay a table.
 LOOKUPS: dict[str, Callable[..., Any]] = {
     "searchsorted": lookup.searchsorted,
@@ -75,7 +75,9 @@ class _Tracer(TorchDispatchMode):
         """Look a constant array up by numbers that depend on the inputs."""
         cells = Cells(table.detach().float().numpy().copy(), self._slots.get(table.data_ptr()))
         op = self.graph.reader(cells)
-        return each(lambda node: functions.untruncated(node).call(op), self.shadows.nodes(numbers))
+        return each(
+            lambda node: scalar_functions.untruncated(node).call(op), self.shadows.nodes(numbers)
+        )
 
     def _move(self, func: Any, data: Sequence[int], args: Sequence[Any], kwargs: Any) -> Any:
         indices = tree_leaves([arg for place, arg in enumerate(args) if place not in data])
@@ -179,8 +181,8 @@ def _cast(name: str, nodes: Any, result: Tensor) -> Any:
     if result.is_floating_point() or name not in ("_to_copy", "copy", "add"):
         return nodes
     if result.dtype == torch.bool:
-        return each(lambda node: functions.where(node, 1.0, 0.0), nodes)
-    return each(functions.trunc, nodes)
+        return each(lambda node: scalar_functions.where(node, 1.0, 0.0), nodes)
+    return each(scalar_functions.trunc, nodes)
 
 
 def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:

@@ -1,16 +1,16 @@
 from pathlib import Path
 
-from .. import cli
+from .. import command_line
 from ..errors import run_command
 from . import network
 
 
 def main() -> int:
-    parser = cli.parser("train.traffic", "Train the gates of a traffic network.")
+    parser = command_line.parser("train.traffic", "Train the gates of a traffic network.")
     parser.add_argument("--network", type=Path, metavar="FILE.toml", help="default: the paper's")
     arguments = parser.parse_args()
     options = {"network": network.read(arguments.network)} if arguments.network else {}
-    return cli.run_built_in("traffic", arguments, **options)
+    return command_line.run_built_in("traffic", arguments, **options)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
 from pathlib import Path
 
-from .. import cli
+from .. import command_line
 from ..errors import run_command
 
 
 def main() -> int:
-    parser = cli.parser("train.vehicle", "Train the car's policy.")
+    parser = command_line.parser("train.vehicle", "Train the car's policy.")
     parser.add_argument("--car", type=Path, metavar="FILE.toml", help="one outside the usual range")
     arguments = parser.parse_args()
     from . import car_file
 
     options = {"car": car_file.read(arguments.car)} if arguments.car else {}
-    return cli.run_built_in("vehicle", arguments, **options)
+    return command_line.run_built_in("vehicle", arguments, **options)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..problem import Lookahead, Problem, Scenario, violation
 from ..settings import UNAIDED
 from ..table import Table
-from . import car_file, model, passing, scenarios
+from . import car_file, passing_cost, scenarios
+from . import dynamics as model
 from . import variables as v
 
 DAWDLE_SHARE, DAWDLE_SPEED = 0.95, 1.5  # below both this share of the plan and this many m/s
@@ -40,13 +41,13 @@ class Vehicle(Problem):
         "speed_times": v.SPEED_TIMES,
         "border_times": v.BORDER_TIMES,
         "min_preview_speed": v.MIN_PREVIEW_SPEED,
-        "passing": passing.SETTINGS,
-        "discs": passing.DISCS,
+        "passing": passing_cost.SETTINGS,
+        "discs": passing_cost.DISCS,
     }
 
     # Half a second. Brief changes, and only for a clear gain: a lasting one puts a corner off.
     lookahead = Lookahead(
-        steps=10, samples=16, decay=0.3, margin=0.05, goals=passing.GOALS, goal_share=0
+        steps=10, samples=16, decay=0.3, margin=0.05, goals=passing_cost.GOALS, goal_share=0
     )
     # The path by progress, which the driver sets. A speed below zero means that nobody has.
     path_curvature, path_speed = Table([0.0], changes=True), Table([-1.0], changes=True)
@@ -168,7 +169,9 @@ class Vehicle(Problem):
     def ask(
         self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor
     ) -> tuple[Tensor, Tensor]:
-        return passing.ask(state, reference, goal, passing.settings(self.passing_settings, state))
+        return passing_cost.ask(
+            state, reference, goal, passing_cost.settings(self.passing_settings, state)
+        )
 
     def judge_ahead(
         self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor, time: Tensor
@@ -176,13 +179,15 @@ class Vehicle(Problem):
         # A rollout that dawdles before a tight corner only puts its cost off past the last step.
         slowest = (DAWDLE_SHARE * reference[:, v.FIRST_SPEED]).clamp(max=DAWDLE_SPEED)
         dawdling = (slowest - state[:, 3]).relu() ** 2
-        car, given = v.named(parameters), passing.settings(self.passing_settings, state)
+        car, given = v.named(parameters), passing_cost.settings(self.passing_settings, state)
         progress, lateral, heading, speed = state[:, :4].unbind(-1)
         along = self.path_heading.at(progress)
         x = self.path_x.at(progress) - lateral * along.sin()
         y = self.path_y.at(progress) + lateral * along.cos()
-        near, contact = passing.obstacles((x, y, along + heading), speed, self.discs, time, given)
-        rough, wall = passing.manner(state, reference, car.friction, goal, given)
+        near, contact = passing_cost.obstacles(
+            (x, y, along + heading), speed, self.discs, time, given
+        )
+        rough, wall = passing_cost.manner(state, reference, car.friction, goal, given)
         cost = torch.where(given.on > 0, near + rough, 0.1 * car.constraint_weight * dawdling)
         return cost, torch.where(given.on > 0, contact + wall, 0.0)
 

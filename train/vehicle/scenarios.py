@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, interpolate
 
 from ..problem import Scenario, Variable, defaults
 from . import variables as v
-from .model import understeer
+from .dynamics import understeer
 
 POINTS = 256  # along each path; the spacing follows the episode's top speed
 DEFAULT_CAR_SHARE = 0.45

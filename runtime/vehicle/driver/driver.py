@@ -15,9 +15,9 @@ from ...errors import InputError
 from .. import drive_log
 from ..car import Car
 from ..track import Track
-from .loop import Loop, View
-from .obstacles import parse
-from .plan import plan
+from .control_loop import Loop, View
+from .planning.obstacles import parse
+from .planning.plan import plan
 from .records import Command, Measured
 
 

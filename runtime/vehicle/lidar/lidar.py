@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import InputError
 from ..car import Car
 from ..track import Track
-from .field import Field
-from .shapes import shapes
+from .clustering import shapes
+from .distance_field import Field
 from .tracker import Tracker
 
 RANGE = 9.9  # m: just short of the usual scanner's, which may report its limit for no return

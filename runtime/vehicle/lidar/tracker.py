@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..car import Car
-from .shapes import Shape
+from .clustering import Shape
 
 GATE = 0.6  # m from where an object was expected, within which a shape is that object
 NOISE = 0.03  # m, of a centre

@@ -11,8 +11,8 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 from visualization_msgs.msg import Marker, MarkerArray
 
-from ...once import Once
 from ...status import Status
+from ...warn_once import Once
 from ..driver import Driver
 
 STATUS_PERIOD = 0.5  # s

@@ -4,9 +4,9 @@ import logging
 import math
 from typing import NamedTuple
 
-from ...once import Once
+from ...warn_once import Once
+from .node_parameters import NO_TOPIC, Settings
 from .poses import Pose
-from .settings import NO_TOPIC, Settings
 
 SPEED_LIFE = 0.3  # s: one and a half intervals of a topic at 5 Hz
 APPLIED_LIFE = 0.15  # s: well within the time for which the driver knows its own commands again

@@ -20,11 +20,11 @@ from ..lidar import Lidar
 from ..track import Track
 from .displays import Displays, RosLog, headed
 from .inbox import Inbox
-from .pace import Pace
+from .node_parameters import read
 from .poses import Pose
 from .scans import Scans, not_about_malformed_obstacles
-from .settings import read
-from .sources import Sources
+from .step_timing import Pace
+from .subscriptions import Sources
 
 SEARCH_PERIOD = 0.1  # s between looks for topics that have no publisher yet
 SOONEST = 1e-4  # s: the shortest wait that the timer is given

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...once import Once
-from ..driver.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
+from ...warn_once import Once
+from ..driver.planning.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
 from .inbox import START_UP
-from .mount import Mount
 from .poses import Pose, frame_name, stamp_of
+from .scanner_mount import Mount
 
 SCAN_LIFE = 0.3  # s without a new scan: one and a half intervals of a scanner at 5 Hz
 SIGHT_LIFE = 0.5  # s from a scan's stamp: it may also have had to wait for a slow pose

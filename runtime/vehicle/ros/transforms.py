@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .mount import Mount, level_mount
 from .poses import Pose, frame_name, stamp_of
+from .scanner_mount import Mount, level_mount
 
 # s without news, after which a link is dead. Odometry must not outlive its localiser for longer.
 LINK_LIFE = 1.0

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...files import table as tables
-from ...files.table import Table
+from ...files import csv_reader as tables
+from ...files.csv_reader import Table
 from ...files.text import MEGABYTE, parse_yaml
-from .names import has_position, meaning, named
+from .column_names import has_position, meaning, named
 
 MAX_YAML_MEGABYTES = 2  # YAML is slow to parse
 MAX_COLUMNS = 64

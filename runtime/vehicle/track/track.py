@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ..car import Car
 from . import borders as border_sources
-from . import cleaning, ros_map, speeds, waypoints
+from . import cleaning, ros_map, waypoint_speeds, waypoints
 from .line import Line, fit
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,9 @@ def _line(path: Path, read: waypoints.Waypoints) -> Line:
     extras = {name: values[rows] for name, values in read.extras.items()}
     if "speed" in extras:
         given = read.extras["speed"]
-        extras["speed"] = speeds.along_path(read.points, given, forward, rows, closed, read.notes)
+        extras["speed"] = waypoint_speeds.along_path(
+            read.points, given, forward, rows, closed, read.notes
+        )
     line, moved = fit(read.points[rows], closed, extras)
     if dropped := len(read.points) - len(rows):
         read.notes.append(f"{dropped:,} left out as duplicates, jitter, steps back or overlap")

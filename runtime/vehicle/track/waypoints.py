@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...files import table as tables
-from ...files.table import Table
+from ...files import csv_reader as tables
+from ...files.csv_reader import Table
 from ...files.text import read_text
-from . import cleaning, documents, speeds
-from .columns import BY_VALUE, identify
-from .names import Columns, has_position, may_be_speed, meaning, named, speed_unit
+from . import cleaning, documents, waypoint_speeds
+from .column_names import Columns, has_position, may_be_speed, meaning, named, speed_unit
+from .waypoint_columns import BY_VALUE, identify
 
 MAX_MEGABYTES = 32
 MAX_LENGTH = 20_000  # m
@@ -156,7 +156,7 @@ def _check_path(table: Table, points: np.ndarray) -> None:
 
 
 def _check_forwards(table: Table, points: np.ndarray, speed: np.ndarray | None) -> None:
-    row = None if speed is None else speeds.first_reversing(points, speed)
+    row = None if speed is None else waypoint_speeds.first_reversing(points, speed)
     cause = "the speed is negative"
     if row is None:
         row, cause = cleaning.first_cusp(points), "the path turns back on itself"

@@ -9,8 +9,8 @@ from runtime.errors import InputError
 from runtime.vehicle import drive_log
 
 from ..recording import Recording
-from . import bags, drives, tables
-from .sources import ROLES, Choices, Source, assemble, missing
+from . import bags, csv_logs, driver_logs
+from .signal_selection import ROLES, Choices, Source, assemble, missing
 
 __all__ = ["add_options", "read"]
 
@@ -98,10 +98,10 @@ def read(paths: Sequence[Path], arguments: argparse.Namespace | None = None) -> 
                 if bags.is_bag(path):
                     offers[path] = bags.sources(path, choices, stack)
                 elif _is_drive(path):
-                    recordings.append(drives.read(path, choices))
+                    recordings.append(driver_logs.read(path, choices))
                 else:
-                    offers[path] = tables.sources(path, choices)
-            except tables.NotALog as error:
+                    offers[path] = csv_logs.sources(path, choices)
+            except csv_logs.NotALog as error:
                 if named or len(files) == 1:
                     raise
                 skipped.append(f"Left out {error}")

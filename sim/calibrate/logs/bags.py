@@ -13,8 +13,8 @@ from runtime.errors import InputError
 
 from ..recording import Signal
 from . import topics
-from .mend import MAX_SAMPLES, tidy, yaw_of
-from .sources import UNLIKELY, Choices, Source, is_named
+from .signal_cleaning import MAX_SAMPLES, tidy, yaw_of
+from .signal_selection import UNLIKELY, Choices, Source, is_named
 
 SUFFIXES = (".bag", ".db3", ".mcap")
 _WANDER = 0.5  # s: stamps that stray further from the recorder's clock do not run at its rate

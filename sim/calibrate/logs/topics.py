@@ -4,7 +4,7 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from .sources import UNLIKELY, words
+from .signal_selection import UNLIKELY, words
 
 WHEELS = -10  # the rank of dead reckoning
 _LOCALISERS = {"pf", "amcl", "slam", "vicon", "mocap", "optitrack", "vrpn", "qualisys", "truth"}

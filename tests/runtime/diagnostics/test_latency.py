@@ -10,11 +10,11 @@ from toys import Rover
 
 from runtime import BackendError, Controller
 from runtime.backends import NAMES
-from runtime.backends.recorded import vectors
+from runtime.backends.recorded_vectors import vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 from runtime.vehicle import Driver, Track
-from sim.compare import peers
+from sim.benchmarks.comparison.baselines import peers
 
 
 def medians(seconds=0.4, **calls):

@@ -7,7 +7,7 @@ from support import circle, drive, refusal, report, run, write_track
 
 from runtime import Controller, InputError, Status
 from runtime.vehicle import Driver, drive_log
-from runtime.vehicle.replay import replay
+from runtime.vehicle.log_playback import replay
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from PIL import Image
 from support import ROOT, circle, need, run, write_track
 
 from runtime.vehicle import Car, drive_log
-from runtime.vehicle.ros.settings import PARAMETERS
+from runtime.vehicle.ros.node_parameters import PARAMETERS
 
 pytestmark = pytest.mark.skipif(not find_spec("rclpy"), reason="needs the extra `ros-test`")
 ISOLATED = ["--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]

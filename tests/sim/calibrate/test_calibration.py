@@ -8,10 +8,11 @@ from support import ROOT, circle, drive, refusal, report, write_track
 
 from runtime import InputError
 from runtime.vehicle import Car
-from sim.calibrate import car_file, logs, rehearsal
+from sim.benchmarks import calibration_accuracy
+from sim.benchmarks.calibration_accuracy import by_hand, random_car
+from sim.calibrate import car_file_writer, logs
 from sim.calibrate.calibration import calibrate, uncovered
 from sim.calibrate.recording import Signal
-from sim.calibrate.rehearsal import by_hand, random_car
 from sim.vehicle.gym import Gym
 
 HEADER = "time,x,y,yaw,speed,command_speed,command_steering"
@@ -32,7 +33,7 @@ def save(found, path):
 
 @pytest.mark.parametrize("seed", [100, 101])
 def test_a_random_car_is_found_and_races(seed, car_bundle):
-    found = rehearsal.run((car_bundle, seed))
+    found = calibration_accuracy.run((car_bundle, seed))
     assert found["late_ms"] < 15 and found["gain_percent"] < 5 and found["trim_rad"] < 0.01
     assert len(found["outside"]) <= 1 and found["verdict"] == "good" and found["fitted_cm"] < 12
 
@@ -111,7 +112,7 @@ def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, co
     car = Car(friction=0.8, front_stiffness=5, rear_stiffness=5 * ratio)
     car = replace(car, tyre_saturation=1, delay=0.06, steering_lag=0.06)
     assert uncovered(controller.model, car) == []
-    assert rehearsal.race(controller, car, car, 0) < 8
+    assert calibration_accuracy.race(controller, car, car, 0) < 8
     assert "mass" in uncovered(controller.model, replace(car, mass=9))[0]
 
 
@@ -120,7 +121,7 @@ def test_the_gyms_pacejka_car_laps_spielberg(data, controller, car_bundle, tmp_p
     start = Car(min_steering=-0.5, max_steering=0.5, max_acceleration=5.0)
     plant = Gym(start, [0, 0, 0], False, write_track(tmp_path, circle(400, 314)), "std", 1.0)
     found = calibrate(controller.model, start, [by_hand(Car(), 1, plant=plant)], saturates=True)
-    (tmp_path / "car.toml").write_text(car_file.text(found))
+    (tmp_path / "car.toml").write_text(car_file_writer.text(found))
     files = data / "tracks/circuits/Spielberg/Spielberg"
     words = ["--track", f"{files}_raceline.csv", "--borders", f"{files}_map.yaml"]
     words += ["--car", tmp_path / "car.toml", "--out", tmp_path]

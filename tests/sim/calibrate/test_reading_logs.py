@@ -11,7 +11,7 @@ import pytest
 from runtime.errors import InputError
 from runtime.vehicle import drive_log
 from sim.calibrate import logs
-from sim.calibrate.logs import bags, tables
+from sim.calibrate.logs import bags, csv_logs
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 EPOCH = 1_700_000_000
@@ -116,7 +116,7 @@ def test_refusals_name_their_cause(tmp_path, monkeypatch):
         read(poses)
     with pytest.raises(InputError, match="share no time"):
         read(poses, write(tmp_path / "b.csv", {"t": T + 100, "V": T, "delta": T}))
-    monkeypatch.setattr(tables, "MAX_SAMPLES", 10)
+    monkeypatch.setattr(csv_logs, "MAX_SAMPLES", 10)
     with pytest.raises(InputError, match="limit of 10 rows"):
         read(poses)
 

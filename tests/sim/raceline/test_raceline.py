@@ -9,11 +9,12 @@ from scipy.spatial import cKDTree
 from runtime import InputError
 from runtime.vehicle import Car, Driver, Track
 from runtime.vehicle.track import ros_map
+from sim.benchmarks import lap_time as benchmark
 from sim.raceline import __main__ as cli
-from sim.raceline import benchmark, curve, files, loop, optimiser
-from sim.raceline.ground import Ground
+from sim.raceline import circuit_search, curve, optimiser, output_files
+from sim.raceline.free_space import Ground
 from sim.raceline.limits import Limits, lap_time, squared_speeds
-from sim.raceline.line import make
+from sim.raceline.raceline import make
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
 
@@ -30,8 +31,8 @@ def grid(walls, unknown=None, origin=(-9.0, -6.0, 0.0)):
 
 
 def saved(folder, found):
-    (folder / "m.png").write_bytes(files.map_image(found))
-    (folder / "m.yaml").write_bytes(files.map_yaml(found, "m.png"))
+    (folder / "m.png").write_bytes(output_files.map_image(found))
+    (folder / "m.yaml").write_bytes(output_files.map_yaml(found, "m.png"))
     return folder / "m.yaml"
 
 
@@ -81,7 +82,7 @@ def test_it_beats_the_line_of_least_curvature(plain, monkeypatch):
     ids=["thin walls", "in a hall", "a hole in the wall", "two islands", "a pocket"],
 )
 def test_the_circuit_is_found(walls):
-    points = loop.find(Ground(grid(walls)), LIMITS.clearance, [])
+    points = circuit_search.find(Ground(grid(walls)), LIMITS.clearance, [])
     assert curve.steps(points).sum() == pytest.approx(12 + 5 * np.pi, rel=0.03)
 
 
@@ -154,7 +155,7 @@ def test_a_logged_lap_gives_the_direction(plain, tmp_path):
 
 
 def test_a_centreline_may_run_through_a_box(plain, tmp_path):
-    np.savetxt(tmp_path / "c.csv", loop.find(Ground(grid(WALLS)), 0.3, []), delimiter=",")
+    np.savetxt(tmp_path / "c.csv", circuit_search.find(Ground(grid(WALLS)), 0.3, []), delimiter=",")
     ground = Ground(grid(WALLS | (ACROSS & (OFF > -0.3) & (OFF < 0.05))))
     line = make(ground, LIMITS, tmp_path / "c.csv")
     assert line.room > LIMITS.clearance - 0.01 and line.seconds < 1.05 * plain.seconds

@@ -7,7 +7,7 @@ from PIL import Image
 from support import refusal, report
 
 from runtime.bundle import Bundle
-from sim.vehicle import tick
+from sim.benchmarks import tick_time
 
 RACE = "--lidar --boxes 2 --opponent 0.6 --noise --delay 0.06".split()
 
@@ -40,7 +40,7 @@ def test_a_lidar_needs_a_map(car_bundle, tmp_path):
 
 
 def test_a_whole_tick_is_a_small_share_of_a_step_of_mppi(car_bundle):
-    found = tick.measure(Bundle(car_bundle))
+    found = tick_time.measure(Bundle(car_bundle))
     assert found["ticks"] > 30
     assert found["share"] < 0.6  # about three times what is measured
     assert found["lidar_us"] < 0.2 * found["mppi_us"]

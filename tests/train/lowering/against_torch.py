@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from export.onnx_builder import Builder
-from runtime.backends.onnx_runtime import cpu_session
-from train.lowering.compiled import compiled
+from runtime.backends.onnx.cpu import cpu_session
+from train.lowering.codegen.compiled import compiled
 from train.lowering.trace import trace
 
 

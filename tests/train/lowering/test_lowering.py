@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from train.errors import TrainError
-from train.lowering import c_source
+from train.lowering.codegen import c_source
 from train.lowering.trace import trace
 
 with torch.random.fork_rng():

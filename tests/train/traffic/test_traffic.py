@@ -10,11 +10,11 @@ from runtime import Controller
 from sim.traffic.plant import Network
 from train import checkpoint
 from train.errors import TrainError
-from train.lowering import c_source
+from train.lowering.codegen import c_source
 from train.lowering.trace import trace
+from train.optim.trainer import train
 from train.traffic import network
 from train.traffic.problem import Traffic
-from train.trainer import train
 
 PAPER = Traffic()
 TOWN = """

@@ -10,7 +10,7 @@ from support import circle, drive, error_against_torch, shipped, write_track
 
 from export import target
 from runtime import BackendError, Controller, Status, backends
-from runtime.backends import gpu
+from runtime.backends.gpu import device as gpu
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 

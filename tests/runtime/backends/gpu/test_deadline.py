@@ -15,11 +15,11 @@ from support import circle, write_track
 
 from export import target
 from runtime import BackendError, Controller, InputError, Status
-from runtime.backends import deadline, engine, tensor_rt
+from runtime.backends.gpu import deadline, engine, tensor_rt
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 from runtime.vehicle import Car, Driver
-from runtime.vehicle.ros import settings
+from runtime.vehicle.ros import node_parameters
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
 
@@ -171,7 +171,9 @@ def test_a_bad_deadline_is_refused(value, car_bundle):
 
 
 def test_the_node_reads_the_deadline_from_a_launch_files_text():
-    assert settings.read({"bundle": "b", "track": "t", "deadline": "0.02"}.get).deadline == 0.02
+    assert (
+        node_parameters.read({"bundle": "b", "track": "t", "deadline": "0.02"}.get).deadline == 0.02
+    )
 
 
 @pytest.mark.parametrize(

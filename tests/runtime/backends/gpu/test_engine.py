@@ -12,7 +12,8 @@ from support import ROOT, succeed
 from export import __main__ as export_command
 from runtime import BackendError, Controller
 from runtime import __main__ as runtime_command
-from runtime.backends import cache, engine
+from runtime.backends import cache
+from runtime.backends.gpu import engine
 from runtime.bundle import Bundle
 
 # What TensorRT 10.3's parser takes, of all that the exporter can write.
@@ -39,7 +40,7 @@ def test_the_real_builder_takes_the_policy(system, bundles):
     if not find_spec("tensorrt_rtx"):
         pytest.skip("needs tensorrt-rtx-cu12")
     code = (
-        "import sys, pathlib, tensorrt_rtx as trt; from runtime.backends.engine import build\n"
+        "import sys, pathlib, tensorrt_rtx as trt; from runtime.backends.gpu.engine import build\n"
         "model = pathlib.Path(sys.argv[1]).read_bytes()\n"
         "print(len(build(trt, model, 'fp32')))\n"
         "try: build(trt, model[:-40], 'fp32')\n"

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from export import target, writer
 from runtime import Controller
-from train.check import check
+from train.checks.problem_check import check
 
 DISCS = torch.arange(10.0).view(5, 2).sin()
 GRID = torch.arange(30.0).view(5, 6).cos()

@@ -10,8 +10,8 @@ from support import circle, drive, write_track
 
 from runtime import Controller, Status
 from runtime.vehicle import Car, Driver, drive_log
-from runtime.vehicle.driver.obstacles import MOST_GIVEN, parse
-from runtime.vehicle.replay import replay
+from runtime.vehicle.driver.planning.obstacles import MOST_GIVEN, parse
+from runtime.vehicle.log_playback import replay
 from sim.vehicle.plant import SingleTrack
 from sim.vehicle.scene import Body, Opponent, Scene
 

@@ -6,11 +6,11 @@ import pytest
 from support import circle, write_track
 
 from runtime import Status
-from runtime.once import Once
 from runtime.vehicle import Car
-from runtime.vehicle.driver import safety
 from runtime.vehicle.driver.records import Place, State
-from runtime.vehicle.driver.safety import Situation
+from runtime.vehicle.driver.safety import supervisor as safety
+from runtime.vehicle.driver.safety.supervisor import Situation
+from runtime.warn_once import Once
 
 
 def at(progress=1.0, lateral=0.0, heading=0.0, **rest):

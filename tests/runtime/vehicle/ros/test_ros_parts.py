@@ -8,15 +8,15 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from runtime.errors import InputError
-from runtime.vehicle.ros import settings
+from runtime.vehicle.ros import node_parameters
 from runtime.vehicle.ros.inbox import Inbox
-from runtime.vehicle.ros.pace import Pace
 from runtime.vehicle.ros.poses import Pose, frame_name
+from runtime.vehicle.ros.step_timing import Pace
 from runtime.vehicle.ros.transforms import Transforms
 
 
 def read(**given):
-    return settings.read({"bundle": "b", "track": "t", **given}.get)
+    return node_parameters.read({"bundle": "b", "track": "t", **given}.get)
 
 
 def link(parent, child, stamp, shift=(0, 0, 0), turn=(0, 0, 0, 1)):

@@ -9,9 +9,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from runtime.errors import InputError
-from runtime.vehicle.ros import settings
-from runtime.vehicle.ros.mount import Mount, parse_mount
+from runtime.vehicle.ros import node_parameters
 from runtime.vehicle.ros.poses import Pose
+from runtime.vehicle.ros.scanner_mount import Mount, parse_mount
 from runtime.vehicle.ros.scans import Scan, Scans, read_scan
 from runtime.vehicle.ros.transforms import Transforms
 
@@ -52,7 +52,7 @@ def play(scans, start, end, make=scan, mount=CENTRED, every=1):
 
 def test_settings_of_scans():
     def read(**given):
-        return settings.read({"bundle": "b", "track": "t", **given}.get)
+        return node_parameters.read({"bundle": "b", "track": "t", **given}.get)
 
     for borders in ("", "centreline.csv"):
         with pytest.raises(InputError, match="scan_topic needs a ROS map"):

@@ -8,9 +8,9 @@ from support import circle, drive
 
 from runtime import InputError
 from runtime.vehicle import Car, Track
-from runtime.vehicle.driver.plan import plan
+from runtime.vehicle.driver.planning.plan import plan
 from runtime.vehicle.track import ros_map
-from runtime.vehicle.track.speeds import CRAWL
+from runtime.vehicle.track.waypoint_speeds import CRAWL
 
 ROWS = [[10, 0, 2], [5, 0, 1], [0, 1, 2]]
 

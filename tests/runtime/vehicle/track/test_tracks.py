@@ -10,7 +10,7 @@ from support import ROOT, circle, drive, refusal, report, write_track
 
 from runtime import InputError
 from runtime.vehicle import Car, Track
-from runtime.vehicle.driver.plan import plan
+from runtime.vehicle.driver.planning.plan import plan
 from train.vehicle import car_file
 from train.vehicle.problem import Vehicle
 

@@ -1,0 +1,1 @@
+"""The backends for NVIDIA GPUs: TensorRT with CuPy, and onnxruntime's CUDA provider."""

@@ -1,0 +1,1 @@
+"""The backend that runs a bundle's generated C on the CPU."""

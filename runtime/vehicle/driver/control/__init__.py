@@ -1,0 +1,1 @@
+"""Choose the control, and turn it into a command."""

@@ -1,0 +1,36 @@
+"""The line as tables, in which a lookahead's rollouts find the path ahead of them."""
+
+import numpy as np
+
+from ....backends.native.table_inputs import Tables
+from ...track.line import Line
+
+PREVIEW = 1.5  # s past a rollout's end that the policy looks, with room for a car above its plan
+NO_LIMIT = 1e3  # m/s
+
+
+class Road:
+    def __init__(self, line: Line, curvature: np.ndarray, seconds: float) -> None:
+        """`curvature` is the line's as the policy is shown it. `seconds` is a rollout's length."""
+        # A closed line goes on into the next lap, for as far as a rollout can see.
+        reach = round((seconds + PREVIEW) * max(line.extras["speed"].max(), 2) / line.spacing)
+        rows = {"curvature": curvature, **line.extras}
+        self._cells = {
+            f"path_{name}": np.ascontiguousarray(line.padded(rows[name], reach), np.float32)
+            for name in ("curvature", "speed", "left", "right")
+        }
+        # From the line's start, since float32 is too coarse for a surveyor's coordinates.
+        self.origin, turned = complex(*line.points[0]), line.padded(line.heading, reach)
+        x, y = (line.padded(axis, reach) for axis in (line.points - line.points[0]).T)
+        for name, cells in (("x", x), ("y", y), ("heading", np.unwrap(turned))):
+            self._cells[f"path_{name}"] = cells.astype(np.float32)
+        self._limit = self._cells["speed_limit"] = np.full(1, NO_LIMIT, np.float32)
+        self._origin, self._spacing = -reach * line.spacing, line.spacing
+
+    def show(self, tables: Tables, speed_limit: float = NO_LIMIT) -> None:
+        """Call it before each step, since another driver may have used the controller."""
+        self._limit[0] = speed_limit
+        given = tables.given.get("speed_limit")
+        if given is None or given.cells is not self._limit:
+            for name, cells in self._cells.items():
+                tables.set(name, cells, self._origin, self._spacing)

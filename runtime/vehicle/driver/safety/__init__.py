@@ -1,0 +1,1 @@
+"""Decide whether it is safe to drive."""

@@ -1,0 +1,1 @@
+"""Every measurement in the manual. `python -m sim.benchmarks` lists them."""

@@ -1,0 +1,1 @@
+"""Step-MPPI beside fair baselines: control quality, shifts of the world, and latency."""

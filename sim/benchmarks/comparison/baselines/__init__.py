@@ -1,0 +1,1 @@
+"""What Step-MPPI is compared with: full MPPI, and other ways to run the same step."""

@@ -1,0 +1,1 @@
+"""The systems that are compared, and one closed-loop episode of each."""

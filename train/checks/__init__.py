@@ -1,0 +1,1 @@
+"""What `python -m train --check` finds in a problem before it is trained."""

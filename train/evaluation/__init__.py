@@ -1,0 +1,1 @@
+"""Closed-loop episodes of a trained policy, and the verdict on them."""

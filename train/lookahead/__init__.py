@@ -1,0 +1,1 @@
+"""Lookahead in torch: the search that the generated C must equal."""

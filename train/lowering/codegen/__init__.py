@@ -1,0 +1,1 @@
+"""Write scalar expressions as C."""

@@ -1,0 +1,1 @@
+"""The rules that turn each torch operator into scalar expressions."""

@@ -1,0 +1,1 @@
+"""Training: the MPPI layer, closed-loop rollouts, the loss and the trainer."""
