@@ -24,7 +24,9 @@ class Arm(Problem):
 
     def dynamics(self, state, control, reference, parameters, dt):
         shoulder, elbow, a, b = state.unbind(-1)
-        cos, sin, outer = elbow.cos(), elbow.sin(), 4.905 * (shoulder + elbow).cos()
+        cos = elbow.cos()
+        sin = elbow.sin()
+        outer = 4.905 * (shoulder + elbow).cos()
         inertia = 0.25 * torch.stack([3 + 2 * cos, 1 + cos, 1 + cos, torch.ones_like(cos)], dim=-1)
         inner = 9.81 * shoulder.cos() + outer - 0.25 * sin * b * (2 * a + b)
         load = torch.stack([inner, outer + 0.25 * sin * a**2], dim=-1) + 0.1 * state[:, 2:]
@@ -36,7 +38,8 @@ class Arm(Problem):
         return 10 * ((tip(state[:, :2]) - reference) ** 2).sum(-1) + effort
 
     def features(self, state, reference, parameters):
-        angles, error = state[:, :2], reference - tip(state[:, :2])
+        angles = state[:, :2]
+        error = reference - tip(state[:, :2])
         return torch.cat([angles.sin(), angles.cos(), state[:, 2:], error, reference], dim=-1)
 
     def sample(self, count, steps):

@@ -17,9 +17,13 @@ class CartPole(Problem):
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
         x, angle, speed, spin = state.unbind(-1)
-        mass, length, sin, cos = parameters[:, 0], 0.5, angle.sin(), angle.cos()
+        mass = parameters[:, 0]
+        length = 0.5
+        sin = angle.sin()
+        cos = angle.cos()
         push = (control[:, 0] + mass * sin * (length * spin**2 - 9.81 * cos)) / (1 + mass * sin**2)
-        speed, spin = speed + dt * push, spin + dt * (9.81 * sin - push * cos) / length
+        speed = speed + dt * push
+        spin = spin + dt * (9.81 * sin - push * cos) / length
         return torch.stack([x + dt * speed, angle + dt * spin, speed, spin], dim=-1)
 
     def cost(self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:

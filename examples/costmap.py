@@ -18,7 +18,8 @@ class Costmap(Problem):
     costmap = Table([[0.0]], changes=True)  # the robot calls set_table("costmap", ...)
 
     def dynamics(self, state, control, reference, parameters, dt):
-        (speed, turn), yaw = control.unbind(-1), state[:, 2]
+        (speed, turn) = control.unbind(-1)
+        yaw = state[:, 2]
         return state + dt * torch.stack([speed * yaw.cos(), speed * yaw.sin(), turn], dim=-1)
 
     def cost(self, state, control, reference, parameters):
@@ -27,7 +28,8 @@ class Costmap(Problem):
         return distance + 0.01 * (control**2).sum(-1) + 100 * occupied
 
     def features(self, state, reference, parameters):
-        (x, y), yaw = (reference - state[:, :2]).unbind(-1), state[:, 2]
+        (x, y) = (reference - state[:, :2]).unbind(-1)
+        yaw = state[:, 2]
         return torch.stack([x * yaw.cos() + y * yaw.sin(), y * yaw.cos() - x * yaw.sin()], dim=-1)
 
     def sample(self, count, steps):
@@ -43,7 +45,9 @@ class Costmap(Problem):
 if __name__ == "__main__":
     controller = Controller.load(export.write(fit(Costmap())), lookahead=True)
     x, y = np.mgrid[-5:5:0.02, -5:5:0.02]
-    grid, goal, path = np.zeros((500, 500), np.float32), [2.8, 0], [np.array([-2.8, 0, 0])]
+    grid = np.zeros((500, 500), np.float32)
+    goal = [2.8, 0]
+    path = [np.array([-2.8, 0, 0])]
     controller.set_table("costmap", grid, origin=-5, spacing=0.02)  # not copied
     for step in range(100):
         if step % 20 == 0 and step < 60:  # an obstacle appears 1.2 m ahead

@@ -21,8 +21,10 @@ class Quadrotor(Problem):
     def dynamics(self, state, control, reference, parameters, dt):
         position, velocity, angles, rates = state.split(3, dim=-1)
         rates = rates + dt * (control @ LEVERS - rates.cross(rates * INERTIA, dim=-1)) / INERTIA
-        (sr, sp, sy), (cr, cp, cy) = angles.sin().unbind(-1), angles.cos().unbind(-1)
-        (p, q, r), lift = rates.unbind(-1), control.sum(-1) / MASS
+        (sr, sp, sy) = angles.sin().unbind(-1)
+        (cr, cp, cy) = angles.cos().unbind(-1)
+        (p, q, r) = rates.unbind(-1)
+        lift = control.sum(-1) / MASS
         heading = (q * sr + r * cr) / cp.clamp(min=0.2)
         turning = torch.stack([p + heading * sp, q * cr - r * sr, heading], dim=-1)
         push = [
@@ -43,7 +45,8 @@ class Quadrotor(Problem):
 
     def sample(self, count, steps):
         state = (2 * torch.rand(count, 12) - 1) * torch.tensor([1, 1, 0.3, 1]).repeat_interleave(3)
-        push, time = 1.5 * torch.randn(count, 1, 3), self.dt * torch.arange(steps)[:, None]
+        push = 1.5 * torch.randn(count, 1, 3)
+        time = self.dt * torch.arange(steps)[:, None]
         goal = [push * time**2 / 2, push * time, push.expand(-1, steps, -1)]
         return Scenario(state, torch.cat(goal, dim=-1))
 

@@ -25,8 +25,10 @@ def write(
     from .writer import export
 
     if isinstance(run, tuple):
-        problem, run = problem or run.problem, run.folder
-    chosen, step = load(target), checkpoint.load(os.path.expanduser(run), problem)
+        problem = problem or run.problem
+        run = run.folder
+    chosen = load(target)
+    step = checkpoint.load(os.path.expanduser(run), problem)
     folder = Path(out or f"bundles/{step.problem.name}-{chosen.name}").expanduser()
     export(step, chosen, folder)
     return folder

@@ -13,7 +13,8 @@ DEFAULT_RUN = Path("runs/vehicle")
 
 def _build_engine(folder: Path) -> str:
     """An engine runs only where it was built, so one is of use only on the target itself."""
-    bundle, later = Bundle(folder), "Copy the bundle, then on the device: python -m runtime build"
+    bundle = Bundle(folder)
+    later = "Copy the bundle, then on the device: python -m runtime build"
     try:
         if engine.mismatches(bundle):
             return f"This machine is not the target. {later} {folder.name}"

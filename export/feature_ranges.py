@@ -15,7 +15,8 @@ from train.lowering.graph import Node, needed
 from train.problem import draw
 from train.step import Step
 
-EPISODES, SEED = 256, 3
+EPISODES = 256
+SEED = 3
 STRAYS = 1  # episodes that are ignored at each end of a range: one that diverged would hide all
 # Training draws far more episodes than these, and a network holds up for a little way beyond them.
 MARGIN = 0.25  # of a range's width, on each side
@@ -25,9 +26,12 @@ LEAST_MARGIN = 0.1  # of the network's inputs, which are about 1 in size: it bar
 @torch.no_grad()
 def _extremes(step: Step) -> Tensor:
     """(3, features + inputs): the lowest, usual and highest that the policy's mean meets."""
-    horizon, policy = step.settings.horizon, step.policy
+    horizon = step.settings.horizon
+    policy = step.policy
     scenario = draw(step.problem, EPISODES, horizon, SEED)
-    state, reach, mean = scenario.state, torch.tensor(-torch.inf), torch.tensor(0.0)
+    state = scenario.state
+    reach = torch.tensor(-torch.inf)
+    mean = torch.tensor(0.0)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(SEED)  # `reference_at` may draw numbers
         for index in range(horizon):
@@ -49,7 +53,8 @@ def _short(values: Sequence[float]) -> list[float]:
 def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
     """The manifest's `ranges`. A feature that is not watched has no limits."""
     extremes = _extremes(step).T.tolist()
-    first, count = sum(step.sizes[:2]), len(features)
+    first = sum(step.sizes[:2])
+    count = len(features)
     inputs = [(low, high) for low, _, high in extremes[count : count + sum(step.sizes[:3])]]
     # `tune` answers for a parameter, unless training varied it over a range that is not declared.
     tuned = {
@@ -60,10 +65,12 @@ def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
     entries = []
     for feature, (low, usual, high) in zip(features, extremes[:count], strict=True):
         sources = sorted(node.position for node in needed([feature]) if node.op == "input")
-        margin, skew = max(MARGIN * (high - low), LEAST_MARGIN), (high - usual) - (usual - low)
+        margin = max(MARGIN * (high - low), LEAST_MARGIN)
+        skew = (high - usual) - (usual - low)
         # A feature that is usually near one end, as an amount near zero is, has a thin tail at the
         # other. That side gets as much more as it reaches further.
-        below, above = margin + max(-skew, 0), margin + max(skew, 0)
+        below = margin + max(-skew, 0)
+        above = margin + max(skew, 0)
         limits = np.clip([low - below, high + above], -3e38, 3e38).tolist()
         watched = not tuned.issuperset(sources)
         entries.append({"limits": _short(limits) if watched else None, "inputs": sources})

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from runtime.bundle import Bundle
 from train.errors import TrainError
 
-COMPILER, SIZE = "arm-none-eabi-gcc", "arm-none-eabi-size"
+COMPILER = "arm-none-eabi-gcc"
+SIZE = "arm-none-eabi-size"
 FLAGS = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -O2".split()
 LIBRARY_STACK = 32  # bytes for a function that has no figure: memcpy and its like
 
@@ -50,7 +51,9 @@ def _stack(graph: str, entry: str) -> int:
 
 def measure(bundle: Bundle) -> dict[str, Footprint]:
     """Of a program that uses the single step, and of one that uses lookahead."""
-    prefix, source, found = bundle.manifest["prefix"], bundle.folder.resolve(), {}
+    prefix = bundle.manifest["prefix"]
+    source = bundle.folder.resolve()
+    found = {}
     upper = prefix.upper()
     uses = {
         "the single step": (f"{upper}_BYTES", ["init", "step"]),

@@ -39,7 +39,8 @@ def _variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
 def _learnt(step: Step, program: Program) -> list[bool]:
     """For each parameter: whether the network sees it, and training varied it."""
     seen = {node.position for node in needed(program.features) if node.op == "input"}
-    first, drawn = sum(step.sizes[:2]), step.examples(256).split(step.sizes, dim=-1)[2]
+    first = sum(step.sizes[:2])
+    drawn = step.examples(256).split(step.sizes, dim=-1)[2]
     varied = (drawn != drawn[:1]).any(0).tolist()
     return [first + index in seen and varies for index, varies in enumerate(varied)]
 
@@ -64,7 +65,9 @@ def _tables(step: Step) -> list[dict[str, Any]]:
 def describe(
     rollouts: Rollouts, program: Program, target: Target, name: str | None = None
 ) -> dict[str, Any]:
-    step, problem, declared = rollouts.step, rollouts.problem, rollouts.declared
+    step = rollouts.step
+    problem = rollouts.problem
+    declared = rollouts.declared
     manifest: dict[str, Any] = {
         "format_version": bundle.FORMAT_VERSION,
         "problem": problem.name,

@@ -9,8 +9,11 @@ SLACK = 320  # bytes of counters, pointers and alignment
 
 def constants(values: Mapping[str, Any]) -> dict[str, int]:
     """From the other values of the templates. A part that is rounded up counts by the lane."""
-    states, controls, inputs = values["states"], values["controls"], values["inputs"]
-    size, per_sample = controls + values["goals"], FLOAT * (2 + controls) // 2
+    states = values["states"]
+    controls = values["controls"]
+    inputs = values["inputs"]
+    size = controls + values["goals"]
+    per_sample = FLOAT * (2 + controls) // 2
     vectors = values["work"] + inputs + controls + states + 2
     floats = 2 * values["widest"] + inputs + controls + values["proposal"] + values["prepared"]
     ahead = 2 * values["widest"] + values["draws"] + 2 * size + values["references"]

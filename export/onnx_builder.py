@@ -48,7 +48,8 @@ class Builder:
         return self.op("Gather", tensor, self.constant(rows, np.int64), axis=0)
 
     def read(self, cells: np.ndarray, numbers: str) -> str:
-        zero, last = self.constant(0), self.constant(len(cells) - 1)
+        zero = self.constant(0)
+        last = self.constant(len(cells) - 1)
         kept = self.op("Min", self.op("Where", self.op("Less", zero, numbers), numbers, zero), last)
         index = self.op("Cast", kept, to=onnx.TensorProto.INT32)
         return self.op("Gather", self.constant(cells), index, axis=0)
@@ -99,7 +100,8 @@ class _Evaluation:
         arrays: Mapping[str, str],
         sampled: Sequence[str],
     ) -> None:
-        self.builder, self.arrays = builder, arrays
+        self.builder = builder
+        self.arrays = arrays
         self.places: dict[Node, tuple[str, int]] = {}
         self.lengths: dict[str, int] = {}
         self.varying = dependents(outputs, sampled)
@@ -121,7 +123,9 @@ class _Evaluation:
     def _compute(self, group: Sequence[Node]) -> None:
         columns = zip(*(node.args for node in group), strict=True)
         args = [self._stack(column[:1] if len(set(column)) == 1 else column) for column in columns]
-        builder, op, cells = self.builder, group[0].op, group[0].cells
+        builder = self.builder
+        op = group[0].op
+        cells = group[0].cells
         tensor = builder.read(cells.values, args[0]) if cells else builder.apply(op, args)
         self.lengths[tensor] = len(group)
         self.places.update({node: (tensor, row) for row, node in enumerate(group)})

@@ -52,8 +52,10 @@ def _cholesky(builder: Builder, proposal: str, count: int) -> str:
 
 
 def step(program: Program, opset: int) -> onnx.ModelProto:
-    builder, count = Builder(), program.controls
-    op, inputs = builder.op, builder.reshape("inputs", -1, 1)
+    builder = Builder()
+    count = program.controls
+    op = builder.op
+    inputs = builder.reshape("inputs", -1, 1)
     proposal = _proposal(builder, program, inputs)
     mean = builder.gather(proposal, range(count))
     offsets = op("Gemm", _cholesky(builder, proposal, count), "noise", transB=1)
@@ -78,7 +80,8 @@ def step(program: Program, opset: int) -> onnx.ModelProto:
 
 def dynamics(program: Program, opset: int) -> onnx.ModelProto:
     builder = Builder()
-    columns, end = builder.op("Transpose", "rows"), program.inputs + program.controls
+    columns = builder.op("Transpose", "rows")
+    end = program.inputs + program.controls
     arrays = {
         "inputs": columns,
         "control": builder.gather(columns, range(program.inputs, end)),

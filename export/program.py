@@ -71,7 +71,8 @@ def lower_lookahead(rollouts: Rollouts, live: Sequence[Table]) -> dict[str, list
 def lower(step: Step, live: Sequence[Table] = ()) -> Program:
     """The `live` tables are read at run time, which only the C can do."""
     traced = partial(trace, live=live)
-    policy, inputs = step.policy, step.examples(1)
+    policy = step.policy
+    inputs = step.examples(1)
     layers = [(weight.numpy(), bias.numpy()) for weight, bias in policy.layers()]
     raw = torch.zeros(1, len(layers[-1][1]))
     proposal = policy.finish(raw)

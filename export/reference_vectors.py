@@ -11,7 +11,8 @@ from train.step import Step
 COUNT = 32
 CANDIDATES = 4
 STEADY = 1e-5  # of a control's range
-LOOKAHEAD_COUNT, LOOKAHEAD_TRIES = 3, 8
+LOOKAHEAD_COUNT = 3
+LOOKAHEAD_TRIES = 8
 STEADY_COST = 3e-5  # relative
 
 
@@ -47,7 +48,8 @@ def record(step: Step) -> dict[str, np.ndarray]:
 
 def _two_calls(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
     """The costs and controls of a fresh controller's call, and of the warm-started one after it."""
-    memory, found = torch.zeros(2 * rollouts.size), []
+    memory = torch.zeros(2 * rollouts.size)
+    found = []
     for call in range(2):
         noise = torch.from_numpy(even(0, call, plan.samples, rollouts.controls, rollouts.goals))
         found.append(rollouts.search(inputs, memory, noise, plan))
@@ -57,7 +59,8 @@ def _two_calls(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> tuple[Tensor, 
 
 def record_lookahead(rollouts: Rollouts) -> dict[str, np.ndarray]:
     """Inputs whose rollouts rounding cannot move. Where long rollouts are chaotic, shorter ones."""
-    step, own = rollouts.step, rollouts.plan
+    step = rollouts.step
+    own = rollouts.plan
     kept: list[tuple[Tensor, ...]] = []
     for steps in (own.steps, min(2, own.steps)):
         plan = own._replace(steps=steps)

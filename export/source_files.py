@@ -63,11 +63,15 @@ def _network(program: Program) -> dict[str, object]:
     """The weights in the layout of network.h, and the calls that apply them."""
     numbers: list[float] = []
     across: list[str] = []  # the same layers, with a sample in each lane
-    calls, widest, source, target = [], len(program.features) + 1, "a", "b"
+    calls = []
+    widest = len(program.features) + 1
+    source = "a"
+    target = "b"
     for index, (weight, bias) in enumerate(program.layers):
         rows = np.vstack([bias, weight.T])
         rows = np.pad(rows, [(0, weight.shape[1] % 2), (0, -len(bias) % 16)])
-        inputs, width = len(rows) - 1, rows.shape[1]
+        inputs = len(rows) - 1
+        width = rows.shape[1]
         calls.append(f"dense(weights + {len(numbers)}, {source}, {inputs}, {width}, {target});")
         hidden = index + 1 < len(program.layers)
         if hidden:
@@ -91,7 +95,8 @@ def _sampling_functions(
     program: Program, interleave: int = 1, live: bool = False
 ) -> list[Function]:
     """`prepare`, `score` and `constrain`."""
-    sampled, write = {"prepared": False, "control": True}, partial(function, live=live)
+    sampled = {"prepared": False, "control": True}
+    write = partial(function, live=live)
     return [
         write("prepare", program.prepare, {"inputs": False, "proposal": False}, False),
         write("score", program.score, sampled, True, interleave, program.controls),
@@ -162,10 +167,8 @@ def generate(
     """The text of each file, by its name. In `fixed`, no table can be replaced."""
     tables = list(changing(rollouts.problem).values())
     in_step = any(table["in_step"] for table in manifest["tables"])
-    program, write = (
-        lower(rollouts.step, tables) if in_step else fixed,
-        partial(function, live=True),
-    )
+    program = lower(rollouts.step, tables) if in_step else fixed
+    write = partial(function, live=True)
     # Interleaving keeps a wide core busy. On a small one it only fills the flash and the stack.
     prepare, score, constrain = _sampling_functions(program, 1 if bare_metal else TILE, True)
     functions = [

@@ -34,7 +34,8 @@ def _write(step: Step, target: Target, folder: Path, name: str | None) -> None:
         step = copy.copy(step)
         step.settings = replace(step.settings, samples=target.samples)
     check_lookahead(step.problem, step.settings)
-    program, rollouts = lower(step), Rollouts(step)
+    program = lower(step)
+    rollouts = Rollouts(step)
     manifest = describe(rollouts, program, target, name)
     shared = len(program.prepare) + 9 * program.controls + 16
     if "tensorrt" in target.backends and shared > MAX_SHARED_FLOATS:

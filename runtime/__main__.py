@@ -34,7 +34,9 @@ def _check(bundle: Bundle, arguments: argparse.Namespace) -> Report:
 
 def _build(bundle: Bundle, arguments: argparse.Namespace) -> Report:
     """Loading a backend builds whatever it lacks."""
-    built, lines, report = [], [], dict[str, Any]()
+    built = []
+    lines = []
+    report = dict[str, Any]()
     on_gpu = "tensorrt" in bundle.manifest["target"]["backends"]
     for name in arguments.backend or ["tensorrt" if on_gpu else "native"]:
         if name == "tensorrt":
@@ -68,7 +70,8 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
 
         bundle.require("vehicle")
         track = Track.load(arguments.track)
-    controllers, unavailable = [], {}
+    controllers = []
+    unavailable = {}
     options = {"samples": arguments.samples, "lookahead": arguments.lookahead}
     options["deadline"] = STARTING  # a slow step must be timed, and not cut short
     for name in arguments.backend or (["native"] if arguments.lookahead else backends.NAMES):
@@ -80,7 +83,8 @@ def _bench(bundle: Bundle, arguments: argparse.Namespace) -> Report:
             unavailable[name] = str(error)
     if not controllers:
         raise BackendError("no backend can run here.\n  " + "\n  ".join(unavailable.values()))
-    steps, samples = controllers[0].lookahead, controllers[0].samples
+    steps = controllers[0].lookahead
+    samples = controllers[0].samples
     if saved and bool(saved.get("lookahead")) != bool(steps):
         how = "without" if steps else "with"
         raise InputError(f"{arguments.baseline} was measured {how} --lookahead, unlike this run")

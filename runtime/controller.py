@@ -49,7 +49,8 @@ class Controller:
     def __init__(
         self, bundle: Bundle, backend: Backend, seed: int, samples: int, watched: bool = False
     ) -> None:
-        self._bundle, self.seed = bundle, seed
+        self._bundle = bundle
+        self.seed = seed
         self._backend: Backend | None = backend
         self.backend: str = backend.name
         self.samples = samples
@@ -59,7 +60,8 @@ class Controller:
         self.control_names = bundle.names("controls")
         # A baseline that stands in for the backend has no network to watch.
         self._watch: Watch | None = Watch(bundle, backend) if watched else None
-        self._run, self._control = (self._watch or backend).run, backend.control
+        self._run = (self._watch or backend).run
+        self._control = backend.control
         self.lookahead = backend.lookahead.plan.steps if backend.lookahead else 0
         self.model = Model(bundle, backend)
         self.tuner = Tuner(self.model)
@@ -136,7 +138,8 @@ class Controller:
     def _take_future(self, state: Any, reference: Any) -> None:
         """Take a reference with a row for each step, or raise. The single step needs the first."""
         try:
-            rows, shape = np.asarray(reference, np.float32), np.asarray(state, np.float32).shape
+            rows = np.asarray(reference, np.float32)
+            shape = np.asarray(state, np.float32).shape
         except (TypeError, ValueError):
             raise self._wrong_shape(state, reference) from None
         timed = rows.shape[1:] == self._sizes[1:] and len(rows) > 0
@@ -226,7 +229,8 @@ class Controller:
 
         A float32 array in C order is not copied, so later writes to it count from the next step.
         """
-        tables, known = self.model.tables, self._bundle.names("tables")
+        tables = self.model.tables
+        known = self._bundle.names("tables")
         if name not in known:
             raise unknown("table", name, known)
         if tables is None:
@@ -245,8 +249,10 @@ class Controller:
 
     def close(self) -> None:
         """Free the backend's memory now, unless that would wait for a stalled GPU."""
-        backend, self._backend = self._backend, None
-        self._run, self._watch = _closed, None
+        backend = self._backend
+        self._backend = None
+        self._run = _closed
+        self._watch = None
         self.model.detach()
         self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
         self._control = self._control.copy()

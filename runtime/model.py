@@ -14,7 +14,8 @@ class Model:
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
         self.bundle = bundle
         self.inputs = Inputs(bundle.manifest, backend.inputs)
-        self.tables, self.lookahead = backend.tables, backend.lookahead
+        self.tables = backend.tables
+        self.lookahead = backend.lookahead
         self._backend: Backend | None = backend
 
     def parameter_index(self, name: str) -> int:
@@ -42,12 +43,14 @@ class Batch:
     """
 
     def __init__(self, model: Model, count: int) -> None:
-        self._model, size = model, len(model.inputs.packed)
+        self._model = model
+        size = len(model.inputs.packed)
         self.rows = np.zeros((count, size + len(model.inputs.low) + 1), np.float32)
         self.inputs = Inputs(model.bundle.manifest, self.rows[:, :size])
         self.control, self.dt = self.rows[:, size:-1], self.rows[:, -1]
         self._results = np.zeros((count, len(model.inputs.state) + 1), np.float32)
-        self.next_state, self.cost = self._results[:, :-1], self._results[:, -1]
+        self.next_state = self._results[:, :-1]
+        self.cost = self._results[:, -1]
         self.inputs.tuning[:] = model.inputs.tuning
 
     def predict(self) -> None:

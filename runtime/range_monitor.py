@@ -19,8 +19,10 @@ class Watch:
     """`run` is the backend's, but adds OUTSIDE to the status of a step that left the ranges."""
 
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
-        self._bundle, self._backend = bundle, backend
-        self._run, self._polled = backend.run, False
+        self._bundle = bundle
+        self._backend = backend
+        self._run = backend.run
+        self._polled = False
         if bundle.manifest["ranges"] is None or not isinstance(backend, Watchable):
             return
         try:
@@ -29,8 +31,10 @@ class Watch:
             log.warning("Inputs outside the training range will not be noticed: %s", error)
             return
         self._low, self._high = feature_limits(bundle.manifest)
-        self._interval, self._due = max(1, int(LOOK_EVERY / bundle.manifest["dt"])), 1
-        self._run, self._polled = backend.run_watched or backend.run, not backend.run_watched
+        self._interval = max(1, int(LOOK_EVERY / bundle.manifest["dt"]))
+        self._due = 1
+        self._run = backend.run_watched or backend.run
+        self._polled = not backend.run_watched
 
     @property
     def run(self) -> Callable[[], int]:
@@ -53,11 +57,13 @@ class Watch:
 
     def warn(self) -> None:
         """Name the inputs behind the feature that is furthest out, the most unusual first."""
-        ranges, feature = self._bundle.manifest["ranges"], int(self._excess().argmax())
+        ranges = self._bundle.manifest["ranges"]
+        feature = int(self._excess().argmax())
         names = [name for group in GROUPS[:3] for name in self._bundle.names(group)]
         found = []
         for index in ranges["features"][feature]["inputs"]:
-            value, (low, high) = float(self._backend.inputs[index]), ranges["inputs"][index]
+            value = float(self._backend.inputs[index])
+            (low, high) = ranges["inputs"][index]
             unusual = max(low - value, value - high, 0) / max(high - low, 1e-9)
             seen = f" (training saw {low:.3g} to {high:.3g})" if unusual else ""
             found.append((unusual, f"{names[index]} = {value:.3g}{seen}"))

@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 
 def within(name: str, value: Any, low: float | None, high: float | None) -> float:
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    low = -math.inf if low is None else low
+    high = math.inf if high is None else high
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (abs(number) < 3e38 and np.float32(low) <= np.float32(number) <= np.float32(high)):
         raise InputError(f"{name} must be a finite number from {low:g} to {high:g}, not {value!r}")
@@ -28,7 +29,8 @@ def within(name: str, value: Any, low: float | None, high: float | None) -> floa
 
 class Tuner:
     def __init__(self, model: Model) -> None:
-        self._model, self._once = model, Once(log)
+        self._model = model
+        self._once = Once(log)
 
     def _find(self, group: str, name: str) -> tuple[int, dict[str, Any]]:
         names = self._model.bundle.names(group)
@@ -46,11 +48,13 @@ class Tuner:
         """`enforced` means that the caller sees to whatever the network cannot see."""
         inputs = self._model.inputs
         new = Inputs(self._model.bundle.manifest, inputs.packed.copy())
-        untrained, unseen = {}, {}
+        untrained = {}
+        unseen = {}
         for name, value in parameters.items():
             index, variable = self._find("parameters", name)
             new.parameters[index] = number = within(name, value, variable["low"], variable["high"])
-            (low, high), default = variable["trained"] or (-math.inf, math.inf), variable["default"]
+            (low, high) = variable["trained"] or (-math.inf, math.inf)
+            default = variable["default"]
             if not low <= number <= high:
                 untrained[name] = f"{name} = {number:g} (trained from {low:g} to {high:g})"
             elif not variable["learnt"] and abs(number - default) > NOTABLE * abs(default):
@@ -61,7 +65,8 @@ class Tuner:
                 raise InputError(f"the bounds of {name} must be (low, high), not {pair!r}")
             low = within(f"the lower bound of {name}", pair[0], variable["low"], variable["high"])
             high = within(f"the upper bound of {name}", pair[1], low, variable["high"])
-            new.low[index], new.high[index] = low, high
+            new.low[index] = low
+            new.high[index] = high
             if high - low < (1 - NOTABLE) * (variable["high"] - variable["low"]):
                 unseen[f"bounds of {name}"] = f"{name} from {low:g} to {high:g}"
         if temperature is not None:

@@ -8,7 +8,8 @@ class Once:
     """Logs each kind of message the first time, and never again."""
 
     def __init__(self, log: logging.Logger) -> None:
-        self._log, self._said = log, set[Hashable]()
+        self._log = log
+        self._said = set[Hashable]()
 
     def is_new(self, kind: Hashable) -> bool:
         """True once for each kind."""

@@ -30,10 +30,8 @@ def _draw(bundle: Bundle, found: episodes.Episodes, path: Path) -> None:
     rows = math.ceil(len(panels) / 3)
     figure = Figure(figsize=(11, 2.6 * rows), layout="constrained")
     for index, (label, values) in enumerate(panels, 1):
-        axes, time = (
-            figure.add_subplot(rows, 3, index),
-            np.arange(len(values)) * bundle.manifest["dt"],
-        )
+        axes = figure.add_subplot(rows, 3, index)
+        time = np.arange(len(values)) * bundle.manifest["dt"]
         axes.plot(time, values, color="tab:blue", alpha=0.35, linewidth=0.8)
         axes.set_title(label, parse_math=False, fontsize="medium")
         axes.set_xlabel("time (s)")
@@ -55,7 +53,8 @@ def main() -> int:
     command_line.add_common(parser, "model")
     arguments = parser.parse_args()
 
-    bundle, problem = Bundle(arguments.bundle), None
+    bundle = Bundle(arguments.bundle)
+    problem = None
     controller = command_line.controller_for(bundle, arguments)
     try:
         if arguments.problem:
@@ -75,7 +74,10 @@ def main() -> int:
         raise InputError(str(error)) from None
     path = arguments.out / "episodes.png"
     _draw(bundle, found, path)
-    states, costs, failed, steps = found.states, found.costs, found.failed_steps, starts.steps
+    states = found.states
+    costs = found.costs
+    failed = found.failed_steps
+    steps = starts.steps
     report = {
         "episodes": states.shape[1],
         "steps": steps,

@@ -71,7 +71,8 @@ def sampled(problem: "Problem", count: int, steps: int, seed: int) -> Starts:
 def warn_of_other_dynamics(problem: "Problem", controller: Controller, starts: Starts) -> None:
     import torch
 
-    state, inputs = starts.state[:1], controller.model.inputs
+    state = starts.state[:1]
+    inputs = controller.model.inputs
     inputs.parameters[:] = starts.parameters[0]
     reference = np.atleast_2d(starts.reference(0, state[0], 0))[:1]
     control = (0.3 * inputs.low + 0.7 * inputs.high)[None]
@@ -96,10 +97,15 @@ def _safe_control(controller: Controller) -> np.ndarray:
 
 def on_model(controller: Controller, starts: Starts, idle: bool = False) -> Episodes:
     """With `idle`, the safe control is applied throughout."""
-    count, model, safe = len(starts.state), controller.model, _safe_control(controller)
+    count = len(starts.state)
+    model = controller.model
+    safe = _safe_control(controller)
     states, controls, references = _blank(controller, count, starts.steps)
-    costs, failed, batch = np.empty((starts.steps, count), np.float32), 0, model.batch(1)
-    states[0], batch.dt[:] = starts.state, controller.dt
+    costs = np.empty((starts.steps, count), np.float32)
+    failed = 0
+    batch = model.batch(1)
+    states[0] = starts.state
+    batch.dt[:] = controller.dt
     for index in range(count):
         controller.reset()
         batch.inputs.parameters[:] = model.inputs.parameters[:] = starts.parameters[index]
@@ -107,11 +113,13 @@ def on_model(controller: Controller, starts: Starts, idle: bool = False) -> Epis
             state = states[step, index]
             reference = starts.reference(index, state, step)
             control, status = (safe, Status.OK) if idle else controller.step(state, reference)
-            batch.inputs.state[:], batch.control[:] = state, control
+            batch.inputs.state[:] = state
+            batch.control[:] = control
             batch.inputs.reference[:] = references[step, index] = np.atleast_2d(reference)[0]
             batch.predict()
             states[step + 1, index], costs[step, index] = batch.next_state[0], batch.cost[0]
-            controls[step, index], failed = control, failed + (status is not Status.OK)
+            controls[step, index] = control
+            failed = failed + (status is not Status.OK)
     return Episodes(states, controls, references, costs, starts.parameters, failed)
 
 
@@ -143,7 +151,9 @@ def on_plant(
     import torch
 
     states, controls, references = _blank(controller, plant.episodes, plant.steps)
-    safe, failed, manifest = _safe_control(controller), 0, controller.model.bundle.manifest
+    safe = _safe_control(controller)
+    failed = 0
+    manifest = controller.model.bundle.manifest
     default = Inputs(manifest, default_inputs(manifest)).reference
     for index in range(plant.episodes):
         controller.reset()
@@ -155,7 +165,8 @@ def on_plant(
             references[step:, index] = default if reference is None else np.atleast_2d(reference)[0]
             seen, _, terminated, truncated, _ = plant.environment.step(control)
             states[step + 1 :, index], reference = _observed(controller, plant.observe(seen))
-            controls[step:, index], failed = control, failed + (status is not Status.OK)
+            controls[step:, index] = control
+            failed = failed + (status is not Status.OK)
             if terminated or truncated:
                 break
     parameters = np.tile(controller.model.inputs.parameters, (plant.episodes, 1))

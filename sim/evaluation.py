@@ -62,8 +62,11 @@ def judge(
     controller: Controller, problem: Problem | None, run: Callable[..., Episodes]
 ) -> tuple[verdict.Verdict, Episodes]:
     """The verdict, and the episodes of `controller`. `run` takes a controller, and `idle`."""
-    bundle, asked, notes = controller.model.bundle, bool(controller.lookahead), []
-    own, hints = run(controller), []
+    bundle = controller.model.bundle
+    asked = bool(controller.lookahead)
+    notes = []
+    own = run(controller)
+    hints = []
     found = {asked: figures(own, bundle, problem)}
     try:
         other = Controller.load(bundle.folder, seed=controller.seed, lookahead=not asked)

@@ -19,7 +19,8 @@ def run_all(function: Callable[[Job], Outcome], jobs: Sequence[Job], unit: str) 
     if workers < 2:
         return [function(job) for job in tqdm(jobs, unit=unit, disable=None)]
     # Not forked: a copy of a process that has started CUDA or torch's threads cannot use them.
-    context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
+    context = multiprocessing.get_context("spawn")
+    deaf = (signal.SIGINT, signal.SIG_IGN)
     pool = ProcessPoolExecutor(workers, context, initializer=signal.signal, initargs=deaf)
     try:
         results = pool.map(function, jobs)

@@ -39,10 +39,13 @@ def _draw(drive: drive_log.Drive, again: np.ndarray, title: str, path: Path) -> 
 
     figure = Figure(figsize=(11, 6), layout="constrained")
     axes = figure.subplot_mosaic("me;mv;ms;mt", width_ratios=[1.2, 1])
-    poses, stamps, statuses = drive.given[:, :2], drive.given[:, 7], drive.commands[:, 4]
+    poses = drive.given[:, :2]
+    stamps = drive.given[:, 7]
+    statuses = drive.commands[:, 4]
     even = np.arange(len(poses)) * drive.header["period"]
     time = stamps - stamps[0] if (np.diff(stamps) >= 0).all() and stamps[0] >= 0 else even
-    good, errors = (np.abs(poses) < 1e8).all(1), np.full(len(poses), np.nan)
+    good = (np.abs(poses) < 1e8).all(1)
+    errors = np.full(len(poses), np.nan)
     if good.any():
         errors[good] = 100 * cross_track(track_of(drive), poses[good])
     axes["m"].plot(*poses[good].T, ".", markersize=2, label="poses given")

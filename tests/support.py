@@ -82,7 +82,8 @@ def load_inputs(controller, row):
 
 def error_against_torch(step, controller, count, seed=0):
     """The largest difference over random states, as a share of each control's range."""
-    noise, worst = Noise(seed, controller.samples, step.policy.controls), 0.0
+    noise = Noise(seed, controller.samples, step.policy.controls)
+    worst = 0.0
     for row in step.examples(count, seed=7):
         expected = step(row[None], torch.from_numpy(noise.draw())[None])[0]
         control, status = controller.step(*load_inputs(controller, row.numpy()))
@@ -134,7 +135,8 @@ def circle(radius=8.0, count=200):
 
 def drive(controller, track, car=None, real=None, told=None, log=None, **conditions):
     """A lap on the built-in plant, and its figures."""
-    conditions, car = lap.Conditions(**conditions), car or Car()
+    conditions = lap.Conditions(**conditions)
+    car = car or Car()
     told = conditions.delay if told is None else told
     driver = Driver(controller, track, conditions.period, told, car=car, log=log)
     plant = SingleTrack(real or car, lap.start_pose(driver), conditions.full_state)

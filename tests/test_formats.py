@@ -22,7 +22,8 @@ EXPECTED = json.loads((FIRST / "expected.json").read_text())
 
 
 def test_a_checkpoint(system):
-    step, expected = checkpoint.load(FIRST / system), EXPECTED[system]
+    step = checkpoint.load(FIRST / system)
+    expected = EXPECTED[system]
     control = step(torch.tensor([expected["inputs"]]), torch.ones(1, 1, step.policy.controls))
     np.testing.assert_allclose(control[0], expected["control"], rtol=1e-3, atol=1e-4)
 
@@ -90,10 +91,8 @@ def test_a_bundle_with_lookahead_and_a_table():
 
 def test_a_run_of_format_2(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-2" / "stopped", tmp_path / "run")
-    settings, first = (
-        checkpoint.load(folder, Slider()).settings,
-        (folder / "metrics.csv").read_text(),
-    )
+    settings = checkpoint.load(folder, Slider()).settings
+    first = (folder / "metrics.csv").read_text()
     train(Slider(), settings, folder, resume=True)
     assert settings.restart_share == 0.3 and (folder / "metrics.csv").read_text().startswith(first)
 

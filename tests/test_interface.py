@@ -57,7 +57,8 @@ def test_commands(command):
 @pytest.mark.parametrize("place", ARGUMENTS)
 def test_positional_arguments(place):
     module, path = place.split(":")
-    found, released = import_module(module), ARGUMENTS[place].split()
+    found = import_module(module)
+    released = ARGUMENTS[place].split()
     for name in path.split("."):
         found = getattr(found, name)
     assert list(inspect.signature(found).parameters)[: len(released)] == released

@@ -16,10 +16,12 @@ def find(problem: Problem, state: Tensor, reference: Tensor, parameters: Tensor)
     low, high = bounds(problem.controls).chunk(2)
     control = torch.lerp(low, high, torch.linspace(0.1, 0.9, ROWS)[:, None])
     given = torch.cat([state, reference], dim=-1)[torch.arange(ROWS) % len(state)]
-    parameters, size = parameters[torch.arange(ROWS) % len(state)], state.shape[1]
+    parameters = parameters[torch.arange(ROWS) % len(state)]
+    size = state.shape[1]
 
     def outcome(rows: Tensor) -> Tensor:
-        now, wanted = rows[:, :size], rows[:, size:]
+        now = rows[:, :size]
+        wanted = rows[:, size:]
         later = problem.dynamics(now, control, wanted, parameters, torch.tensor(float(problem.dt)))
         change = later - now  # as a point on a circle, since the dynamics may wrap it
         cost = problem.cost(later, control, wanted, parameters)

@@ -24,7 +24,9 @@ from .settings import UNAIDED, Settings, merge
 from .step import Step
 
 FORMAT_VERSION = 2
-DESCRIPTION, BEST, LATEST = "checkpoint.json", "policy.safetensors", "resume.safetensors"
+DESCRIPTION = "checkpoint.json"
+BEST = "policy.safetensors"
+LATEST = "resume.safetensors"
 # The only code that a checkpoint can cause to be imported.
 BUILT_IN = {"vehicle": "Vehicle", "quadruped": "Quadruped", "traffic": "Traffic"}
 _CURE = "Restore it from a copy, or train again"
@@ -116,7 +118,8 @@ def load_tensors(path: Path, description: Mapping[str, Any]) -> dict[str, Tensor
 
 def _outcomes(step: Step, inputs: Tensor) -> Tensor:
     """The next states and costs, for controls across their range."""
-    policy, inputs = step.policy, inputs.to(step.dt.device)
+    policy = step.policy
+    inputs = inputs.to(step.dt.device)
     raw = torch.arange(len(inputs) * policy.controls).to(inputs).sin().view(len(inputs), -1)
     return step.advance(inputs, policy.mean(raw)).cpu()
 

@@ -59,7 +59,8 @@ def run(problem: "Problem", arguments: argparse.Namespace) -> int:
     from .evaluation.policy_evaluation import announce
     from .optim.trainer import train
 
-    folder, settings = _folder(problem, arguments), settings_for(problem, arguments)
+    folder = _folder(problem, arguments)
+    settings = settings_for(problem, arguments)
     if arguments.check:
         check(problem, settings)
         print(f"{problem.name} can be trained and exported")

@@ -24,7 +24,8 @@ def blaming(what: str) -> Iterator[None]:
     except SyntaxError as error:
         raise TrainError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     except Exception as error:
-        frames, package = traceback.extract_tb(error.__traceback__), str(Path(__file__).parent)
+        frames = traceback.extract_tb(error.__traceback__)
+        package = str(Path(__file__).parent)
         own = [f for f in frames if not f.filename.startswith((package, "<"))]
         line = user_line(own)
         where = "" if line == "an unknown line" else f" at {line}"

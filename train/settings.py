@@ -93,15 +93,18 @@ def unknown_key(key: str, known: Iterable[str], where: str) -> TrainError:
 
 def _checked(key: str, value: Any, default: Any, where: str) -> Any:
     if key in _CHOICES:
-        good, wanted = value in _CHOICES[key], " or ".join(map(repr, _CHOICES[key]))
+        good = value in _CHOICES[key]
+        wanted = " or ".join(map(repr, _CHOICES[key]))
     elif isinstance(default, bool):
-        good, wanted = isinstance(value, bool), "true or false"
+        good = isinstance(value, bool)
+        wanted = "true or false"
     elif isinstance(default, tuple):
         good = isinstance(value, list | tuple) and 0 < len(value) <= 16
         good = good and all(type(size) is int and 0 < size <= 2048 for size in value)
         wanted = "a list of up to 16 layer widths, each from 1 to 2048"
     else:
-        whole, limit = isinstance(default, int), _LIMITS.get(key, math.inf)
+        whole = isinstance(default, int)
+        limit = _LIMITS.get(key, math.inf)
         good = type(value) in ((int,) if whole else (int, float)) and math.isfinite(value)
         good = good and (value >= 0 if key in _MAY_BE_ZERO else value > 0) and value <= limit
         wanted = f"a {'whole ' * whole}number {'from' if key in _MAY_BE_ZERO else 'above'} 0"

@@ -26,7 +26,8 @@ class Step(nn.Module):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__()
-        self.problem, self.settings = problem, settings
+        self.problem = problem
+        self.settings = settings
         groups = problem.states, problem.references, problem.parameters
         self.sizes = [*map(len, groups), len(problem.controls), len(problem.controls), 1]
         tuning = torch.cat([bounds(problem.controls), torch.tensor([settings.temperature])])
@@ -51,7 +52,8 @@ class Step(nn.Module):
     @torch.no_grad()
     def _scale_cost_to_go(self, inputs: Tensor) -> None:
         """At first, a state's usual change across the samples costs `cost_to_go` temperatures."""
-        centre, settings = self.policy.centre.expand(len(inputs), -1), self.settings
+        centre = self.policy.centre.expand(len(inputs), -1)
+        settings = self.settings
         offsets = torch.randn(centre.shape) * self.policy.half_range * settings.start_spread
         change = self.advance(inputs, centre + offsets) - self.advance(inputs, centre)
         variance = change[:, :-1].square().mean(0)
@@ -131,6 +133,7 @@ class Step(nn.Module):
         """
         proposal = self.policy(self.features(inputs))
         mean, cholesky = self.policy.gaussian(proposal)
-        context, temperature = self.context(inputs, proposal), inputs[:, -1:, None]
+        context = self.context(inputs, proposal)
+        temperature = inputs[:, -1:, None]
         control = autograd_layer(eager(self.score), context, mean, cholesky, noise, temperature)
         return self.constrain(inputs, control)

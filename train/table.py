@@ -37,7 +37,8 @@ class Table:
         start, step = (part.expand(values.dim()) for part in given)
         if (step <= 0).any():
             raise TrainError(f"a Table's spacing must be above 0, not {spacing!r}")
-        self.changes, self.shape = changes, tuple(values.shape)
+        self.changes = changes
+        self.shape = tuple(values.shape)
         self.cells = values.flatten().clone()
         # For each axis: the origin, the cells per unit of position, and the last cell's number.
         self.axes = torch.stack([start, 1 / step, torch.tensor(self.shape) - 1], dim=1).float()
@@ -52,8 +53,10 @@ class Table:
             raise TrainError(
                 f"this Table is {len(self.shape)}-D, and at() was given {len(position)} positions"
             )
-        cells, axes = self.cells.to(position[0].device), self.axes.to(position[0].device)
-        sides, shares = [], []
+        cells = self.cells.to(position[0].device)
+        axes = self.axes.to(position[0].device)
+        sides = []
+        shares = []
         for value, (origin, density, last) in zip(position, axes, strict=True):
             place = ((value - origin) * density).clamp(min=0).minimum(last)
             known = torch.where(place > 0, place, 0.0).detach()  # never NaN

@@ -84,7 +84,8 @@ class Guarded:
         except BackendError:
             model = self._model
             assert isinstance(model, Watchable)
-            read, inputs = model.feature_reader(), self.inputs
+            read = model.feature_reader()
+            inputs = self.inputs
 
             def features() -> np.ndarray:
                 model.inputs[:] = inputs

@@ -29,7 +29,8 @@ def table(seed: int, samples: int, controls: int) -> np.ndarray:
 
 def even(seed: int, call: int, samples: int, controls: int, goals: int) -> np.ndarray:
     """Lookahead's noise at a call, even on (-1, 1): a row for each sample, as the C draws it."""
-    draws, numbers = controls + 1 + 2 * goals, np.arange(samples, dtype=np.uint32)[:, None]
+    draws = controls + 1 + 2 * goals
+    numbers = np.arange(samples, dtype=np.uint32)[:, None]
     columns = np.arange(draws, dtype=np.uint32)
     paired = (numbers >= UNPAIRED) & (columns <= controls)
     counters = np.where(paired, numbers & ~np.uint32(1), numbers) * np.uint32(draws) + columns

@@ -25,7 +25,8 @@ def largest_error(bundle: Bundle, backend: "Backend", recorded: Mapping[str, np.
     The backend must be fresh, with seed 0 and the bundle's samples. It is left as it was.
     """
     ranges = [control["high"] - control["low"] for control in bundle.manifest["controls"]]
-    before, error = backend.inputs.copy(), 0.0
+    before = backend.inputs.copy()
+    error = 0.0
     for inputs, expected in zip(recorded["inputs"], recorded["controls"], strict=True):
         backend.inputs[:] = inputs
         error = error if backend.run() == Status.OK else math.inf

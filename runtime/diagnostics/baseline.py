@@ -30,7 +30,8 @@ def load(path: Path, problem: str) -> dict[str, Any]:
     text = read_text(path, 1)
     try:
         saved = json.loads(text)
-        newer, other = saved["format_version"] > FORMAT_VERSION, saved["problem"] != problem
+        newer = saved["format_version"] > FORMAT_VERSION
+        other = saved["problem"] != problem
         if "checksum" in saved:  # a bundle's manifest, which has a version and a problem too
             raise ValueError
         if not newer and not min(saved["rate_hz"], *_medians(saved).values()) > 0:
@@ -51,7 +52,8 @@ def regressions(saved: Mapping[str, Any], report: Mapping[str, Any], margin: flo
         for name in saved["backends"]
         if name in report["unavailable"]
     ]
-    old, new = _medians(saved), _medians(report)
+    old = _medians(saved)
+    new = _medians(report)
     if not old.keys() & new.keys():
         found.append("no backend is in both the baseline and this run")
     for key in sorted(old.keys() & new.keys()):

@@ -28,7 +28,8 @@ def interleaved(
     for _ in range(rounds):
         for name, call in calls.items():
             call()  # to warm the caches that the last burst cooled
-            end, now = clock() + seconds / rounds / len(calls), 0.0
+            end = clock() + seconds / rounds / len(calls)
+            now = 0.0
             while now < end:
                 start = clock()
                 call()

@@ -18,7 +18,9 @@ class _Drive:
     """A driver whose car is the bundle's own model, so that its ticks are those of a real lap."""
 
     def __init__(self, controller: Controller, track: Track, period: float) -> None:
-        self._controller, self._track, self._period = controller, track, period
+        self._controller = controller
+        self._track = track
+        self._period = period
         self._start()
 
     def _start(self) -> None:
@@ -31,7 +33,8 @@ class _Drive:
 
     def tick(self) -> float:
         """The seconds that the driver took. Moving the car is not timed."""
-        (x, y, yaw), speed = self._pose, self._motion[0]
+        (x, y, yaw) = self._pose
+        speed = self._motion[0]
         started = time.perf_counter()
         command = self._driver.step(x, y, yaw, speed)
         seconds = time.perf_counter() - started
@@ -41,7 +44,8 @@ class _Drive:
         ahead, left, turn, *self._motion = self._controller.predict(
             [0, 0, 0, *self._motion], self._in_flight.popleft(), straight, self._period
         ).tolist()
-        cos, sin = math.cos(yaw), math.sin(yaw)
+        cos = math.cos(yaw)
+        sin = math.sin(yaw)
         self._pose = x + cos * ahead - sin * left, y + sin * ahead + cos * left, yaw + turn
         if command.status:  # as at the end of an open path; a stopped driver does less work
             self._start()
@@ -52,7 +56,8 @@ def measure(
     controller: Controller, track: Track, rate: float, seconds: float
 ) -> dict[str, dict[str, float]]:
     drive = _Drive(controller, track, min(max(1 / rate, 0.001), MAX_PERIOD))
-    together, end = [drive.tick()], time.perf_counter() + seconds
+    together = [drive.tick()]
+    end = time.perf_counter() + seconds
     while time.perf_counter() < end:
         together.append(drive.tick())
     paced = []

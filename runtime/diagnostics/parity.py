@@ -28,7 +28,8 @@ class Check:
 
 
 def _compare(bundle: Bundle, backend: Backend) -> Check:
-    recorded, name = vectors(bundle), backend.name
+    recorded = vectors(bundle)
+    name = backend.name
     error = largest_error(bundle, backend, recorded)
     if math.isinf(error):
         return Check(name, "failed", "a recorded input gave a status other than OK")
@@ -51,7 +52,8 @@ def _compare(bundle: Bundle, backend: Backend) -> Check:
 def _lookahead_error(bundle: Bundle, recorded: Mapping[str, np.ndarray]) -> float:
     """The largest relative error of a rollout's cost, or infinity if another control is chosen."""
     plan = plan_for(bundle, int(recorded["lookahead_steps"]))
-    backend, worst = backends.looking_ahead(bundle, "native", 0, plan), 0.0
+    backend = backends.looking_ahead(bundle, "native", 0, plan)
+    worst = 0.0
     assert backend.lookahead
     ranges = [control["high"] - control["low"] for control in bundle.manifest["controls"]]
     parts = (recorded[f"lookahead_{name}"] for name in ("inputs", "costs", "controls"))
@@ -60,7 +62,8 @@ def _lookahead_error(bundle: Bundle, recorded: Mapping[str, np.ndarray]) -> floa
         backend.inputs[:] = inputs
         for costs, control in zip(all_costs, controls, strict=True):
             backend.run()
-            found, finite = backend.lookahead.rollout(), np.isfinite(costs)
+            found = backend.lookahead.rollout()
+            finite = np.isfinite(costs)
             if found is None or (np.isfinite(found.costs) != finite).any():
                 return math.inf
             wanted = costs[finite]

@@ -128,7 +128,8 @@ def parse(path: Path, text: str) -> Table:
     if len(rows) > 10 and len(rows[-1][1]) < width and not text.endswith("\n"):
         log.warning("%s, line %d: left out, as it was cut short.", path, rows.pop()[0])
 
-    values, texts = np.full((len(rows), width), np.nan), {}
+    values = np.full((len(rows), width), np.nan)
+    texts = {}
     for row, (at, cells) in enumerate(rows):
         if _numeric(cells[width:]) or (len(cells) < width and len(cells) <= pattern[-1]):
             raise InputError(

@@ -11,20 +11,21 @@ GRAVITY = 9.81
 
 def heading(yaw: float) -> np.ndarray:
     """Turns forward, left and up into the world's axes."""
-    cos, sin = math.cos(yaw), math.sin(yaw)
+    cos = math.cos(yaw)
+    sin = math.sin(yaw)
     return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
 
 class Gait:
     def __init__(self, values: Mapping[str, Any]) -> None:
         """`values` come from the bundle, since its policy was trained for them."""
-        self.frequency, self.duty, self.height = (
-            values["frequency"],
-            values["duty"],
-            values["height"],
-        )
-        self._offsets, self._stance = np.array(values["offsets"]), np.array(values["stance"])
-        self._step_height, self._max_correction = values["step_height"], values["max_correction"]
+        self.frequency = values["frequency"]
+        self.duty = values["duty"]
+        self.height = values["height"]
+        self._offsets = np.array(values["offsets"])
+        self._stance = np.array(values["stance"])
+        self._step_height = values["step_height"]
+        self._max_correction = values["max_correction"]
         self._swing_time = (1 - self.duty) / self.frequency
 
     def swing_progress(self, time: float | np.ndarray) -> np.ndarray:

@@ -40,11 +40,13 @@ class Walker:
 
     def __init__(self, controller: Controller, torque_limits: ArrayLike = TORQUE_LIMITS) -> None:
         controller.model.bundle.require("quadruped")
-        self._controller, self._limits = controller, np.asarray(torque_limits, float)
+        self._controller = controller
+        self._limits = np.asarray(torque_limits, float)
         self._gait = Gait(controller.model.bundle.manifest["details"]["gait"])
         self._velocities: deque[np.ndarray] = deque(maxlen=VELOCITY_WINDOW)
         self._start = self._planned_at = self._yaw = self._ground = math.nan
-        self._lift_off, self._footholds = np.zeros((4, 3)), np.zeros((4, 3))
+        self._lift_off = np.zeros((4, 3))
+        self._footholds = np.zeros((4, 3))
         self._stance = np.ones(4, bool)
         self.forces = np.zeros((4, 3))  # N, from the ground on each foot
         self.status = Status.OK
@@ -52,7 +54,8 @@ class Walker:
             controller.model.lookahead.set_period(FORCE_PERIOD)
 
     def _plan(self, time: float, sensed: Sensed, wanted: np.ndarray, progress: np.ndarray) -> None:
-        gait, yaw = self._gait, sensed.angles[2]
+        gait = self._gait
+        yaw = sensed.angles[2]
         self._velocities.append(sensed.velocity[:2].copy())
         velocity = np.mean(self._velocities, axis=0)
         self._footholds[:, :2] = gait.footholds(sensed.centre[:2], yaw, velocity, wanted, progress)
@@ -60,10 +63,12 @@ class Walker:
 
         height = sensed.trunk_height - self._ground
         state = np.concatenate([[0, 0, height], sensed.velocity, sensed.angles, sensed.rates])
-        feet, phase = (sensed.feet - sensed.centre).ravel(), time * gait.frequency % 1
+        feet = (sensed.feet - sensed.centre).ravel()
+        phase = time * gait.frequency % 1
         reference = np.concatenate([wanted, [gait.height, self._yaw], feet, self._stance, [phase]])
         if steps := self._controller.lookahead:
-            dt, path = self._controller.dt, np.tile(state, (steps, 1))
+            dt = self._controller.dt
+            path = np.tile(state, (steps, 1))
             path[:, :2] += dt * np.arange(steps)[:, None] * velocity
             reference = footsteps(gait, dt, reference, path)
         control, self.status = self._controller.step(state, reference)
@@ -79,19 +84,20 @@ class Walker:
         if wanted.shape != (2,):
             raise InputError(f"velocity has shape {wanted.shape}; it must be (x, y)")
         if not np.isfinite(np.concatenate([time, wanted, *vars(sensed).values()], axis=None)).all():
-            self.status, self.forces, self._planned_at = (
-                Status.BAD_INPUT,
-                np.zeros((4, 3)),
-                math.nan,
-            )
+            self.status = Status.BAD_INPUT
+            self.forces = np.zeros((4, 3))
+            self._planned_at = math.nan
             return np.zeros((4, 3))
         if math.isnan(self._start):  # standing on all four feet
-            self._start, self._yaw, self._ground = time, sensed.angles[2], sensed.feet[:, 2].mean()
+            self._start = time
+            self._yaw = sensed.angles[2]
+            self._ground = sensed.feet[:, 2].mean()
         time -= self._start
         progress = self._gait.swing_progress(time)
         stance = progress < 0
         self._lift_off[self._stance] = sensed.feet[self._stance]
-        changed, self._stance = (stance != self._stance).any(), stance
+        changed = (stance != self._stance).any()
+        self._stance = stance
         if changed or not 0 <= time - self._planned_at < FORCE_PERIOD - 1e-6:
             self._plan(time, sensed, wanted, progress)
 

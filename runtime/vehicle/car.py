@@ -61,7 +61,8 @@ class Car:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value, (low, high) = getattr(self, entry.name), entry.metadata["range"]
+            value = getattr(self, entry.name)
+            (low, high) = entry.metadata["range"]
             real = isinstance(value, Real) and not isinstance(value, bool)
             if not (real and low <= value <= high):
                 raise InputError(
@@ -79,7 +80,8 @@ class Car:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Car:
         """Entries may be grouped under any [headings]. Those left out keep their defaults."""
-        document, values = read_toml(Path(path).expanduser()), {}
+        document = read_toml(Path(path).expanduser())
+        values = {}
         known = [entry.name for entry in fields(cls)]
         try:
             for heading, content in document.items():

@@ -75,7 +75,10 @@ class Writer:
         except OSError as error:
             raise InputError(f"cannot start the log {path}: {error.strerror}") from None
         self.close = weakref.finalize(self, os.close, self._file)
-        self._path, self._tuning, self._written_tuning, self._size = path, tuning, b"", 0
+        self._path = path
+        self._tuning = tuning
+        self._written_tuning = b""
+        self._size = 0
         self._write(b"".join(parts))
 
     def _write(self, data: bytes) -> None:
@@ -94,13 +97,15 @@ class Writer:
     def step(self, given: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
         """`given` is the driver's `Measured`."""
         *sensed, applied_speed, applied_steering = given
-        record, tuning = _STEP.pack(b"S", *sensed, *command), self._tuning.tobytes()
+        record = _STEP.pack(b"S", *sensed, *command)
+        tuning = self._tuning.tobytes()
         if not math.isnan(applied_speed):
             record = _APPLIED.pack(b"A", applied_speed, applied_steering) + record
         if len(discs):
             record = _DISCS.pack(b"O", len(discs)) + discs.astype("<f8").tobytes() + record
         if tuning != self._written_tuning:
-            record, self._written_tuning = b"T" + tuning + record, tuning
+            record = b"T" + tuning + record
+            self._written_tuning = tuning
         self._write(record)
 
 
@@ -119,14 +124,20 @@ class Drive:
 
 def _parse(data: bytes, at: int, length: int) -> Drive:
     header = {"has_speed": True, "driver": 1, **json.loads(data[at : at + length])}  # format 1's
-    sizes, at = header["sizes"], at + length
+    sizes = header["sizes"]
+    at = at + length
     table = np.frombuffer(data, "<f8", 7 * sizes["line"], at).reshape(-1, 7)
     points = np.frombuffer(data, "<f8", 2 * sizes["points"], at + table.nbytes).reshape(-1, 2)
     extras = dict(zip(_EXTRAS, table[:, 4:].T, strict=True))
     line = Line(table[:, :2], table[:, 2], table[:, 3], header["length"], header["closed"], extras)
     at += table.nbytes + points.nbytes
-    records, tunings, lengths = bytearray(), {}, {b"S": _STEP.size, b"T": 1 + 4 * sizes["tuning"]}
-    applied, obstacles, lengths[b"A"], lengths[b"O"] = {}, {}, _APPLIED.size, _DISCS.size
+    records = bytearray()
+    tunings = {}
+    lengths = {b"S": _STEP.size, b"T": 1 + 4 * sizes["tuning"]}
+    applied = {}
+    obstacles = {}
+    lengths[b"A"] = _APPLIED.size
+    lengths[b"O"] = _DISCS.size
     while (kind := data[at : at + 1]) in lengths and at + lengths[kind] <= len(data):
         if kind == b"S":
             records += data[at : at + _STEP.size]

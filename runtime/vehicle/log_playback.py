@@ -24,7 +24,8 @@ def track_of(drive: Drive) -> Track:
 
 def replay(drive: Drive, controller: Controller) -> np.ndarray:
     """What `controller` commands at each logged step, shaped like `drive.commands`."""
-    header, car = drive.header, Car(**drive.header["car"])
+    header = drive.header
+    car = Car(**drive.header["car"])
     if header["parameters"] != list(controller.parameters):
         raise InputError("the log was made with a bundle that has other parameters")
     loop = Loop(controller, car, drive.line, header["period"], header["has_speed"])

@@ -26,7 +26,9 @@ __all__ = ["PARAMETERS", "DriverNode", "main"]
 def main() -> int:
     # rclpy's own handlers would shut ROS down before the stop command could be sent.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    node, executor, signalled = DriverNode(), SingleThreadedExecutor(), []
+    node = DriverNode()
+    executor = SingleThreadedExecutor()
+    signalled = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: signalled.append(True))
     executor.add_node(node)

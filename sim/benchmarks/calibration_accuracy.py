@@ -46,10 +46,16 @@ def by_hand(
     car: Car, seed: int, seconds: float = 60, plant: Plant | None = None, weave: float = 1.0
 ) -> Recording:
     """A person who weaves about an open floor at 1 to 4 m/s, with the usual noise."""
-    random, plant = np.random.default_rng(seed), plant or SingleTrack(car, [0, 0, 0], False)
-    servo, in_flight = Actuators(Faults(), car, circuit.generated().line), deque[Command]()
+    random = np.random.default_rng(seed)
+    plant = plant or SingleTrack(car, [0, 0, 0], False)
+    servo = Actuators(Faults(), car, circuit.generated().line)
+    in_flight = deque[Command]()
     in_flight.extend([STOP] * round(car.delay / STEP))
-    rows, told, speed, effort, steering = [], STOP, 2.0, 0.0, 0.0
+    rows = []
+    told = STOP
+    speed = 2.0
+    effort = 0.0
+    steering = 0.0
     for step in range(round(seconds / STEP)):
         if step % PERIOD == 0:
             speed = random.uniform(1, 4) if random.random() < 0.012 else speed
@@ -58,7 +64,8 @@ def by_hand(
             steering += 0.3 * (effort * lock - steering)
             told = Command(told.speed + 0.3 * (speed - told.speed), steering, 0, 0, Status.OK)
             x, y, yaw, moving = plant.state[:4]
-            x, y = x + car.sensor_offset * math.cos(yaw), y + car.sensor_offset * math.sin(yaw)
+            x = x + car.sensor_offset * math.cos(yaw)
+            y = y + car.sensor_offset * math.sin(yaw)
             rows.append([step * STEP, x, y, yaw, moving / car.speed_scale, *told[:2]])
         in_flight.append(told)
         plant.step(servo.act(in_flight.popleft(), step * STEP, plant.state))
@@ -81,7 +88,8 @@ def race(controller: Controller, real: Car, told: Car, seed: int) -> float:
 
 @command_line.quiet()
 def run(job: tuple[Path, int]) -> dict[str, Any]:
-    (bundle, seed), real = job, random_car(job[1])
+    (bundle, seed) = job
+    real = random_car(job[1])
     controller = Controller.load(bundle)
     found = calibrate(controller.model, Car(), [by_hand(real, seed)], saturates=True)
     car = found.car

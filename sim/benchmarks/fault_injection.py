@@ -58,9 +58,11 @@ def _warnings() -> Iterator[list[str]]:
         def emit(self, record: logging.LogRecord) -> None:
             heard.append(record.getMessage())
 
-    logger, listener = logging.getLogger("runtime"), Listener(logging.WARNING)
+    logger = logging.getLogger("runtime")
+    listener = Listener(logging.WARNING)
     logger.addHandler(listener)
-    propagated, logger.propagate = logger.propagate, False
+    propagated = logger.propagate
+    logger.propagate = False
     try:
         yield heard
     finally:

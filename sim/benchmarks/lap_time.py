@@ -31,7 +31,8 @@ class Plant:
         self._angles = deque([0.0] * STEERING_DELAY)
 
     def step(self, wanted_speed: float, wanted_angle: float) -> None:
-        car, (_, _, yaw, speed, yaw_rate, steering, slip) = self.car, self.state.tolist()
+        car = self.car
+        (_, _, yaw, speed, yaw_rate, steering, slip) = self.state.tolist()
         self._angles.append(wanted_angle)
         gap = self._angles.popleft() - steering
         rate = math.copysign(car.max_steering_rate, gap) if abs(gap) > 1e-4 else 0.0
@@ -42,9 +43,13 @@ class Plant:
         most = car.max_acceleration * car.switch_speed / max(speed, car.switch_speed)
         push = min(max(push, -car.max_acceleration), most)
 
-        front, rear, base = car.front_length, car.rear_length, car.wheelbase
+        front = car.front_length
+        rear = car.rear_length
+        base = car.wheelbase
         if speed < KINEMATIC_BELOW:
-            yaw_rate, slip, slipping = speed * math.tan(steering) / base, 0.0, 0.0
+            yaw_rate = speed * math.tan(steering) / base
+            slip = 0.0
+            slipping = 0.0
             yawing = (push * math.tan(steering) + speed * rate / math.cos(steering) ** 2) / base
         else:
             ahead = car.front_stiffness * (steering - slip - front * yaw_rate / speed)
@@ -68,7 +73,10 @@ def drive(controller: Controller, track: Track, centre: Track) -> dict[str, Any]
     line = centre.line
     plant = Plant(line.points[0, 0], line.points[0, 1], line.heading[0])
     driver = Driver(controller, track, PERIOD, STEERING_DELAY * STEP, car=Car(max_speed=TOP_SPEED))
-    row, count, outcome, states = 0, len(line.points) - 1, "out of time", []
+    row = 0
+    count = len(line.points) - 1
+    outcome = "out of time"
+    states = []
     for step in range(round((10 + centre.length) / STEP)):
         if step % round(PERIOD / STEP) == 0:
             sent = driver.step(*plant.state[:4].tolist())
@@ -104,7 +112,8 @@ def main() -> int:
     arguments = parser.parse_args()
     if arguments.map.suffix.lower() not in (".yaml", ".yml"):
         parser.error(f"{arguments.map} is not a map's YAML file")
-    track, centre = Track.load(arguments.line, arguments.map), Track.load(arguments.centreline)
+    track = Track.load(arguments.line, arguments.map)
+    centre = Track.load(arguments.centreline)
     controller = Controller.load(
         command_line.bundle_for("vehicle", arguments.bundle).folder, seed=0
     )

@@ -40,7 +40,8 @@ def _track(files: tuple[Path, Path]) -> Track:
 
 
 def _scene(job: Job, track: Track, driver: Driver) -> Scene:
-    random, view = np.random.default_rng(job.seed), driver.view
+    random = np.random.default_rng(job.seed)
+    view = driver.view
     if job.case == "opponent":  # met at a random place in the first half of the lap
         share = random.uniform(0.5, 0.8)
         ahead = 3 + (1 - share) * random.uniform(0, 0.5) * track.length
@@ -55,7 +56,8 @@ def _scene(job: Job, track: Track, driver: Driver) -> Scene:
 
 @command_line.quiet()
 def drive(job: Job) -> tuple[lap.Lap, Scene, Car]:
-    track, car = _track(job.files), replace(Car(), tyre_saturation=job.saturation)
+    track = _track(job.files)
+    car = replace(Car(), tyre_saturation=job.saturation)
     driver = Driver(Controller.load(job.bundle), track, 0.02, DELAY, car=car)
     scene = _scene(job, track, driver)
     conditions = lap.Conditions(0.02, DELAY, 1.0, False, seed=job.seed, scene=scene)
@@ -65,7 +67,8 @@ def drive(job: Job) -> tuple[lap.Lap, Scene, Car]:
 
 def run(job: Job) -> dict[str, Any]:
     driven, scene, car = drive(job)
-    states, passed = driven.states, 0
+    states = driven.states
+    passed = 0
     for one in scene.boxes:
         near = np.hypot(*(states[:, :2] - one[:2]).T)
         passed += near[-1] > 2 > near.min() and states[near < 4, 3].min() > STOPPED

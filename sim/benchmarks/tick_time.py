@@ -20,7 +20,9 @@ from ..vehicle.plant import SingleTrack
 from ..vehicle.scanner import Scan, Scanner
 from ..vehicle.scene import Body, Scene
 
-OBSTACLES, DELAY, PERIOD = 5, 0.08, 0.02
+OBSTACLES = 5
+DELAY = 0.08
+PERIOD = 0.02
 # m along and beside the line: one box is in the way, and the others are in sight with it.
 GROUP = ((0.0, -0.1), (-1.5, -1.1), (-3.0, 1.1), (1.0, -1.1), (2.5, 1.1))
 EVERY, SIDE, HALF_WIDTH = 25.0, 0.25, 1.4  # m
@@ -43,15 +45,19 @@ def _mppi(bundle: Bundle) -> Callable[[], object]:
 
 def measure(bundle: Bundle) -> dict[str, float]:
     """A lap is driven, and its scans are played again in turns with MPPI, clear of the plant."""
-    track, car, mppi = circuit.mapped(None, HALF_WIDTH), Car(), _mppi(bundle)
-    line, boxes = track.line, []
+    track = circuit.mapped(None, HALF_WIDTH)
+    car = Car()
+    mppi = _mppi(bundle)
+    line = track.line
+    boxes = []
     for start in np.arange(EVERY / 2, track.length - EVERY / 2, EVERY):
         for ahead, aside in GROUP:
             row = round((start + ahead) / line.spacing)
             x, y = line.points[row] + aside * line.normals[row]
             boxes.append(Body(x, y, line.heading[row], SIDE, SIDE))
     assert track.map
-    scanner, scans = Scanner(track.map), list[tuple[Scan, list[float], float]]()
+    scanner = Scanner(track.map)
+    scans = list[tuple[Scan, list[float], float]]()
 
     def scan(state: Sequence[float], now: float) -> Scan:
         scans.append((scanner.scan(state, boxes), list(state[:4]), now))
@@ -65,7 +71,10 @@ def measure(bundle: Bundle) -> dict[str, float]:
     if driven.outcome != "finished":
         command_line.say(f"Timing only a part of the lap: {driven.outcome}")
 
-    lidar, clock, ticks, steps = Lidar(track, car), time.perf_counter, [], []
+    lidar = Lidar(track, car)
+    clock = time.perf_counter
+    ticks = []
+    steps = []
     for seen, (x, y, yaw, speed), now in scans:
         started = clock()
         discs = lidar.obstacles(*seen, x, y, yaw, now)

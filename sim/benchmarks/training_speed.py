@@ -26,14 +26,17 @@ WAYS = {
 def _update(system: str, compiled: bool, backward: str) -> Callable[[], None]:
     step = checkpoint.load(f"pretrained:{system}").requires_grad_(True)
     step.settings = settings = replace(step.settings, compile=compiled, backward=backward)
-    rollout, scenario = Rollout(step), draw(step.problem, settings.batch, settings.horizon, 0)
+    rollout = Rollout(step)
+    scenario = draw(step.problem, settings.batch, settings.horizon, 0)
     return lambda: rollout.loss(scenario, settings.horizon, settings.train_samples, 0)[0].backward()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m sim.compare.training", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    arguments, found, lines = parser.parse_args(), {}, []
+    arguments = parser.parse_args()
+    found = {}
+    lines = []
     torch.set_num_threads(1)
     for system in SYSTEMS:
         calls = {name: _update(system, *way) for name, way in WAYS.items()}

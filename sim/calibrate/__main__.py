@@ -84,7 +84,9 @@ def main() -> int:
     draft = out.with_name(f".{out.name}.partial")
     draft.write_text(car_file_writer.text(found), encoding="utf-8")
     draft.replace(out)
-    before, after, beyond = found.before, found.after, calibration.uncovered(model, found.car)
+    before = found.before
+    after = found.after
+    beyond = calibration.uncovered(model, found.car)
     summary = [
         f"The fit is {found.verdict}. Half a second ahead, on parts that it did not use, its "
         f"error goes from {before.position_error_cm:.1f} cm and {before.yaw_error_deg:.1f}° "

@@ -44,7 +44,8 @@ class Calibration(NamedTuple):
 
 def _errors(predicted: np.ndarray, unused: Windows) -> Errors:
     missed = (predicted - unused.pose)[:, -1]
-    position, yaw = np.median(np.hypot(*missed.T[:2])), np.median(abs(missed[:, 2]))
+    position = np.median(np.hypot(*missed.T[:2]))
+    yaw = np.median(abs(missed[:, 2]))
     return Errors(predicted, 100 * float(position), float(np.degrees(yaw)))
 
 
@@ -56,7 +57,8 @@ def _with(car: Car, estimates: dict[str, Estimate]) -> Car:
 
 def _is_poor(after: Errors, unused: Windows) -> bool:
     seconds = windows.AHEAD * windows.DT
-    turned, gone = np.degrees(np.median(abs(unused.turn))), 100 * np.median(unused.travel)
+    turned = np.degrees(np.median(abs(unused.turn)))
+    gone = 100 * np.median(unused.travel)
     yaw = after.yaw_error_deg > max(POOR_YAW, POOR_SHARE * seconds * turned)
     return bool(yaw or after.position_error_cm > max(POOR_POSITION, POOR_SHARE * seconds * gone))
 
@@ -79,7 +81,8 @@ def uncovered(model: Model, car: Car) -> list[str]:
     """What the bundle's policy was not trained for."""
     found = []
     for entry in model.bundle.manifest["parameters"]:
-        value, trained = getattr(car, entry["name"], None), entry["trained"]
+        value = getattr(car, entry["name"], None)
+        trained = entry["trained"]
         if value is not None and trained and not trained[0] - 1e-6 <= value <= trained[1] + 1e-6:
             found.append(f"{entry['name']} is {value:.3g}, not {trained[0]:g} to {trained[1]:g}")
     ratio = car.rear_stiffness / car.front_stiffness
@@ -92,14 +95,17 @@ def calibrate(
     model: Model, start: Car, drives: Sequence[Recording], saturates: bool = False
 ) -> Calibration:
     """With `saturates`, the tyres are taken to have a limit unless the drive shows otherwise."""
-    notes, warnings = [note for drive in drives for note in drive.notes], list[str]()
+    notes = [note for drive in drives for note in drive.notes]
+    warnings = list[str]()
     every, has_speed = _cut(drives, notes, warnings)
-    used, unused = every.part(~every.unused), every.part(every.unused)
+    used = every.part(~every.unused)
+    unused = every.part(every.unused)
     if every.obeys.mean() > 1 / 3 and unused.obeys.any():
         seconds = windows.STRIDE * windows.DT * (~every.obeys).sum()
         notes += [f"Left out: {seconds:.0f} s in which the car did not obey."] * int(seconds > 0.5)
         unused = unused.part(unused.obeys)
-    unused, first = unused.thinned(MOST_UNUSED), start
+    unused = unused.thinned(MOST_UNUSED)
+    first = start
     if saturates:
         first = replace(start, tyre_saturation=1)
     estimates = fitting.fit(model, first, used, has_speed, warnings)
@@ -110,7 +116,8 @@ def calibrate(
     estimates |= sensor_noise.levels(sensed, estimates["speed_scale"].value)
     car = _with(first, estimates)
     scale = {} if has_speed else {"speed_scale": 1.0}
-    old, new = asdict(start) | scale, asdict(car) | scale | faults
+    old = asdict(start) | scale
+    new = asdict(car) | scale | faults
     before, after = (
         _errors(prediction.poses(model, one, unused, True), unused) for one in (old, new)
     )
@@ -129,7 +136,9 @@ def calibrate(
         )
     if ratios.prod() > BETTER or ratios.max() > NO_WORSE:
         warnings.append("The fit predicts no better than the starting file, so nothing is changed.")
-        car, after, verdict = start, before, "no better"
+        car = start
+        after = before
+        verdict = "no better"
         estimates = {
             name: one._replace(value=getattr(start, name), shown=False)
             for name, one in estimates.items()

@@ -37,7 +37,8 @@ def comment(found: Calibration, name: str) -> str:
 
 def text(found: Calibration) -> str:
     """It holds nothing from the logs but numbers."""
-    before, after = found.before, found.after
+    before = found.before
+    after = found.after
     lines = [
         f"# Made by python -m sim.calibrate. The fit is {found.verdict}. SI units and radians.",
         f"# Half a second ahead it misses by {after.position_error_cm:.1f} cm and "

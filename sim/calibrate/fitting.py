@@ -45,8 +45,10 @@ def _first_gain(car: Car, windows: Windows) -> float:
 
 def _unknowns(car: Car, windows: Windows, has_speed: bool) -> dict[str, Unknown]:
     """The tyres' are what a drive can show: slip for each g, and (saturation / friction)^2."""
-    gain, longest = _first_gain(car, windows), DELAYED * DT
-    gains, scale = sorted((0.25 * gain, 3 * gain)), car.speed_scale if has_speed else 1.0
+    gain = _first_gain(car, windows)
+    longest = DELAYED * DT
+    gains = sorted((0.25 * gain, 3 * gain))
+    scale = car.speed_scale if has_speed else 1.0
     ratio = float(np.median(windows.travel / windows.speed[:, WARM:].mean(1)))
     scale = scale if 0.7 < ratio / scale < 1.4 else ratio
 
@@ -95,7 +97,8 @@ def _pose_errors(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
 def _tyres(car: Car, found: dict[str, Estimate], used: float) -> dict[str, Estimate]:
     """The car file's entries. `used` is the most grip that the drive proved."""
     curve = found.pop("curve")
-    friction, saturation = car.friction, car.tyre_saturation
+    friction = car.friction
+    saturation = car.tyre_saturation
     highest = max(MOST_FRICTION, used, friction)
     if curve.shown:
         limit = 1 / math.sqrt(max(curve.value, 1e-6))
@@ -118,9 +121,11 @@ def _tyres(car: Car, found: dict[str, Estimate], used: float) -> dict[str, Estim
     softer = max(0.0, 1 / most - friction * min(found["front"].value, found["rear"].value))
     for end in ("front", "rear"):
         slip = found.pop(end)
-        value, shown = 1 / (slip.value * friction), slip.shown or friction != car.friction
+        value = 1 / (slip.value * friction)
+        shown = slip.shown or friction != car.friction
         value = 1 / (1 / value + softer) if shown else value
-        low, high = 1 / (slip.high * highest), 1 / (slip.low * lowest)
+        low = 1 / (slip.high * highest)
+        high = 1 / (slip.low * lowest)
         entries[f"{end}_stiffness"] = Estimate(
             value, min(low, value), min(high, 500), shown, slip.at_bound
         )

@@ -38,13 +38,16 @@ Errors = Callable[[dict[str, float]], np.ndarray]
 class Problem:
     def __init__(self, unknowns: Mapping[str, Unknown], errors: Errors, groups: np.ndarray) -> None:
         """Windows of different `groups` have independent errors."""
-        self._unknowns, self._errors, self._groups = unknowns, errors, groups
+        self._unknowns = unknowns
+        self._errors = errors
+        self._groups = groups
         self._start, self._spread, low, high, self._floor = np.array([*unknowns.values()]).T
         self._bounds = (np.array([low, high]) - self._start) / self._spread
         # In spreads from the start. The solver would stick at a bound that it began on.
         inside = np.minimum(INSIDE, self._bounds[1] / 2 - self._bounds[0] / 2)
         self._z = np.zeros(len(unknowns)).clip(self._bounds[0] + inside, self._bounds[1] - inside)
-        self._weights, self.outliers = np.ones((1, 1, 1)), 0.0
+        self._weights = np.ones((1, 1, 1))
+        self.outliers = 0.0
         for last in (False, False, True):
             self._weigh(last)
             self._solve(np.ones(len(unknowns), bool))
@@ -97,10 +100,8 @@ class Problem:
     def _uncertainty(self) -> tuple[np.ndarray, np.ndarray]:
         """The larger of the usual deviations, and those that the groups' disagreement gives."""
         count = len(self._z)
-        jacobian, residuals = (
-            self._jacobian(self._z, np.ones(count, bool)),
-            self._residuals(self._z),
-        )
+        jacobian = self._jacobian(self._z, np.ones(count, bool))
+        residuals = self._residuals(self._z)
         information = jacobian.T @ jacobian
         pulls = (
             (jacobian * residuals[:, None])[:-count].reshape(len(self._groups), -1, count).sum(1)
@@ -126,12 +127,11 @@ class Problem:
             self._solve(free)
         found = {}
         for index, (name, one) in enumerate(self._unknowns.items()):
-            value, best = self.values()[name], self.values(self._free_z)[name]
+            value = self.values()[name]
+            best = self.values(self._free_z)[name]
             half = DEVIATIONS * self._deviations[index] * one.spread + one.floor
-            low, high = (
-                max(min(best - half, value), one.low),
-                min(max(best + half, value), one.high),
-            )
+            low = max(min(best - half, value), one.low)
+            high = min(max(best + half, value), one.high)
             edge = min(value - one.low, one.high - value) < 2 * NUDGE * one.spread
             found[name] = Estimate(value, float(low), float(high), bool(free[index]), edge)
         return found

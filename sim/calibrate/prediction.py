@@ -23,8 +23,11 @@ def _wheels(car: Values, windows: Windows) -> np.ndarray:
     """(WARM + AHEAD + 1, windows) of their angle."""
     aims = car["steering_gain"] * _delayed(windows.command[..., 1], car["delay"])
     aims += car["steering_trim"]
-    pull, most = PART / (PART + car["steering_lag"]), car["max_steering_rate"] * PART
-    low, high, lagged = car["min_steering"], car["max_steering"], aims[0].copy()
+    pull = PART / (PART + car["steering_lag"])
+    most = car["max_steering_rate"] * PART
+    low = car["min_steering"]
+    high = car["max_steering"]
+    lagged = aims[0].copy()
     found = np.empty((len(aims) + 1, aims.shape[1]), np.float32)
     found[0] = lagged.clip(low, high)
     for before, after, aim in zip(found, found[1:], aims, strict=False):
@@ -37,7 +40,8 @@ def _wheels(car: Values, windows: Windows) -> np.ndarray:
 def speeds(car: Values, windows: Windows) -> np.ndarray:
     """(windows, AHEAD + 1), from the commands. `motor_factor` is the speed over its command."""
     aims = car.get("motor_factor", 1.0) * _delayed(windows.command[..., 0], car["delay"])
-    speed, most = car["speed_scale"] * windows.speed[:, WARM], car["max_acceleration"]
+    speed = car["speed_scale"] * windows.speed[:, WARM]
+    most = car["max_acceleration"]
     found = [speed]
     for aim in aims[FINE * WARM :]:
         gain = np.where(aim > speed, car["speed_gain_up"], car["speed_gain_down"])
@@ -48,17 +52,23 @@ def speeds(car: Values, windows: Windows) -> np.ndarray:
 
 def poses(model: Model, car: Values, windows: Windows, commanded: bool = False) -> np.ndarray:
     """Like `windows.pose`. The speed is measured, or follows the `commanded` one."""
-    wheels, speed = _wheels(car, windows), car["speed_scale"] * windows.speed.T
+    wheels = _wheels(car, windows)
+    speed = car["speed_scale"] * windows.speed.T
     if commanded:
         speed[WARM:] = speeds(car, windows).T
-    batch, offset = model.batch(len(windows.time)), car["sensor_offset"]
+    batch = model.batch(len(windows.time))
+    offset = car["sensor_offset"]
     for index, name in enumerate(model.bundle.names("parameters")):
         if name in car:
             batch.inputs.parameters[:, index] = car[name]
     # With a reference of zeros the path is straight, and the first three states are x, y and yaw.
-    state, names, batch.dt[:] = batch.inputs.state, model.bundle.names("states"), DT
-    forward, steering = names.index("speed"), names.index("steering_angle")
-    batch.inputs.low[:], batch.inputs.high[:] = -np.inf, np.inf
+    state = batch.inputs.state
+    names = model.bundle.names("states")
+    batch.dt[:] = DT
+    forward = names.index("speed")
+    steering = names.index("steering_angle")
+    batch.inputs.low[:] = -np.inf
+    batch.inputs.high[:] = np.inf
     controls = np.stack([np.diff(speed, axis=0), np.diff(wheels, axis=0)], axis=-1) / DT
     found = np.zeros((len(state), AHEAD + 1, 3))
     for step, control in enumerate(controls):

@@ -64,16 +64,15 @@ def _means(command: Signal, edges: np.ndarray) -> np.ndarray:
 def _spoilt(signal: Signal, bad: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Which spans leave the signal, or touch one of its `bad` intervals."""
     counts = np.append(0, np.cumsum(bad))
-    first, last = (
-        np.searchsorted(signal.time, begin, "right") - 1,
-        np.searchsorted(signal.time, end),
-    )
+    first = np.searchsorted(signal.time, begin, "right") - 1
+    last = np.searchsorted(signal.time, end)
     outside = (first < 0) | (last >= len(counts))
     return outside | (counts[last.clip(max=len(counts) - 1)] > counts[first.clip(0)])
 
 
 def _jumps(pose: Signal) -> np.ndarray:
-    seconds, moves = np.diff(pose.time), np.diff(pose.values, axis=0)
+    seconds = np.diff(pose.time)
+    moves = np.diff(pose.values, axis=0)
     velocity = np.pad(moves[:, :2] / seconds.clip(DT / 4)[:, None], ((2, 2), (0, 0)), "edge")
     usual = np.median(np.lib.stride_tricks.sliding_window_view(velocity, 5, axis=0), axis=-1)
     moved = (
@@ -83,7 +82,8 @@ def _jumps(pose: Signal) -> np.ndarray:
 
 
 def _cut(drive: Recording, earlier: float, left_out: Counter[str]) -> Windows | None:
-    pose, command = drive.pose, drive.command
+    pose = drive.pose
+    command = drive.command
     # A long pause between poses takes no room.
     runs = np.split(pose.time, np.flatnonzero(np.diff(pose.time) > 10 * POSE_GAP) + 1)
     times = np.concatenate([np.arange(run[0], run[-1], DT) for run in runs])
@@ -95,7 +95,8 @@ def _cut(drive: Recording, earlier: float, left_out: Counter[str]) -> Windows | 
     velocity = vx + 1j * vy
     travel = vx * np.cos(poses[:, 2]) + vy * np.sin(poses[:, 2])
     raw = travel if drive.speed is None else _at(drive.speed, times)[:, 0]
-    begin, end = times[starts - WARM - SMOOTHING // 2], times[starts + AHEAD + SMOOTHING // 2]
+    begin = times[starts - WARM - SMOOTHING // 2]
+    end = times[starts + AHEAD + SMOOTHING // 2]
     gaps = _spoilt(pose, np.diff(pose.time) > POSE_GAP, begin, end)
     gaps |= _spoilt(command, np.diff(command.time) > COMMAND_GAP, begin - DELAYED * DT, end)
     if drive.speed is not None:
@@ -114,11 +115,13 @@ def _cut(drive: Recording, earlier: float, left_out: Counter[str]) -> Windows | 
     unused = [(starts + shift) // BLOCK * GOLDEN % 1 > 1 - UNUSED for shift in (0, AHEAD)]
     kept &= unused[0] == unused[1]
     starts = starts[kept, None]
-    ahead, all_steps = starts + np.arange(AHEAD + 1), starts + np.arange(-WARM, AHEAD + 1)
+    ahead = starts + np.arange(AHEAD + 1)
+    all_steps = starts + np.arange(-WARM, AHEAD + 1)
     parts = np.arange(-FINE * (DELAYED + WARM), FINE * AHEAD + 1) * DT / FINE
     commands = _means(command, times[starts] + parts).astype(np.float32)
     told = commands[:, -FINE * (AHEAD + 4) : -FINE * 4, 0].mean(1)
-    first, last = travel[ahead[:, 0]], travel[ahead[:, -1]]
+    first = travel[ahead[:, 0]]
+    last = travel[ahead[:, -1]]
     near = abs(travel[ahead].mean(1) - told) < NEAR + NEAR_SHARE * abs(told)
     return Windows(
         pose=poses[ahead] - poses[starts] * (1, 1, 0),
@@ -137,7 +140,9 @@ def _cut(drive: Recording, earlier: float, left_out: Counter[str]) -> Windows | 
 
 
 def cut(drives: Sequence[Recording], notes: list[str]) -> Windows:
-    left_out, parts, earlier = Counter[str](), [], 0.0
+    left_out = Counter[str]()
+    parts = []
+    earlier = 0.0
     for drive in drives:
         if (most := np.percentile(abs(drive.command.values[:, 1]), 99)) > LARGEST_ANGLE:
             raise InputError(

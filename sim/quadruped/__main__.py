@@ -15,7 +15,8 @@ from .. import command_line
 
 def _parser() -> argparse.ArgumentParser:
     parser = command_line.parser("quadruped", "Walk an Aliengo to goals in MuJoCo.")
-    add, which = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    which = parser.add_mutually_exclusive_group().add_argument
     which("--goals", type=Path, metavar="FILE.csv", help="start_x,start_y,goal_x,goal_y")
     which("--episodes", type=between(1, 10_000), default=100, help="of the paper's (default: 100)")
     add("--push", type=between(-2000.0, 2000.0), default=0.0, help="N to the left, for 0.2 s")
@@ -40,10 +41,12 @@ def main() -> int:
         episodes = episode.papers(arguments.episodes, arguments.seed)
     bundle = command_line.bundle_for("quadruped", arguments.bundle)
     with command_line.controller_for(bundle, arguments) as controller:  # fail or compile once
-        backend, lookahead = controller.backend, controller.lookahead
+        backend = controller.backend
+        lookahead = controller.lookahead
     cycle = 1 / bundle.manifest["details"]["gait"]["frequency"]
     for index, one in enumerate(episodes):  # each push comes at another phase of the gait
-        at, friction = 2 + cycle * index / len(episodes), arguments.friction or one.friction
+        at = 2 + cycle * index / len(episodes)
+        friction = arguments.friction or one.friction
         yaw = math.radians(arguments.yaw)
         episodes[index] = replace(one, push=arguments.push, push_at=at, friction=friction, yaw=yaw)
     options = bundle.folder, backend, arguments.seed, arguments.payload

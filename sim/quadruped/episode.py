@@ -52,13 +52,18 @@ def walk(robot: Robot, controller: Controller, episode: Episode) -> Walk:
     # The floor is the same everywhere, and far from the origin the physics would lose precision.
     robot.reset(0.0, 0.0, episode.yaw, episode.friction)
     controller.reset()
-    walker, goal = Walker(controller), np.subtract(episode.goal, episode.start)
+    walker = Walker(controller)
+    goal = np.subtract(episode.goal, episode.start)
     sideways = episode.push * np.array([-math.sin(episode.yaw), math.cos(episode.yaw), 0])
     earliest = episode.push_at + PUSH_TIME + RECOVERY if episode.push else 0
     limit = max(TIMEOUT, 10 + 1.4 * math.hypot(*goal) / TOP_SPEED)
-    outcome, errors, poses = "timeout", [], []
+    outcome = "timeout"
+    errors = []
+    poses = []
     for step in range(round(limit / STEP)):
-        time, sensed, away = step * STEP, robot.sense(), goal - robot.data.qpos[:2]
+        time = step * STEP
+        sensed = robot.sense()
+        away = goal - robot.data.qpos[:2]
         distance = math.hypot(*away)
         wanted = away * min(1.0, TOP_SPEED / max(distance, 1e-9))
         errors.append((math.dist(sensed.velocity, (*wanted, 0)), math.hypot(*sensed.angles[:2])))

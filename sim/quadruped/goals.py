@@ -23,7 +23,8 @@ def _plain(name: str) -> str:
 
 
 def _places(found: csv_reader.Table) -> list[int]:
-    wanted, width = [*map(_plain, COLUMNS)], found.values.shape[1]
+    wanted = [*map(_plain, COLUMNS)]
+    width = found.values.shape[1]
     headings = [[*map(_plain, heading)] for heading in found.headings]
     for names in sorted(headings, key=lambda names: -len(set(names) & set(wanted)))[:1]:
         missing = [c for c, name in zip(COLUMNS, wanted, strict=True) if name not in names[:width]]
@@ -42,7 +43,8 @@ def read(path: Path, seed: int) -> list[Episode]:
     if len(found.values) > MAX_GOALS:
         raise InputError(f"{path} has more than the limit of {MAX_GOALS:,} goals")
     rows = np.column_stack([*map(found.column, _places(found), COLUMNS)]).tolist()
-    random, episodes = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    episodes = []
     for line, (x, y, goal_x, goal_y) in zip(found.lines, rows, strict=True):
         if (distance := math.hypot(goal_x - x, goal_y - y)) > MAX_DISTANCE:
             raise InputError(

@@ -32,7 +32,9 @@ def load_model(payload: float = 0.0) -> "mujoco.MjModel":
     spec = mujoco.MjSpec.from_file(str(scene))
     if payload:
         box = spec.body("base").add_body(pos=[0, 0, PAYLOAD_HEIGHT]).add_geom(mass=payload)
-        box.type, box.size, box.rgba = mujoco.mjtGeom.mjGEOM_BOX, [0.1, 0.07, 0.025], [1, 0.5, 0, 1]
+        box.type = mujoco.mjtGeom.mjGEOM_BOX
+        box.size = [0.1, 0.07, 0.025]
+        box.rgba = [1, 0.5, 0, 1]
     spec.option.timestep = STEP
     return spec.compile()
 
@@ -44,16 +46,19 @@ class Robot:
         self.data = mujoco.MjData(model)
         self._feet = [model.geom(leg).id for leg in LEGS]
         self._foot_bodies = model.geom_bodyid[self._feet].tolist()
-        self._base, self._floor = model.body("base").id, model.geom("floor").id
+        self._base = model.body("base").id
+        self._floor = model.geom("floor").id
         parts = [model.body(f"{leg}_{part}").id for leg in LEGS for part in ("hip", "thigh")]
         self._fragile = np.isin(model.geom_bodyid, [self._base, *parts])
         known = model.body_mass * [told or bool(model.body(i).name) for i in range(model.nbody)]
         self._mass_shares = known / known.sum()
-        self._jacobians, self._inertia = np.zeros((4, 3, model.nv)), np.zeros((model.nv, model.nv))
+        self._jacobians = np.zeros((4, 3, model.nv))
+        self._inertia = np.zeros((model.nv, model.nv))
         self._joints = 6 + np.arange(12).reshape(4, 3)
 
     def reset(self, x: float, y: float, yaw: float, friction: float) -> None:
-        model, data = self.model, self.data
+        model = self.model
+        data = self.data
         model.geom_friction[:, 0] = friction  # a contact takes the larger of its two geoms'
         mujoco.mj_resetData(model, data)
         data.qpos[:7] = x, y, 0, math.cos(yaw / 2), 0, 0, math.sin(yaw / 2)
@@ -63,7 +68,9 @@ class Robot:
         mujoco.mj_step1(model, data)
 
     def sense(self) -> Sensed:
-        model, data, joints = self.model, self.data, self._joints
+        model = self.model
+        data = self.data
+        joints = self._joints
         feet = data.geom_xpos[self._feet]
         for leg, body in enumerate(self._foot_bodies):
             mujoco.mj_jac(model, data, self._jacobians[leg], None, feet[leg], body)

@@ -35,8 +35,12 @@ def _render(poses: np.ndarray, payload: float, path: str) -> None:
     from .robot import load_model, mujoco
 
     model = load_model(payload)
-    data, camera, frames = mujoco.MjData(model), mujoco.MjvCamera(), []
-    camera.distance, camera.elevation, camera.azimuth = 1.6, -15, 125
+    data = mujoco.MjData(model)
+    camera = mujoco.MjvCamera()
+    frames = []
+    camera.distance = 1.6
+    camera.elevation = -15
+    camera.azimuth = 125
     with mujoco.Renderer(model, 360, 480) as renderer:
         for pose in poses:
             data.qpos[:], camera.lookat[:] = pose, (*pose[:2], 0.25)

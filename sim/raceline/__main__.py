@@ -65,7 +65,8 @@ def main() -> int:
     from .free_space import SPECK, Ground
     from .raceline import make
 
-    out, borders = arguments.out, arguments.map
+    out = arguments.out
+    borders = arguments.map
     if out.is_dir() or out.suffix.lower() not in (".csv", ".txt"):
         raise InputError(f"--out must name a .csv file, not {out}")
     if borders.suffix.lower() in (".png", ".pgm"):
@@ -84,7 +85,8 @@ def main() -> int:
     }
     if len(line.specks):  # the driver takes every occupied cell of its borders for a wall
         contents[image] = output_files.map_image(ground.map)
-        contents[cleaned], borders = output_files.map_yaml(ground.map, image.name), cleaned
+        contents[cleaned] = output_files.map_yaml(ground.map, image.name)
+        borders = cleaned
     _check_new(arguments, *contents)
     for path, content in contents.items():
         output_files.write(path, content)

@@ -32,8 +32,10 @@ class Ring(NamedTuple):
 
 class _Search:
     def __init__(self, ground: Ground) -> None:
-        self.ground, self.scale = ground, max(1, int(CELL / ground.map.resolution + 1e-6))
-        self.cell, solid = self.scale * ground.map.resolution, ground.solid.walls
+        self.ground = ground
+        self.scale = max(1, int(CELL / ground.map.resolution + 1e-6))
+        self.cell = self.scale * ground.map.resolution
+        solid = ground.solid.walls
         self.solid = block_reduce(solid, self.scale, np.max) if self.scale > 1 else solid
         self.edge = np.argwhere(self.solid & ~ndimage.minimum_filter(self.solid, 3))
 
@@ -137,8 +139,10 @@ def _cycle(cells: np.ndarray, cost: np.ndarray, centre: tuple[int, int]) -> np.n
 
     There are two copies of the cells, and crossing a ray from the centre leads to the other copy.
     """
-    (first, second), count = _neighbours(cells), len(cells)
-    right, above = cells[:, 1] > centre[1], cells[:, 0] <= centre[0]
+    (first, second) = _neighbours(cells)
+    count = len(cells)
+    right = cells[:, 1] > centre[1]
+    above = cells[:, 0] <= centre[0]
     crosses = (right[first] != right[second]) & above[first] & above[second]
     weight = np.hypot(*(cells[first] - cells[second]).T) * (cost[first] + cost[second])
     starts = np.append(first, first + count)

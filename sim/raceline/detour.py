@@ -18,7 +18,8 @@ def cleared(ground: Ground, points: np.ndarray, clearance: float) -> np.ndarray:
         return points
     points = curve.resampled(points, STEP)
     first = int(ground.room(points).argmax())
-    points, lanes = np.roll(points, -first, 0), np.arange(2 * LANES + 1)
+    points = np.roll(points, -first, 0)
+    lanes = np.arange(2 * LANES + 1)
     offsets = (lanes - LANES) * LANE
     probes = points[:, None] + curve.normals(points)[:, None] * offsets[:, None]
     room = ground.room(probes)
@@ -26,7 +27,8 @@ def cleared(ground: Ground, points: np.ndarray, clearance: float) -> np.ndarray:
     cost = offsets**2 + TIGHT * ((clearance - room).clip(0) + folded) + BARRED * (room < STEP)
 
     sources = (lanes + SHIFTS[:, None]).clip(0, 2 * LANES)
-    total, before = np.where(lanes == LANES, 0, np.inf), np.zeros(cost.shape, int)
+    total = np.where(lanes == LANES, 0, np.inf)
+    before = np.zeros(cost.shape, int)
     for row in [*range(1, len(points)), 0]:
         options = total[sources] + SWERVE * SHIFTS[:, None] ** 2
         before[row], total = sources[options.argmin(0), lanes], options.min(0) + cost[row]

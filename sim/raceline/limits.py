@@ -56,12 +56,16 @@ class Limits:
 
 def squared_speeds(points: np.ndarray, limits: Limits) -> np.ndarray:
     """The highest on a flying lap, with cornering, braking and driving sharing the tyres."""
-    car, signed, steps = limits.car, curve.curvature(points), curve.steps(points).tolist()
+    car = limits.car
+    signed = curve.curvature(points)
+    steps = curve.steps(points).tolist()
     bend = np.abs(signed).clip(1e-6)
     lock = LOCK_USE * np.where(signed > 0, car.max_steering, -car.min_steering)
     steerable = ((lock / bend - car.wheelbase) / max(car.understeer, 1e-4)).clip(CRAWL**2)
     most = np.minimum(np.minimum(limits.grip / bend, steerable), limits.top_speed**2)
-    squared, use, count = most.tolist(), (bend / limits.grip).tolist(), len(points)
+    squared = most.tolist()
+    use = (bend / limits.grip).tolist()
+    count = len(points)
     slowest = int(most.argmin())  # nothing before or after it can slow it further
     for way in (-1, 1):
         for turn in range(count):

@@ -30,9 +30,11 @@ def _sideways(
     ground: Ground, points: np.ndarray, clearance: float, most: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest move to the left that keep the clearance, or come nearest it."""
-    offsets, places = np.linspace(-most, most, 2 * PROBES + 1), np.arange(2 * PROBES + 1)
+    offsets = np.linspace(-most, most, 2 * PROBES + 1)
+    places = np.arange(2 * PROBES + 1)
     probes = points[:, None] + curve.normals(points)[:, None] * offsets[:, None]
-    room, rows = ground.room(probes), np.arange(len(points))
+    room = ground.room(probes)
+    rows = np.arange(len(points))
     # The line between two points passes a corner more closely than they do.
     spare = room - np.hypot(clearance, SPACING / 2)
     # No probe may be reached through a wall, unless the point is in one already.
@@ -46,13 +48,15 @@ def _sideways(
         ahead = way * (places - start[:, None])
         run = np.where((spare < 0) & (ahead > 0), ahead, len(places)).min(1)
         last, beyond = ((start + way * count).clip(0, 2 * PROBES) for count in (run - 1, run))
-        inner, outer = spare[rows, last], spare[rows, beyond]
+        inner = spare[rows, last]
+        outer = spare[rows, beyond]
         share = (inner / (inner - outer).clip(1e-9)).clip(0, 1)
         ends.append(offsets[last] + share * (offsets[beyond] - offsets[last]))
     # Moves towards a corner's centre must not make the points cross.
     bend = curve.curvature(points)
     inward = 0.5 / np.abs(bend).clip(1e-6)
-    low, high = np.where(bend < 0, -inward, -most), np.where(bend > 0, inward, most)
+    low = np.where(bend < 0, -inward, -most)
+    high = np.where(bend > 0, inward, most)
     return ends[0].clip(low, high) - 1e-4, ends[1].clip(low, high) + 1e-4
 
 
@@ -60,7 +64,8 @@ class _Round:
     """The line's geometry, linear in the unknowns, and the limits that are put on it."""
 
     def __init__(self, points: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        count, self.step = len(points), float(curve.steps(points).mean())
+        count = len(points)
+        self.step = float(curve.steps(points).mean())
         self.move, self.faster, self.excess = (
             sparse.eye(count, 3 * count, count * part, format="csr") for part in range(3)
         )
@@ -68,9 +73,11 @@ class _Round:
         self.along = (self.next - sparse.eye(count)) / self.step
         self.bend = curve.curvature(points)
         self.bending = (sparse.diags(self.bend**2) - self.along.T @ self.along) @ self.move
-        self.hessian, self.gradient = 1e-6 * sparse.eye(3 * count), np.zeros(3 * count)
+        self.hessian = 1e-6 * sparse.eye(3 * count)
+        self.gradient = np.zeros(3 * count)
         self.gradient[2 * count :] = EXCESS
-        change, none = np.full(count, SPEED_CHANGE), np.zeros(count)
+        change = np.full(count, SPEED_CHANGE)
+        none = np.zeros(count)
         self.rows = [self.move, -self.move, self.faster, -self.faster, -self.excess]
         self.bounds = [high, -low, change, change, none]
 
@@ -92,7 +99,8 @@ class _Round:
         self.bounds.append(1 - now * scale)
 
     def solve(self) -> np.ndarray:
-        rows, bounds = sparse.vstack(self.rows), np.concatenate(self.bounds)
+        rows = sparse.vstack(self.rows)
+        bounds = np.concatenate(self.bounds)
         return self.move @ qp_solver.solve(self.hessian, self.gradient, rows, bounds)
 
 
@@ -102,7 +110,10 @@ def _least_curvature(problem: _Round) -> None:
 
 
 def _least_time(problem: _Round, squared: np.ndarray, limits: Limits) -> None:
-    car, bend, bending, speed = limits.car, problem.bend, problem.bending, np.sqrt(squared)
+    car = limits.car
+    bend = problem.bend
+    bending = problem.bending
+    speed = np.sqrt(squared)
     faster = sparse.diags(squared) @ problem.faster
     problem.length(1 / speed)
     problem.square(3 / 8 / speed, -2 / 3, problem.faster)  # 1 / speed, to second order
@@ -111,14 +122,17 @@ def _least_time(problem: _Round, squared: np.ndarray, limits: Limits) -> None:
 
     across = squared * bend / limits.grip
     crossing = (sparse.diags(squared) @ bending + sparse.diags(bend) @ faster) / limits.grip
-    ahead, gaining = problem.along @ squared / 2, problem.along @ faster / 2
+    ahead = problem.along @ squared / 2
+    gaining = problem.along @ faster / 2
     problem.limit(ahead, gaining, np.array([limits.motor(value) for value in speed]))
     for angle in 2 * np.pi * (np.arange(SIDES) + 0.5) / SIDES:
-        forward, side = np.cos(angle), np.sin(angle)
+        forward = np.cos(angle)
+        side = np.sin(angle)
         # As `squared_speeds` does: braking shares the tyres with the cornering at the step's end.
         at = sparse.eye(len(bend)) if forward > 0 else problem.next
         forward /= limits.driving if forward > 0 else limits.braking
-        now, change = side * (at @ across), side * (at @ crossing)
+        now = side * (at @ across)
+        change = side * (at @ crossing)
         problem.limit(forward * ahead + now, forward * gaining + change, 1.0)
 
     steering = limits.steering(squared)
@@ -126,7 +140,8 @@ def _least_time(problem: _Round, squared: np.ndarray, limits: Limits) -> None:
     problem.limit(steering * bend, turning, LOCK_USE * car.max_steering)
     problem.limit(-steering * bend, -turning, -LOCK_USE * car.min_steering)
     winding = sparse.diags(speed * steering) @ problem.along
-    rate, quicker = winding @ bend, winding @ bending
+    rate = winding @ bend
+    quicker = winding @ bending
     problem.square(CALM / speed, rate, quicker)
     quicker += sparse.diags(rate * (0.5 + car.understeer * squared / steering)) @ problem.faster
     for sign in (1, -1):

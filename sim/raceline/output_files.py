@@ -33,7 +33,8 @@ def write(path: Path, content: bytes) -> None:
 
 def table(line: Raceline, title: str) -> bytes:
     """As f1tenth_racetracks has it: three lines of comment, and the first point again last."""
-    points, steps = line.points, curve.steps(line.points)
+    points = line.points
+    steps = curve.steps(line.points)
     gain = (np.roll(line.speed, -1) ** 2 - line.speed**2) / (2 * steps)
     heading = curve.heading(points) % (2 * np.pi)
     rows = np.column_stack([points, heading, curve.curvature(points), line.speed, gain])
@@ -46,7 +47,8 @@ def table(line: Raceline, title: str) -> bytes:
 
 def _shades(grid: Map) -> np.ndarray:
     shades = np.full(grid.walls.shape, 254, np.uint8)
-    shades[grid.unknown], shades[grid.walls] = 205, 0
+    shades[grid.unknown] = 205
+    shades[grid.walls] = 0
     return shades
 
 
@@ -64,12 +66,15 @@ def map_yaml(grid: Map, image: str) -> bytes:
 
 def picture(grid: Map, line: Raceline, title: str) -> bytes:
     points = np.vstack([line.points, line.points[0]])
-    low, high = points.min(0) - 2, points.max(0) + 2
+    low = points.min(0) - 2
+    high = points.max(0) + 2
     shape = np.clip((high - low)[1] / (high - low)[0], 0.35, 1.1)
     figure = Figure((11, 9 * shape + 1), layout="constrained")
-    axes, image = figure.add_subplot(), Image.fromarray(_shades(grid))
+    axes = figure.add_subplot()
+    image = Image.fromarray(_shades(grid))
     image.thumbnail((PIXELS, PIXELS))
-    (x, y, yaw), (height, width) = grid.origin, np.multiply(grid.walls.shape, grid.resolution)
+    (x, y, yaw) = grid.origin
+    (height, width) = np.multiply(grid.walls.shape, grid.resolution)
     frame = Affine2D().rotate(yaw).translate(x, y) + axes.transData
     extent = 0, width, 0, height
     axes.imshow(image, "gray", vmin=-150, vmax=254, origin="lower", extent=extent, transform=frame)

@@ -21,9 +21,12 @@ def solve(
 ) -> np.ndarray:
     """The x with `rows @ x <= bounds` for which x' hessian x / 2 + gradient' x is least."""
     rows, columns = rows.tocsr(), rows.T.tocsr()
-    x, slack, dual = np.zeros(len(gradient)), bounds.clip(0.3), np.ones(len(bounds))
+    x = np.zeros(len(gradient))
+    slack = bounds.clip(0.3)
+    dual = np.ones(len(bounds))
     for _ in range(MAX_STEPS):
-        excess, gap = rows @ x + slack - bounds, slack @ dual / len(slack)
+        excess = rows @ x + slack - bounds
+        gap = slack @ dual / len(slack)
         if gap < TOLERANCE and np.abs(excess).max() < 100 * TOLERANCE:
             break
         slope = hessian @ x + gradient + columns @ dual
@@ -37,5 +40,7 @@ def solve(
             step = min(_reach(slack, loosen), _reach(dual, press))
             reached = (slack + step * loosen) @ (dual + step * press) / len(slack)
             aim = gap * (reached / gap) ** 3 - loosen * press
-        x, slack, dual = x + step * move, slack + step * loosen, dual + step * press
+        x = x + step * move
+        slack = slack + step * loosen
+        dual = dual + step * press
     return x

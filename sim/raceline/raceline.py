@@ -56,16 +56,19 @@ def _found(ground: Ground, limits: Limits, directed: bool, notes: list[str]) -> 
     points = np.roll(points, -int(np.hypot(*points.T).argmin()), 0)
     along = np.cos(curve.heading(points)[0])
     if np.hypot(*points[0]) < ground.room(points[0]) and abs(along) > 0.7:
-        reason, wrong = "a guess, from the x axis at (0, 0)", along < 0
+        reason = "a guess, from the x axis at (0, 0)"
+        wrong = along < 0
     else:
-        reason, wrong = "a guess", curve.is_clockwise(points)
+        reason = "a guess"
+        wrong = curve.is_clockwise(points)
     if not directed:
         notes.append(f"The direction is {reason}. --direction sets it.")
     return curve.turned_round(points) if wrong else points
 
 
 def _check_turns(points: np.ndarray, limits: Limits) -> None:
-    car, bend = limits.car, curve.curvature(points)
+    car = limits.car
+    bend = curve.curvature(points)
     radius = car.wheelbase / np.tan(np.where(bend > 0, car.max_steering, -car.min_steering))
     worst = int(np.argmax(np.abs(bend) * radius))
     if abs(bend[worst]) * radius[worst] > 1:

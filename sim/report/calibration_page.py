@@ -10,7 +10,8 @@ from ..calibrate import car_file_writer
 from ..calibrate.calibration import Calibration
 from .page import Page, small_figure
 
-PATHS, MOST_DOTS = 7, 150
+PATHS = 7
+MOST_DOTS = 150
 COLOURS = {"measured": "black", "before": "tab:orange", "after": "tab:blue"}
 
 

@@ -44,7 +44,8 @@ def span(times: Sequence[float]) -> tuple[float, float]:
 class _Frame:
     def __init__(self, centre: complex, heading: complex) -> None:
         self.image = Image.new("RGB", (SIZE[0] * FINE, SIZE[1] * FINE), COLOURS["ground"])
-        self.draw, self._centre = ImageDraw.Draw(self.image), centre
+        self.draw = ImageDraw.Draw(self.image)
+        self._centre = centre
         self._turn = SCALE * FINE * abs(heading) / heading
 
     def pixels(self, points: np.ndarray) -> list[float]:
@@ -59,7 +60,8 @@ class _Frame:
 
     def finished(self, caption: str, key: Sequence[str]) -> Image.Image:
         image = self.image.reduce(FINE)
-        draw, x = ImageDraw.Draw(image), 130.0
+        draw = ImageDraw.Draw(image)
+        x = 130.0
         draw.rectangle((0, SIZE[1] - 22, *SIZE), COLOURS["road"])
         draw.text((8, SIZE[1] - 17), caption, COLOURS["text"])
         for name in key:
@@ -80,7 +82,8 @@ def _palette() -> Image.Image:
 
 def _borders(track: Track) -> list[np.ndarray]:
     """Left and right. Where the widths cross over in a corner, the last good point is held."""
-    line, found = track.line, []
+    line = track.line
+    found = []
     for side, sign in (("left", 1), ("right", -1)) if "left" in line.extras else ():
         border = line.points + sign * line.extras[side][:, None] * line.normals
         good = cKDTree(line.points).query(border)[0] > 0.9 * line.extras[side]
@@ -91,18 +94,25 @@ def _borders(track: Track) -> list[np.ndarray]:
 def save(
     path: Path, track: Track, car: Car, lap: Lap, conditions: Conditions, times: tuple[float, float]
 ) -> None:
-    states, scene, borders, palette = lap.states, conditions.scene, _borders(track), _palette()
-    first, last = round(times[0] / STEP), round(min(times[1] / STEP, len(states) - 1))
+    states = lap.states
+    scene = conditions.scene
+    borders = _borders(track)
+    palette = _palette()
+    first = round(times[0] / STEP)
+    last = round(min(times[1] / STEP, len(states) - 1))
     if first > last:
         raise InputError(
             f"--animate starts at {times[0]:g} s, after the drive's {last * STEP:.1f} s"
         )
     stride = max(round(FRAME / STEP), math.ceil((last - first + 1) / MOST_FRAMES))
-    headings, reach, frames = np.exp(1j * states[:, 2]), round(SMOOTHING / STEP), []
+    headings = np.exp(1j * states[:, 2])
+    reach = round(SMOOTHING / STEP)
+    frames = []
     absent = ["box"] * (not scene.boxes) + ["opponent"] * (not scene.opponent)
     key = [name for name in KEY if name not in absent] if len(absent) < 2 else []
     for index in range(first, last + 1, stride):
-        (x, y, yaw, speed), now = states[index, :4].tolist(), index * STEP
+        (x, y, yaw, speed) = states[index, :4].tolist()
+        now = index * STEP
         heading = complex(headings[max(index - reach, 0) : index + 2 * reach].mean())
         frame = _Frame(complex(x, y) + LEAD * heading, heading)
         near = np.flatnonzero(np.hypot(*(track.line.points - (x, y)).T) < SIZE[0] / SCALE)
@@ -123,7 +133,8 @@ def save(
         if scene.opponent:
             frame.body(scene.opponent.at(now), "opponent")
         for disc in [np.array(one) for one in sight.discs if math.isfinite(one[0])]:
-            (u, v), r = frame.pixels(disc[None, :2]), disc[2] * SCALE * FINE
+            (u, v) = frame.pixels(disc[None, :2])
+            r = disc[2] * SCALE * FINE
             frame.draw.ellipse((u - r, v - r, u + r, v + r), None, COLOURS["obstacle as seen"], 3)
         frame.body(Body(x, y, yaw, car.length, car.width), "our car")
         image = frame.finished(f"{now:.1f} s   {speed:.1f} m/s", key)

@@ -20,7 +20,9 @@ from .page import Page, small_figure
 
 
 def _plan(figure: Any, track: Track, lap: Lap, scene: Scene) -> None:
-    plan, line, states = figure.add_subplot(), track.line, lap.states
+    plan = figure.add_subplot()
+    line = track.line
+    states = lap.states
     if "left" in line.extras:
         tree = cKDTree(line.points)
         for side, sign in (("left", 1), ("right", -1)):
@@ -64,7 +66,8 @@ def save(
 ) -> None:
     """lap.png, and index.html with the lap's `figures` too."""
     folder.mkdir(parents=True, exist_ok=True)
-    whole, parts = Figure(figsize=(11, 5.6), layout="constrained"), [small_figure(), small_figure()]
+    whole = Figure(figsize=(11, 5.6), layout="constrained")
+    parts = [small_figure(), small_figure()]
     for left, right in (whole.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0], parts):
         _plan(left, track, lap, scene or Scene())
         _series(right, track, lap.states)

@@ -17,7 +17,9 @@ def small_figure() -> Figure:
 
 class Page:
     def __init__(self, title: str) -> None:
-        self._title, self._parts, self._links = title, list[str](), list[str]()
+        self._title = title
+        self._parts = list[str]()
+        self._links = list[str]()
 
     def section(self, title: str) -> None:
         name = f"section-{len(self._links) + 1}"
@@ -46,12 +48,14 @@ class Page:
         for caption, figure in captioned.items():
             figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
             source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-            image, words = f'<img src="{source}" alt="{escape(caption)}">', escape(caption)
+            image = f'<img src="{source}" alt="{escape(caption)}">'
+            words = escape(caption)
             self._parts.append(f"<figure>{image}<figcaption>{words}</figcaption></figure>")
         self._parts.append("</div>")
 
     def save(self, path: Path) -> None:
         template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-        links, body = " ".join(self._links), "\n".join(self._parts)
+        links = " ".join(self._links)
+        body = "\n".join(self._parts)
         text = template.substitute(title=escape(self._title), links=links, body=body)
         path.write_text(text, encoding="utf-8", errors="replace")

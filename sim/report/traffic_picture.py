@@ -12,7 +12,8 @@ def draw(histories: Mapping[str, Mapping[str, np.ndarray]], dt: float) -> Figure
     grid = figure.subplots(2, len(histories), sharex=True, sharey="row", squeeze=False)
     for (case, runs), (whole, parts) in zip(histories.items(), grid.T, strict=True):
         for name, history in runs.items():
-            totals, minutes = history.sum(-1), np.arange(history.shape[1]) * dt / 60
+            totals = history.sum(-1)
+            minutes = np.arange(history.shape[1]) * dt / 60
             whole.plot(minutes, totals.mean(0), label=name.replace("_", " "))
             whole.fill_between(minutes, totals.min(0), totals.max(0), alpha=0.25)
         lines = parts.plot(minutes, history.mean(0), linewidth=1)

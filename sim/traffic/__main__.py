@@ -18,7 +18,8 @@ def main() -> int:
     network = Network(bundle.manifest["details"]["network"])
     report = {"episodes": arguments.episodes, "backend": controller.backend}
     report["lookahead"] = controller.lookahead
-    lines, histories = [f"{'':33} {'vehicles left':>20} {'total vehicle hours':>20}"], {}
+    lines = [f"{'':33} {'vehicles left':>20} {'total vehicle hours':>20}"]
+    histories = {}
     for case, kind in CASES.items():
         cells = network.starts(kind, arguments.episodes, arguments.seed)
         histories[case] = {

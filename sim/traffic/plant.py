@@ -13,13 +13,16 @@ class Network:
     """Cells are (..., region, destination), in vehicles."""
 
     def __init__(self, network: Mapping[str, Any], capacity: np.ndarray | float = 1.0) -> None:
-        self.values, self.dt, self.capacity = network, network["dt"], capacity
+        self.values = network
+        self.dt = network["dt"]
+        self.capacity = capacity
         count = self.regions = network["regions"]
         self.open = np.array(network["gate_bounds"])[:, 1]
         self.demand = np.zeros((network["steps"], count, count))  # vehicles/s
         for start, end, rates in network["demand"]:
             self.demand[:, start, end] = rates
-        self._mfd, self._shares = np.array(network["mfd"]).T, np.array(network["shares"])
+        self._mfd = np.array(network["mfd"]).T
+        self._shares = np.array(network["shares"])
         self._from, to = np.array(network["gates"]).T
         self._incidence = np.eye(count)[:, to] - np.eye(count)[:, self._from]
         self._substeps = max(4, math.ceil(8 * self.dt * self._mfd[2].max()))

@@ -70,7 +70,8 @@ def _track(arguments: argparse.Namespace, car: Car) -> Track:
 def _plant(
     arguments: argparse.Namespace, car: Car, track: Track, pose: list[float], scene: Scene
 ) -> Plant:
-    raw, friction = _is_raw(arguments, car), arguments.friction or car.friction
+    raw = _is_raw(arguments, car)
+    friction = arguments.friction or car.friction
     if arguments.sim == "builtin":
         if arguments.model:
             raise InputError("--model needs --sim gym. The built-in plant's tyres are the --car's")
@@ -93,7 +94,8 @@ def main() -> int:
     track = _track(arguments, car)
     command_line.say(track.description)
 
-    raw, period = _is_raw(arguments, car), 1 / arguments.rate
+    raw = _is_raw(arguments, car)
+    period = 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
     told = delay + (gym.Gym.delay if arguments.sim == "gym" else 0)
     told = told if arguments.assumed_delay is None else arguments.assumed_delay
@@ -101,7 +103,8 @@ def main() -> int:
     scene = scene_options.read(arguments, track, driver)
     plant = _plant(arguments, car, track, lap.start_pose(driver), scene)
     scan = scene_options.scanner(arguments, track, scene, plant)
-    noise, faults = arguments.noise or 0.0, fault_options.read(arguments)
+    noise = arguments.noise or 0.0
+    faults = fault_options.read(arguments)
     conditions = lap.Conditions(
         period, delay, noise, raw, arguments.laps, arguments.seed, faults, scene, scan, filmed
     )
@@ -111,7 +114,8 @@ def main() -> int:
     report.update(scene_options.measure(scene, driven, track, driver))
     times = bench.interleaved({"step": bench.stepper(controller, bundle)}, 0.2)["step"]
     report["latency"] = bench.summary(times)
-    errors, room = report["cross_track_cm"], report["clearance_cm"]
+    errors = report["cross_track_cm"]
+    room = report["clearance_cm"]
     timing = "p50 {p50_us:.1f}, p99 {p99_us:.1f} us".format
     outcome = f"finished in {driven.seconds:.2f} s" if report["finished"] else driven.outcome
     if report["collision_at"]:

@@ -49,18 +49,22 @@ class Actuators:
     """The mux and the servo. They act on a command's speed and steering angle."""
 
     def __init__(self, faults: Faults, car: Car, line: Line) -> None:
-        self._faults, self._car, self._wheel = faults, car, 0.0
+        self._faults = faults
+        self._car = car
+        self._wheel = 0.0
         self._lag, self._gain, self._trim = (
             getattr(car if getattr(faults, name) is None else faults, name)
             for name in ("steering_lag", "steering_gain", "steering_trim")
         )
-        self._line, self._path = line, line.points + faults.hand_offset * line.normals
+        self._line = line
+        self._path = line.points + faults.hand_offset * line.normals
         self._tree = cKDTree(self._path) if faults.by_hand else None
 
     def _person(self, state: Sequence[float]) -> Command:
         """Pure pursuit, by somebody who knows their servo."""
         assert self._tree is not None
-        (x, y, yaw, speed, *_), line = state, self._line
+        (x, y, yaw, speed, *_) = state
+        line = self._line
         gaze = max(MIN_GAZE, GAZE_TIME * speed)
         row = self._tree.query((x, y))[1] + round(gaze / line.spacing)
         last = len(self._path) - 1

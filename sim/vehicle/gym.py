@@ -52,7 +52,8 @@ def _package(model: str) -> str:
 
 def _with_boxes(grid: Map, boxes: Sequence[Body]) -> np.ndarray:
     """A copy of the walls, with the cells whose middles are in a box."""
-    walls, turn = grid.walls.copy(), np.exp(-1j * grid.origin[2])
+    walls = grid.walls.copy()
+    turn = np.exp(-1j * grid.origin[2])
     for box in boxes:
         centre = (complex(box.x, box.y) - complex(*grid.origin[:2])) * turn / grid.resolution
         half = np.maximum(np.array([box.length, box.width]) / grid.resolution, 1.5) / 2
@@ -66,18 +67,18 @@ def _with_boxes(grid: Map, boxes: Sequence[Body]) -> np.ndarray:
 
 def _gym_track(package: str, track: Track, boxes: Sequence[Body]) -> Any:
     """With the walls of the track's ROS map and the boxes, or with neither."""
-    module, grid = import_module(f"{package}.envs.track"), track.map
+    module = import_module(f"{package}.envs.track")
+    grid = track.map
     x, y = track.line.points[:-1:20].T if track.length > 20 else track.line.points[:-1:2].T
     found = module.Track.from_refline(x=x, y=y, velx=np.ones(len(x)))
     if grid is None:  # a distant frame, since the gym's laser needs something to measure to
         corner = track.line.points.min(0) - 60
         found.spec.resolution = (np.ptp(track.line.points, axis=0).max() + 120) / 400
-        found.spec.origin, walls = (
-            (*corner, 0.0),
-            np.pad(np.zeros((398, 398)), 1, constant_values=1),
-        )
+        found.spec.origin = (*corner, 0.0)
+        walls = np.pad(np.zeros((398, 398)), 1, constant_values=1)
     else:
-        found.spec.resolution, found.spec.origin = grid.resolution, grid.origin
+        found.spec.resolution = grid.resolution
+        found.spec.origin = grid.origin
         walls = _with_boxes(grid, boxes)
     found.occupancy_map = np.where(walls, 0, 255).astype(np.float32)
     return found
@@ -97,9 +98,12 @@ class Gym:
         scene: Scene | None = None,
     ) -> None:
         """The model `st` takes the car's parameters; `std` has its own. `grip` scales friction."""
-        self.name, self._raw, self.crashed = _package(model), raw, False
+        self.name = _package(model)
+        self._raw = raw
+        self.crashed = False
         scene = scene or Scene()
-        self._opponent, self._steps = scene.opponent, 0
+        self._opponent = scene.opponent
+        self._steps = 0
         poses = [pose, *([scene.opponent.at(0)[:3]] if scene.opponent else [])]
         with contextlib.redirect_stdout(sys.stderr):
             kind = getattr(import_module(f"{self.name}.envs"), _ENVIRONMENTS[self.name])
@@ -138,10 +142,8 @@ class Gym:
         inputs = [raw if self._raw else (command.steering_angle, command.speed)]
         self._steps += 1
         if self._opponent:  # the gym's second car is carried along its line
-            (x, y, yaw, *_), state = (
-                self._opponent.at(self._steps * STEP),
-                self._simulator.agents[1].state,
-            )
+            (x, y, yaw, *_) = self._opponent.at(self._steps * STEP)
+            state = self._simulator.agents[1].state
             state[:] = 0
             state[[0, 1, 4]] = x, y, yaw
             inputs.append((0.0, 0.0))

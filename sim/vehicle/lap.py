@@ -63,11 +63,13 @@ class Progress:
     """Distance made good along the track, so that passing beside the start line is no lap."""
 
     def __init__(self, track: Track) -> None:
-        self.line, self.index = track.line, 0
+        self.line = track.line
+        self.index = 0
         self.window = np.arange(-20, 41)
 
     def update(self, x: float, y: float) -> float:
-        line, rows = self.line, self.index + self.window
+        line = self.line
+        rows = self.index + self.window
         last = len(line.points) - 1
         rows = rows if line.closed else rows.clip(0, last)
         away = (x, y) - line.points[rows % last if line.closed else rows]
@@ -79,39 +81,51 @@ class Progress:
 
 class _Sensors:
     def __init__(self, car: Car, conditions: Conditions) -> None:
-        self._car, self._conditions = car, conditions
-        self._random, self._poses = np.random.default_rng(conditions.seed), 0
+        self._car = car
+        self._conditions = conditions
+        self._random = np.random.default_rng(conditions.seed)
+        self._poses = 0
         self.seen: list[float] = []
         self.stamp = 0.0
 
     def read(self, state: Sequence[float], now: float) -> None:
-        car, conditions, faults = self._car, self._conditions, self._conditions.faults
+        car = self._car
+        conditions = self._conditions
+        faults = self._conditions.faults
         if now < self._poses / faults.pose_rate - 1e-9:
             return
         x, y, yaw, speed, *rest = state
-        x, y = x + car.sensor_offset * math.cos(yaw), y + car.sensor_offset * math.sin(yaw)
+        x = x + car.sensor_offset * math.cos(yaw)
+        y = y + car.sensor_offset * math.sin(yaw)
         noise = conditions.noise * NOISE * self._random.normal(size=4)
         x, y, yaw, speed = (noise + np.array([x, y, yaw, speed])).tolist()
         self.seen = [x, y, yaw, faults.reported(speed, now, car), *rest * conditions.full_state]
-        self.stamp, self._poses = now, self._poses + 1
+        self.stamp = now
+        self._poses = self._poses + 1
 
 
 class _Detector:
     def __init__(self, track: Track, car: Car, conditions: Conditions) -> None:
-        self._conditions, self._offset = conditions, car.sensor_offset
+        self._conditions = conditions
+        self._offset = car.sensor_offset
         self._lidar = Lidar(track, car) if conditions.scan else None
-        self._stamp, self._found = math.nan, list[tuple[float, ...]]()
+        self._stamp = math.nan
+        self._found = list[tuple[float, ...]]()
         self.seconds = 0.0  # that the last call spent in `Lidar`
 
     def obstacles(
         self, state: Sequence[float], sensors: _Sensors, now: float
     ) -> list[tuple[float, ...]]:
-        scanner, self.seconds = self._conditions.scan, 0.0
+        scanner = self._conditions.scan
+        self.seconds = 0.0
         if not (scanner and self._lidar):
             return self._conditions.scene.discs(state[0], state[1], now)
         if sensors.stamp != self._stamp:  # a scan comes with each new pose
-            scan, (x, y, yaw, *_), self._stamp = scanner(state, now), sensors.seen, sensors.stamp
-            x, y = x - self._offset * math.cos(yaw), y - self._offset * math.sin(yaw)
+            scan = scanner(state, now)
+            (x, y, yaw, *_) = sensors.seen
+            self._stamp = sensors.stamp
+            x = x - self._offset * math.cos(yaw)
+            y = y - self._offset * math.sin(yaw)
             started = time.perf_counter()
             self._found = self._lidar.obstacles(*scan, x, y, yaw, now)
             self.seconds = time.perf_counter() - started
@@ -128,20 +142,29 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
         return lap
     count = max(contact, 1) + 1  # a picture needs two states
     ticks = math.ceil((count - 1) * STEP / conditions.period)
-    commands, latencies = lap.commands[:ticks], lap.latencies[:ticks]
+    commands = lap.commands[:ticks]
+    latencies = lap.latencies[:ticks]
     sights = lap.sights[:ticks]
     return Lap("collision", contact * STEP, lap.states[:count], commands, latencies, sights)
 
 
 def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -> Lap:
-    car, line, released = driver.view.car, driver.view.line, conditions.faults.released
+    car = driver.view.car
+    line = driver.view.line
+    released = conditions.faults.released
     real = conditions.real or car
-    sensors, actuators = _Sensors(real, conditions), Actuators(conditions.faults, real, line)
-    progress, detector, sights = Progress(track), _Detector(track, car, conditions), list[Sight]()
+    sensors = _Sensors(real, conditions)
+    actuators = Actuators(conditions.faults, real, line)
+    progress = Progress(track)
+    detector = _Detector(track, car, conditions)
+    sights = list[Sight]()
     goal = track.length * conditions.laps if track.closed else track.length - 0.3
     allowed = 10 + 3 * conditions.laps * (line.spacing / line.extras["speed"].clip(0.01)).sum()
-    acting, in_flight = STOP, deque[tuple[float, Command]]()
-    states, commands, latencies = [list(plant.state)], list[Command](), []
+    acting = STOP
+    in_flight = deque[tuple[float, Command]]()
+    states = [list(plant.state)]
+    commands = list[Command]()
+    latencies = []
     now = moved_at = 0.0
     while True:
         if now >= len(commands) * conditions.period - 1e-9:
@@ -156,12 +179,14 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
             acting = in_flight.popleft()[1]
         plant.step(actuators.act(acting, now, plant.state))
         now = len(states) * STEP
-        outcome, seconds = "", now
+        outcome = ""
+        seconds = now
         if not math.isfinite(sum(plant.state)):
             return Lap("the plant diverged", now, np.array(states), commands, latencies, sights)
         states.append(list(plant.state))
         x, y, _, speed, *_ = plant.state
-        beyond, moved_at = progress.update(x, y) - goal, now if abs(speed) > 0.005 else moved_at
+        beyond = progress.update(x, y) - goal
+        moved_at = now if abs(speed) > 0.005 else moved_at
         if plant.crashed:
             outcome = "collision"
         elif beyond >= 0 and (track.closed or (abs(speed) < 0.05 and commands[-1].status)):
@@ -178,7 +203,8 @@ def _drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) -
 def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
     """Distance to the polyline through the file's own points, not to any smoothed line."""
     points = np.vstack([track.points, track.points[:1]]) if track.closed else track.points
-    starts, moves = points[:-1], np.diff(points, axis=0)
+    starts = points[:-1]
+    moves = np.diff(points, axis=0)
     # Long segments are cut up, so that the nearest one is among those with the nearest middles.
     pieces = np.ceil(np.hypot(*moves.T) / 0.25).astype(int)
     rows = np.repeat(np.arange(len(pieces)), pieces)
@@ -186,7 +212,8 @@ def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
     moves = moves[rows] / pieces[rows, None]
     starts = starts[rows] + within[:, None] * moves
     near = cKDTree(starts + moves / 2).query(positions, k=range(1, min(12, len(rows)) + 1))[1]
-    away, moves = positions[:, None] - starts[near], moves[near]
+    away = positions[:, None] - starts[near]
+    moves = moves[near]
     share = ((away * moves).sum(-1) / (moves**2).sum(-1)).clip(0, 1)
     return np.linalg.norm(away - share[..., None] * moves, axis=-1).min(1)
 

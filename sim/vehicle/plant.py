@@ -26,13 +26,15 @@ class SingleTrack:
 
     def __init__(self, car: Car, pose: Sequence[float], raw: bool) -> None:
         """With `raw` it takes acceleration and steering rate, else speed and steering angle."""
-        self.car, self.raw = car, raw
+        self.car = car
+        self.raw = raw
         self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
 
     def _slope(self, state: Sequence[float], acceleration: float, rate: float) -> list[float]:
         _, _, yaw, speed, yaw_rate, steering, slip = state
         car = self.car
-        front, rear = car.front_length, car.rear_length
+        front = car.front_length
+        rear = car.rear_length
         wheelbase = front + rear
         if speed < KINEMATIC_BELOW:
             tangent = math.tan(steering)
@@ -41,7 +43,8 @@ class SingleTrack:
             slipping = math.cos(slip) ** 2 * rear / wheelbase * turning
             bend = math.cos(slip) * tangent / wheelbase
             bending = (math.cos(slip) * turning - math.sin(slip) * tangent * slipping) / wheelbase
-            yaw_rate, yawing = speed * bend, acceleration * bend + speed * bending
+            yaw_rate = speed * bend
+            yawing = acceleration * bend + speed * bending
         else:
             shift = acceleration * car.height
             ahead = self._tyre(car.front_stiffness, steering - slip - front * yaw_rate / speed)
@@ -55,12 +58,16 @@ class SingleTrack:
 
     def _tyre(self, stiffness: float, angle: float) -> float:
         """Side force per unit load."""
-        use, saturation = stiffness * angle, self.car.tyre_saturation
+        use = stiffness * angle
+        saturation = self.car.tyre_saturation
         return self.car.friction * (math.tanh(saturation * use) / saturation if saturation else use)
 
     def _inputs(self, command: Command) -> tuple[float, float]:
-        car, speed, steering = self.car, self.state[3], self.state[5]
-        acceleration, rate = command.acceleration, command.steering_rate
+        car = self.car
+        speed = self.state[3]
+        steering = self.state[5]
+        acceleration = command.acceleration
+        rate = command.steering_rate
         if not self.raw:
             gap = command.speed - speed
             acceleration = gap * min(
@@ -73,7 +80,9 @@ class SingleTrack:
         return min(max(acceleration, -car.max_acceleration), most), min(max(rate, low), high)
 
     def step(self, command: Command) -> None:
-        inputs, state, car = self._inputs(command), self.state, self.car
+        inputs = self._inputs(command)
+        state = self.state
+        car = self.car
         # One RK4 step for the gym's car. Stiffer tyres need more to stay stable when slow.
         pole = car.friction * GRAVITY * max(car.front_stiffness, car.rear_stiffness)
         pole *= max(1, car.mass / car.inertia * car.front_length * car.rear_length)

@@ -24,31 +24,39 @@ class Scan(NamedTuple):
 
 def _to_body(body: Body, place: complex, beams: np.ndarray) -> np.ndarray:
     turn = cmath.exp(-1j * body.yaw)
-    start, beams = (place - complex(body.x, body.y)) * turn, beams * turn
-    enter, leave = np.zeros(len(beams)), np.full(len(beams), np.inf)
+    start = (place - complex(body.x, body.y)) * turn
+    beams = beams * turn
+    enter = np.zeros(len(beams))
+    leave = np.full(len(beams), np.inf)
     for at, way, size in (
         (start.real, beams.real, body.length),
         (start.imag, beams.imag, body.width),
     ):
         with np.errstate(divide="ignore", invalid="ignore"):
-            one, other = (-size / 2 - at) / way, (size / 2 - at) / way
-        enter, leave = np.fmax(enter, np.fmin(one, other)), np.fmin(leave, np.fmax(one, other))
+            one = (-size / 2 - at) / way
+            other = (size / 2 - at) / way
+        enter = np.fmax(enter, np.fmin(one, other))
+        leave = np.fmin(leave, np.fmax(one, other))
     return np.where(enter <= leave, enter, np.inf)
 
 
 class Scanner:
     def __init__(self, grid: Map, seed: int = 0) -> None:
-        self._grid, self._random = grid, np.random.default_rng(seed)
+        self._grid = grid
+        self._random = np.random.default_rng(seed)
         # Cells that a beam may safely advance from anywhere in each cell; 0 in a wall.
         away = distance_transform_edt(~np.pad(grid.walls, 1, constant_values=True))
         self._strides = np.where(away > 0, np.maximum(away - 1.2, 0.3), 0)
         self._beams = np.exp(1j * np.linspace(-FIELD / 2, FIELD / 2, BEAMS))
 
     def _to_walls(self, place: complex, beams: np.ndarray) -> np.ndarray:
-        grid, strides = self._grid, self._strides
+        grid = self._grid
+        strides = self._strides
         turn = cmath.exp(-1j * grid.origin[2])
         start = (place - complex(*grid.origin[:2])) * turn / grid.resolution + (1 + 1j)
-        ranges, flying, beams = np.zeros(BEAMS), np.arange(BEAMS), beams * turn
+        ranges = np.zeros(BEAMS)
+        flying = np.arange(BEAMS)
+        beams = beams * turn
         while len(flying):
             at = start + beams[flying] * ranges[flying]
             cells = at.imag.astype(int), at.real.astype(int)
@@ -58,7 +66,8 @@ class Scanner:
         return ranges * grid.resolution
 
     def scan(self, pose: Sequence[float], bodies: Sequence[Body]) -> Scan:
-        place, beams = complex(*pose[:2]), self._beams * cmath.exp(1j * pose[2])
+        place = complex(*pose[:2])
+        beams = self._beams * cmath.exp(1j * pose[2])
         ranges = self._to_walls(place, beams)
         for body in bodies:
             if math.dist(body[:2], pose[:2]) < SIGHT + body.length + body.width:

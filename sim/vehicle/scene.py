@@ -50,7 +50,8 @@ class Opponent:
     """It starts `ahead` m along `line`, and drives at a `share` of its speeds whatever happens."""
 
     def __init__(self, line: Line, car: Car, share: float, ahead: float) -> None:
-        self._line, self._car = line, car
+        self._line = line
+        self._car = car
         self._speeds = share * line.extras["speed"].clip(0.1)
         self._times = np.append(0, np.cumsum(line.spacing / self._speeds[:-1]))
         self._rows = np.arange(len(self._times))
@@ -68,7 +69,8 @@ class Opponent:
         )
 
     def at(self, now: float) -> Body:
-        time, lap = self._start + now, self._times[-1]
+        time = self._start + now
+        lap = self._times[-1]
         time = time % lap if self._line.closed else time
         x, y, yaw, speed = (
             float(np.interp(time, self._times, column)) for column in (*self._columns, self._speeds)
@@ -106,11 +108,9 @@ def random_box(
     """One that is in the way and leaves at least `gap`, or a row that leaves exactly that."""
     line = track.line
     row = round(progress / line.spacing)
-    left, right, size = (
-        line.extras["left"][row],
-        line.extras["right"][row],
-        random.uniform(0.2, 0.5),
-    )
+    left = line.extras["left"][row]
+    right = line.extras["right"][row]
+    size = random.uniform(0.2, 0.5)
     if exact:
         offsets = np.arange(left - gap - size / 2, -right - size / 2, -size)
         offsets = offsets if random.random() < 0.5 else left - right - offsets

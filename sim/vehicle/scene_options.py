@@ -54,7 +54,8 @@ def add(parser: argparse.ArgumentParser) -> None:
 def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
     if "left" not in track.line.extras:
         raise InputError("--boxes needs a track with borders. Give --borders, or place each --box")
-    random, stretch = np.random.default_rng(seed), (track.length - CLEAR_START) / count
+    random = np.random.default_rng(seed)
+    stretch = (track.length - CLEAR_START) / count
     if stretch < APART:
         raise InputError(f"{track.length:.0f} m of track are too few for {count} boxes")
     places = CLEAR_START + stretch * np.arange(count) + random.uniform(0, stretch - APART, count)
@@ -63,11 +64,13 @@ def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
 
 def _round(line: Line, boxes: Sequence[Body], width: float) -> Line:
     """The line, bent to the wider side of each box that is on it."""
-    offsets, along = np.zeros(len(line.points)), np.arange(len(line.points)) * line.spacing
+    offsets = np.zeros(len(line.points))
+    along = np.arange(len(line.points)) * line.spacing
     for box in boxes:
         row = int(np.hypot(*(line.points - box[:2]).T).argmin())
         sides = (box.corners - line.points[row]) @ line.normals[row]
-        left, right = sides.max() + width / 2 + SWERVE_ROOM, sides.min() - width / 2 - SWERVE_ROOM
+        left = sides.max() + width / 2 + SWERVE_ROOM
+        right = sides.min() - width / 2 - SWERVE_ROOM
         if right < 0 < left:
             leftwards = line.extras["left"][row] - left > line.extras["right"][row] + right
             away = abs(along - along[row])
@@ -81,7 +84,8 @@ def _round(line: Line, boxes: Sequence[Body], width: float) -> Line:
 
 def read(arguments: argparse.Namespace, track: Track, driver: Driver) -> Scene:
     boxes = _random_boxes(track, arguments.boxes, arguments.seed) if arguments.boxes else []
-    line, car = driver.view.line, driver.view.car
+    line = driver.view.line
+    car = driver.view.car
     for x, y, side in arguments.box:
         if not 0.02 <= side <= 5:
             raise InputError(f"a --box's side must be from 0.02 to 5 m, not {side:g}")
@@ -108,7 +112,8 @@ def scanner(
 
 def overtakes(opponent: Opponent, track: Track, states: np.ndarray) -> np.ndarray:
     """(count, 2): where the car first got ahead of the opponent, and then each lap further."""
-    progress, states = Progress(track), states[::2]
+    progress = Progress(track)
+    states = states[::2]
     own = np.array([progress.update(x, y) for x, y in states[:, :2].tolist()])
     lead = own - opponent.progress(np.arange(len(states)) * 2 * STEP)
     laps = np.maximum.accumulate((lead - PASSED) // track.length)

@@ -15,7 +15,9 @@ def clearances(track: Track, car: Car, states: np.ndarray) -> np.ndarray | None:
     if "left" not in line.extras:
         return None
     forward = np.column_stack([np.cos(states[:, 2]), np.sin(states[:, 2])])
-    left, normals, least = forward[:, ::-1] * (-1, 1), line.normals, np.full(len(states), np.inf)
+    left = forward[:, ::-1] * (-1, 1)
+    normals = line.normals
+    least = np.full(len(states), np.inf)
     keys = np.column_stack([line.points, normals / 4])  # direction tells crossing roads apart
     tree = cKDTree(keys)
     centre = tree.query(np.hstack([states[:, :2], left / 4]))[1]

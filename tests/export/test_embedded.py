@@ -18,7 +18,8 @@ from runtime.diagnostics.parity import check_backend
 from train.lowering.codegen.c_source import listing, literal
 from train.problem_file import load_problem
 
-BOARD, HERE = ROOT / "examples/cortex-m4", ROOT / "tests/export"
+BOARD = ROOT / "examples/cortex-m4"
+HERE = ROOT / "tests/export"
 STRICT = ["-std=c11", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion"]
 # Each instruction takes 64 ns of the emulator's time, and SysTick counts at 25 MHz.
 QEMU = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=6 -kernel".split()
@@ -135,7 +136,8 @@ def test_the_bare_metal_example_as_the_manual_builds_it(tmp_path):
 )
 def test_32_bit_arm_linux(compiler, car_bundle, tmp_path):
     need(compiler.split()[0], "arm-linux-gnueabihf-gcc", "qemu-arm")
-    bundle, sources = Bundle(car_bundle), (HERE / "run_vectors.c", car_bundle / "controller.c")
+    bundle = Bundle(car_bundle)
+    sources = (HERE / "run_vectors.c", car_bundle / "controller.c")
     call(
         *compiler.split(),
         "-O2",

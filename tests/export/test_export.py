@@ -70,7 +70,8 @@ def test_each_vector_width(compiler, level, flag, register, car_bundle, monkeypa
 
 def test_a_jetsons_cpu_gives_the_same_controls_with_neon(system, bundles, tmp_path):
     need("aarch64-linux-gnu-gcc", "qemu-aarch64")
-    bundle, program = bundles(system), tmp_path / "run"
+    bundle = bundles(system)
+    program = tmp_path / "run"
     command = ["aarch64-linux-gnu-gcc", "-O2", "-mcpu=cortex-a78ae", "-static", "-I", bundle]
     command += [
         f"-DNAME(x)=smp_{system}_##x",
@@ -100,7 +101,8 @@ def test_a_failed_export_leaves_the_old_bundle_whole(tmp_path, monkeypatch):
         def cost(self, state, control, reference, parameters):
             return state.mode().values
 
-    out, cpu = tmp_path / "bundle", target.load("cpu")
+    out = tmp_path / "bundle"
+    cpu = target.load("cpu")
     writer.export(untrained(Slider()), cpu, out)
     (out / "car.toml").write_text("mine")
     before = {path.name: path.read_bytes() for path in out.iterdir()}

@@ -27,8 +27,10 @@ def test_a_c_program_equals_torch_and_a_step_allocates_nothing(kind, cpu, toy_bu
     need(command[0], *emulator)
     if not emulator and cpu not in Path("/proc/cpuinfo").read_text():
         pytest.skip(f"needs a CPU with {cpu}")
-    bundle, program = Bundle(toy_bundles(kind)), tmp_path / "run"
-    prefix, recorded = bundle.manifest["prefix"], vectors(bundle)
+    bundle = Bundle(toy_bundles(kind))
+    program = tmp_path / "run"
+    prefix = bundle.manifest["prefix"]
+    recorded = vectors(bundle)
     flags = ["-O2", "-fno-sanitize-recover=all", "-I", bundle.folder, "-o", program]
     flags += [f"-DNAME(x)={prefix}_##x", f"-DSIZE(x)={prefix.upper()}_##x"]
     flags += ["-Wl,--wrap=malloc,--wrap=calloc,--wrap=aligned_alloc"]
@@ -38,7 +40,8 @@ def test_a_c_program_equals_torch_and_a_step_allocates_nothing(kind, cpu, toy_bu
         [*emulator, program, str(recorded["lookahead_steps"])],
         input=recorded["lookahead_inputs"].tobytes(),
     )
-    costs, controls = recorded["lookahead_costs"], recorded["lookahead_controls"]
+    costs = recorded["lookahead_costs"]
+    controls = recorded["lookahead_controls"]
     found = np.frombuffer(written, np.float32).reshape(*costs.shape[:2], -1)
     np.testing.assert_allclose(found[..., :-2], costs, rtol=1e-3)
     np.testing.assert_allclose(found[..., -2:], controls, atol=1e-3)

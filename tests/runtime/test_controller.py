@@ -89,7 +89,8 @@ def test_refused_tuning_changes_nothing(arguments, cause, controller):
 
 
 def test_predict_equals_the_problems_dynamics(system, bundles):
-    step, controller = shipped(system), Controller.load(bundles(system))
+    step = shipped(system)
+    controller = Controller.load(bundles(system))
     row = step.examples(1)
     controls = step.policy.centre + step.policy.half_range * torch.linspace(-1, 1, 19)[:, None]
     state, reference = load_inputs(controller, row[0].numpy())

@@ -13,7 +13,8 @@ from runtime.backends.noise import even
 from train.lookahead.search import Plan, Rollouts
 from train.step import Step
 
-HOME, EAST = [0.0, 0.0], [4.0, 0.0]
+HOME = [0.0, 0.0]
+EAST = [4.0, 0.0]
 CELL, CORNER = 0.02, -5.0  # m, of a costmap of 500 x 500
 X, Y = np.meshgrid(*[CORNER + CELL * np.arange(500)] * 2, indexing="ij")
 
@@ -25,7 +26,8 @@ def rover(toy_bundles):
 
 def roam(controller, target, steps, state=HOME):
     """The states and controls of a closed loop on the model."""
-    states, controls = [], []
+    states = []
+    controls = []
     for _ in range(steps):
         control, status = controller.step(state, target)
         assert status is Status.OK
@@ -60,7 +62,8 @@ def test_a_bad_setting_is_named(given, toy_bundles):
 
 def _against_torch(step, controller, rows):
     """Each of three calls from every row, so that the warm start counts too."""
-    rollouts, own = Rollouts(step), controller.model.lookahead.plan
+    rollouts = Rollouts(step)
+    own = controller.model.lookahead.plan
     plan = Plan(**{name: getattr(own, name) for name in Plan._fields})
     compared = 0
     for row in rows:
@@ -76,7 +79,8 @@ def _against_torch(step, controller, rows):
                 break
             share = np.abs(control - wanted.control.numpy()) / step.policy.half_range.numpy()
             assert share.max() < 1e-3
-            memory, compared = wanted.memory, compared + 1
+            memory = wanted.memory
+            compared = compared + 1
     assert compared >= len(rows)
 
 
@@ -96,7 +100,8 @@ def test_the_c_equals_torch_on_the_shipped_policies(system, bundles):
 
 def test_the_rollout_is_what_the_model_does_with_its_controls(rover):
     control = rover.step(HOME, EAST).control
-    states, controls = rover.rollout.states, rover.rollout.controls
+    states = rover.rollout.states
+    controls = rover.rollout.controls
     np.testing.assert_array_equal(controls[0], control)
     np.testing.assert_allclose(states, rover.dt * controls.cumsum(0), atol=1e-5)
     cost = ((states - EAST) ** 2).sum() + 0.01 * (controls**2).sum()
@@ -117,10 +122,12 @@ def test_it_is_never_worse_than_the_policy_alone(rover, toy_bundles):
 
 def test_a_sample_must_save_the_margin(bundles):
     controller = Controller.load(bundles("quadruped"), lookahead=True)
-    margin, savings = controller.model.lookahead.plan.margin, []
+    margin = controller.model.lookahead.plan.margin
+    savings = []
     for row in shipped("quadruped").examples(40, seed=1):
         controller.step(*load_inputs(controller, row.numpy()))
-        costs, chosen = controller.rollout.costs, controller.rollout.cost
+        costs = controller.rollout.costs
+        chosen = controller.rollout.cost
         savings.append(1 - costs.min() / costs[0])
         assert chosen == (costs.min() if savings[-1] > margin else costs[0])
     assert any(0 < saving < margin for saving in savings)
@@ -192,7 +199,8 @@ def test_if_all_break_a_limit_the_least_bad_wins_and_says_so(rover):
 def test_goals_pass_an_obstacle(toy_bundles):
     controller = Controller.load(toy_bundles(Swerver), lookahead=True)
     block(controller, (np.abs(X - 2) < 0.3) & (np.abs(Y) < 1.2), 1e3)
-    state, sides = HOME, []
+    state = HOME
+    sides = []
     for _ in range(80):
         state = roam(controller, EAST, 1, state)[0][-1]
         assert not (np.abs(state - [2, 0]) < [0.28, 1.18]).all()
@@ -247,11 +255,13 @@ def test_a_large_table_changes_in_place(rover, caplog):
 def test_a_fault_gives_a_bounded_control_and_does_not_last(fault, rover):
     rover.tune(bounds={"vx": (0.5, 1)})
     roam(rover, EAST, 2)
-    state, wanted = [1, 1], Status.NO_FINITE_COST
+    state = [1, 1]
+    wanted = Status.NO_FINITE_COST
     if fault == "diverging":
         rover.tune({"growth": 1e6})
     elif fault == "NaN state":
-        state, wanted = [1, np.nan], Status.BAD_INPUT
+        state = [1, np.nan]
+        wanted = Status.BAD_INPUT
     else:
         block(rover, X == X, np.nan if fault == "NaN table" else np.inf)
     control, status = rover.step(state, EAST)

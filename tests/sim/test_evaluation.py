@@ -77,7 +77,8 @@ def test_the_pendulum_swings_up_in_gymnasium(tmp_path):
             return super().features(state, *rest) / state.new_tensor([1, 1, 8])
 
     run = train.fit(Slow(), tmp_path / "run", warmup_updates=600, layer_updates=10)
-    bundle, plant = export.write(run, tmp_path / "bundle"), gymnasium.make("Pendulum-v1")
+    bundle = export.write(run, tmp_path / "bundle")
+    plant = gymnasium.make("Pendulum-v1")
     verdict = sim.evaluate(
         bundle, Slow(), plant=plant, observe=lambda s: [np.arctan2(s[1], s[0]), s[2]], episodes=20
     )

@@ -12,14 +12,17 @@ from train.errors import TrainError
 from train.lowering.codegen.compiled import compiled, eager
 
 RANDOM = np.random.default_rng(0)
-CELLS, PLACES = RANDOM.normal(size=(4, 7)), RANDOM.uniform(-3, 4, (300, 2))
+CELLS = RANDOM.normal(size=(4, 7))
+PLACES = RANDOM.uniform(-3, 4, (300, 2))
 
 
 @pytest.mark.parametrize("interpolate", [True, False])
 @pytest.mark.parametrize("axes", [1, 2])
 def test_a_table_equals_scipy_and_holds_its_edges(axes, interpolate):
-    cells, places = CELLS if axes == 2 else CELLS[:, 0], PLACES[:, :axes]
-    origin, spacing = np.array([-1.0, -2.0])[:axes], np.array([0.9, 0.7])[:axes]
+    cells = CELLS if axes == 2 else CELLS[:, 0]
+    places = PLACES[:, :axes]
+    origin = np.array([-1.0, -2.0])[:axes]
+    spacing = np.array([0.9, 0.7])[:axes]
     grid = [origin[i] + spacing[i] * np.arange(size) for i, size in enumerate(cells.shape)]
     inside = places.clip(origin, [line[-1] for line in grid])
     wanted = RegularGridInterpolator(grid, cells, "linear" if interpolate else "nearest")(inside)
@@ -46,7 +49,8 @@ def test_the_gradient_is_the_slope_and_zero_past_an_edge():
 
 def test_trainings_compiled_gradient_equals_autograd():
     step = toy(Hills)
-    rows, controls = step.examples(40), torch.tensor(PLACES[:120]).float().view(40, 3, 2) / 3
+    rows = step.examples(40)
+    controls = torch.tensor(PLACES[:120]).float().view(40, 3, 2) / 3
     found = []
     for function in (eager(step.advance), compiled(step.advance, rows[:1], controls[0, :1])):
         given = rows.clone().requires_grad_(), controls.clone().requires_grad_()
@@ -57,7 +61,8 @@ def test_trainings_compiled_gradient_equals_autograd():
 
 @pytest.mark.parametrize("backend", ["native", "onnxruntime"])
 def test_constant_tables_equal_torch(backend, toy_bundles):
-    controller, step = Controller.load(toy_bundles(Hills), backend), toy(Hills)
+    controller = Controller.load(toy_bundles(Hills), backend)
+    step = toy(Hills)
     assert error_against_torch(step, controller, 30) < 1e-4
     rows = step.examples(300)
     rows[:, :2] = torch.tensor(PLACES) / 2

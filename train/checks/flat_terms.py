@@ -50,9 +50,11 @@ def _jumps(name: str, args: Sequence[Any]) -> bool:
     if name == "where":
         one, other = args[1:3]
     elif name == "masked_fill":
-        one, other = args[0], torch.as_tensor(args[2])
+        one = args[0]
+        other = torch.as_tensor(args[2])
     elif name == "index_put" and all(index is not None for index in args[1]):
-        one, other = args[0][tuple(args[1])], args[2]
+        one = args[0][tuple(args[1])]
+        other = args[2]
     else:
         return False
     change = (one.double() - other.double()).flatten()
@@ -83,7 +85,8 @@ class _Marker(TorchDispatchMode):
 
     def _carried(self, name: str, inputs: list[Tensor], jumps: bool) -> frozenset[FlatTerm]:
         """The steps that a floating-point result takes over from `inputs`."""
-        marks, steps = [self.mark(tensor) for tensor in inputs], set[FlatTerm]()
+        marks = [self.mark(tensor) for tensor in inputs]
+        steps = set[FlatTerm]()
         for index, (tensor, mark) in enumerate(zip(inputs, marks, strict=True)):
             beside_smooth = any(other.smooth for other in marks[:index] + marks[index + 1 :])
             if (name in PRODUCTS and beside_smooth) or (name in MEASURES and mark.smooth):
@@ -95,14 +98,17 @@ class _Marker(TorchDispatchMode):
         return frozenset(steps)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__.removesuffix("_")
+        kwargs = kwargs or {}
+        name = func.overloadpacket.__name__.removesuffix("_")
         inputs = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         marks = [self.mark(tensor) for tensor in inputs]
         shape_only = name.endswith("_like") or name.startswith("new_")
         if func.is_view or shape_only or all(mark == _Mark() for mark in marks):
             return func(*args, **kwargs)
-        jumps, smooth = _jumps(name, args), any(mark.smooth for mark in marks)
-        result, interpolating = func(*args, **kwargs), _interpolating()
+        jumps = _jumps(name, args)
+        smooth = any(mark.smooth for mark in marks)
+        result = func(*args, **kwargs)
+        interpolating = _interpolating()
         nearest = interpolating is False or (name.startswith("grid_sampler") and args[2] == 1)
         rounds = name in ROUNDING or kwargs.get("rounding_mode") is not None
         inherited = frozenset[FlatTerm]().union(*(mark.steps for mark in marks))
@@ -124,7 +130,8 @@ class _Marker(TorchDispatchMode):
 
 def flat_terms(cost: Callable[..., Tensor], inputs: dict[str, Tensor]) -> list[FlatTerm]:
     """One for each line that makes such a term."""
-    marker, copies = _Marker(), {key: value.detach().clone() for key, value in inputs.items()}
+    marker = _Marker()
+    copies = {key: value.detach().clone() for key, value in inputs.items()}
     for key in ("state", "control"):
         marker.put(copies[key], _Mark(smooth=True))
     with torch.no_grad(), marker:

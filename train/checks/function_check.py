@@ -73,7 +73,9 @@ class Trial:
     ) -> Tensor | None:
         """The result, if later checks can use it."""
         function: Callable[..., Tensor] = getattr(self.problem, name)
-        what, where, result = f"{name}()", place(function), None
+        what = f"{name}()"
+        where = place(function)
+        result = None
         first = {key: value[:1] if value.dim() else value for key, value in inputs.items()}
         with self.noting(what, where):  # first, since it best explains an `if` on a tensor
             self.graphs[name] = trace(function, first)
@@ -103,7 +105,8 @@ class Trial:
         leaves = {
             key: value.clone().requires_grad_(value.dim() > 0) for key, value in inputs.items()
         }
-        copies, writes = {key: leaf.clone() for key, leaf in leaves.items()}, Writes()
+        copies = {key: leaf.clone() for key, leaf in leaves.items()}
+        writes = Writes()
         try:
             with blaming(f"{name}()"), writes.recording():
                 result = getattr(self.problem, name)(*copies.values())

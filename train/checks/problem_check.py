@@ -40,7 +40,9 @@ log = logging.getLogger(__name__)
 def _variable(group: str, variable: Any) -> None:
     if not isinstance(variable, Variable) or not (variable.name and isinstance(variable.name, str)):
         raise TrainError(f'{group} must hold entries like Variable("name"), not {variable!r}')
-    label, low, high = f"{group}: {variable.name!r}", variable.low, variable.high
+    label = f"{group}: {variable.name!r}"
+    low = variable.low
+    high = variable.high
     if not (isinstance(variable.unit, str) and isinstance(low, Real) and isinstance(high, Real)):
         raise TrainError(f"{label} must be given as Variable(name, unit, low, high)")
     if not low < high:
@@ -60,10 +62,12 @@ def _declarations(problem: Problem, errors: list[str]) -> bool:
         dt = getattr(problem, "dt", None)
         errors.append(f"dt must be the time step in seconds, above 0, not {dt!r}")
     for group, limit in GROUPS.items():
-        variables, least = getattr(problem, group, ()), int(group in ("states", "controls"))
+        variables = getattr(problem, group, ())
+        least = int(group in ("states", "controls"))
         if not isinstance(variables, Sequence) or not least <= len(variables) <= limit:
             errors.append(f"{group} must be a list of {least} to {limit} Variables")
-            usable, variables = False, ()
+            usable = False
+            variables = ()
         names = Counter[str]()
         for variable in variables:
             try:
@@ -100,7 +104,8 @@ def check_lookahead(problem: Problem, settings: Settings) -> None:
         if not math.isfinite(goal.high - goal.low):
             raise TrainError(f"goals: {goal.name!r} needs finite bounds")
     scenario = draw(problem, BATCH, settings.horizon, 0)
-    state, parameters = scenario.state, scenario.parameters
+    state = scenario.state
+    parameters = scenario.parameters
     assert parameters is not None
     reference = problem.reference_at(scenario, state, 0)
     with blaming("reference_ahead()"):
@@ -119,7 +124,8 @@ def check_lookahead(problem: Problem, settings: Settings) -> None:
 
 def _inputs(trial: Trial, settings: Settings) -> dict[str, Tensor]:
     """Arguments from the problem's scenarios. Where it fails to give a part, a made-up one."""
-    problem, generator = trial.problem, torch.Generator().manual_seed(0)
+    problem = trial.problem
+    generator = torch.Generator().manual_seed(0)
 
     def inside(variables: Sequence[Variable]) -> Tensor:
         low, high = bounds(variables).view(2, -1)
@@ -141,7 +147,8 @@ def _inputs(trial: Trial, settings: Settings) -> dict[str, Tensor]:
     def take(key: str, what: str, value: Any, variables: Sequence[Variable]) -> None:
         given[key] = checked(what, value, given[key].shape, variables).detach()
 
-    scenario, where = None, place(problem.sample)
+    scenario = None
+    where = place(problem.sample)
     with trial.noting("sample(), which must return a Scenario,", where):
         scenario = draw(problem, BATCH, settings.horizon, 0)
     if scenario is None:
@@ -179,8 +186,10 @@ def _success(trial: Trial, seen: dict[str, Tensor]) -> None:
 
 
 def _functions(trial: Trial, settings: Settings) -> list[Slip]:
-    problem, found = trial.problem, list[Slip]()
-    before, given = len(trial.errors), _inputs(trial, settings)
+    problem = trial.problem
+    found = list[Slip]()
+    before = len(trial.errors)
+    given = _inputs(trial, settings)
     sampled = len(trial.errors) == before
     seen = {key: value for key, value in given.items() if key != "control"}
     trial.function("features", seen, (BATCH, None))
@@ -231,7 +240,9 @@ def _calls(called: set[CodeType]) -> Iterator[None]:
 
 def check(problem: Problem, settings: Settings) -> list[Slip]:
     """Log and return the warnings. If there are errors, raise one that lists them all."""
-    trial, found, called = Trial(problem), list[Slip](), set[CodeType]()
+    trial = Trial(problem)
+    found = list[Slip]()
+    called = set[CodeType]()
     usable = _declarations(problem, trial.errors)
     with trial.noting("writing options and details as JSON"):
         json.dumps([dict(problem.options), dict(problem.details)])

@@ -64,7 +64,8 @@ def _uncalled(problem: Problem, called: set[CodeType]) -> dict[str, FunctionType
         if owner is not Problem and not owner.__module__.startswith("torch."):
             for name, member in vars(owner).items():
                 if isinstance(member, property):
-                    name, member = "__property__", member.fget
+                    name = "__property__"
+                    member = member.fget
                 if function := _function(member):
                     methods.append((name, function))
     pending = [
@@ -171,7 +172,8 @@ def parameters(
     if "features" not in graphs:
         return
     seen = {node.position for node in needed(graphs["features"]) if node.array == "parameters"}
-    unseen, fixed = list[str](), list[str]()
+    unseen = list[str]()
+    fixed = list[str]()
     for index, variable in enumerate(problem.parameters):
         if index not in seen:
             (unseen if varied[index] or ranged[index] else fixed).append(variable.name)

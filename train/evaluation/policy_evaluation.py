@@ -16,7 +16,8 @@ from ..settings import Settings
 from ..step import Step
 from . import verdict
 
-EPISODES, HORIZONS = 40, 3
+EPISODES = 40
+HORIZONS = 3
 SEED = 2**31 - 2  # neither a training's nor the validation's
 BRIEF = 0.3  # of the default number of updates
 Control = Callable[[Tensor, int], Tensor]  # of the packed inputs, and the step's number
@@ -49,7 +50,10 @@ def longest(scenario: Scenario, steps: int) -> int:
 
 
 def _run(step: Step, scenario: Scenario, steps: int, control: Control) -> verdict.Figures:
-    state, states, costs, ends = scenario.state, [], [], []
+    state = scenario.state
+    states = []
+    costs = []
+    ends = []
     for index in range(steps):
         inputs = step.pack(scenario, state, index)
         state, cost = step.advance(inputs, control(inputs, index)).split([step.sizes[0], 1], -1)
@@ -68,8 +72,10 @@ def _run(step: Step, scenario: Scenario, steps: int, control: Control) -> verdic
 
 
 def _looking_ahead(step: Step, scenario: Scenario, random: torch.Generator) -> Control:
-    rollouts, given = Rollouts(step), scenario.reference
-    plan, memory = rollouts.plan, torch.zeros(EPISODES, 2 * rollouts.size)
+    rollouts = Rollouts(step)
+    given = scenario.reference
+    plan = rollouts.plan
+    memory = torch.zeros(EPISODES, 2 * rollouts.size)
 
     def control(inputs: Tensor, index: int) -> Tensor:
         noise = 2 * torch.rand(EPISODES, plan.samples + 1, rollouts.draws, generator=random) - 1
@@ -86,15 +92,19 @@ def _looking_ahead(step: Step, scenario: Scenario, random: torch.Generator) -> C
 
 @torch.no_grad()
 def judge(step: Step) -> verdict.Verdict:
-    problem, settings, random = step.problem, step.settings, torch.Generator().manual_seed(0)
+    problem = step.problem
+    settings = step.settings
+    random = torch.Generator().manual_seed(0)
     scenario = draw(problem, EPISODES, (HORIZONS + 1) * settings.horizon, SEED)  # lookahead sees on
-    steps, safe = longest(scenario, HORIZONS * settings.horizon), defaults(problem.controls)
+    steps = longest(scenario, HORIZONS * settings.horizon)
+    safe = defaults(problem.controls)
 
     def single(inputs: Tensor, _: int) -> Tensor:
         noise = antithetic((EPISODES, settings.train_samples, len(safe)), random)
         return step(inputs, noise * (settings.method != "dpc"))
 
-    ahead, notes = None, []
+    ahead = None
+    notes = []
     if type(problem).reference_at is Problem.reference_at:
         ahead = _run(step, scenario, steps, _looking_ahead(step, scenario, random))
     else:

@@ -72,7 +72,8 @@ class Verdict:
 
     @property
     def faults(self) -> list[str]:
-        policy, ahead = self.policy, self.lookahead
+        policy = self.policy
+        ahead = self.lookahead
         if self.with_lookahead and ahead:
             return _faults(ahead, self.nothing)
         found = _faults(policy, self.nothing)
@@ -91,7 +92,8 @@ class Verdict:
     def cure(self) -> str:
         if not self.poor:
             return ""
-        cures, ahead = list(self.hints), self.lookahead
+        cures = list(self.hints)
+        ahead = self.lookahead
         if ahead and not self.with_lookahead and not _faults(ahead, self.nothing):
             cures.append("Load it with lookahead=True, which does better here.")
         elif self.policy.broke_limits > (1 - ENOUGH) * self.policy.episodes:

@@ -22,14 +22,17 @@ class Caution:
 
     @torch.no_grad()
     def __init__(self, step: Step, caution: float) -> None:
-        self._problem, self._probes = step.problem, list[Tensor]()
+        self._problem = step.problem
+        self._probes = list[Tensor]()
         inset = min(BAND * caution, 0.5)
-        self._limits, self._weight = penalties.Limits(step.problem, inset), 0.0
+        self._limits = penalties.Limits(step.problem, inset)
+        self._weight = 0.0
         if inset and self._limits.moved:
             self._weight = BAND_COST * penalties.cost_scale(step) / inset**2
         if not caution or step.sizes[0] > MOST_STATES or not any(no_gradient(step.problem)):
             return
-        inputs, policy = step.examples(ROWS), step.policy
+        inputs = step.examples(ROWS)
+        policy = step.policy
         sides = torch.randn(
             ROWS, policy.controls, generator=torch.Generator().manual_seed(0)
         ).sign()
@@ -40,7 +43,8 @@ class Caution:
 
     def cost(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
         """For nearing a limit, and what an error to either side changes on average."""
-        total, problem = torch.zeros_like(state[:, 0]), self._problem
+        total = torch.zeros_like(state[:, 0])
+        problem = self._problem
         if self._weight:
             excess = self._limits.excess(state)[:, self._limits.moved]
             total = self._weight * excess.square().sum(-1)

@@ -20,7 +20,8 @@ DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as 
 # cannot take the robot round an obstacle that the policy drives straight at.
 FADES = 0.5
 # A pair's size is drawn between these shares of half the range: from trimming to swerving.
-SMALLEST, LARGEST = 0.01, 1.5
+SMALLEST = 0.01
+LARGEST = 1.5
 MOST = 2.0  # a change of the whole range reaches any control
 NEAR = 0.15  # of half a goal's range: the search around the last goal
 GOAL_FADE = 0.7  # one candidate goes this far from asking nothing to the last goal
@@ -64,7 +65,8 @@ class Rollouts:
     """Every method but the searches maps (batch, entries) tensors to one, and is lowered to C."""
 
     def __init__(self, step: Step) -> None:
-        self.step, self.problem = step, step.problem
+        self.step = step
+        self.problem = step.problem
         self.declared = settled(step.problem, step.settings.horizon)
         self.controls, self.goals = step.policy.controls, len(self.declared.goals)
         self._caution = Caution(step, self.declared.caution)
@@ -171,10 +173,12 @@ class Rollouts:
         self, rows: Tensor, future: Tensor, candidates: Tensor, plan: Plan
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each candidate's cost, breach, first control and states."""
-        step, policy = self.step, self.step.policy
+        step = self.step
+        policy = self.step.policy
         state, reference = rows.split(step.sizes, dim=-1)[:2]
         costs, breaches = torch.zeros(2, len(rows))
-        controls, states = [], []
+        controls = []
+        states = []
         for index in range(plan.steps):
             if index:
                 reference[:] = future[:, min(index, future.shape[1] - 1)]
@@ -187,12 +191,14 @@ class Rollouts:
             time = torch.full_like(fade, (index + 1) * self.problem.dt)
             extra, breach = self.judge(rows, candidates, time).unbind(-1)
             # An early breach counts for more: there is time to mend a late one.
-            costs, breaches = costs + result[:, -1] + extra, breaches + breach * fade[:, 0]
+            costs = costs + result[:, -1] + extra
+            breaches = breaches + breach * fade[:, 0]
             controls.append(control)
             states.append(result[:, :-1])
         costs = costs + (controls[0] - controls[0]).sum(-1) + (breaches - breaches)
         finite = costs.isfinite()
-        costs, breaches = costs.where(finite, math.inf), breaches.where(finite, math.inf)
+        costs = costs.where(finite, math.inf)
+        breaches = breaches.where(finite, math.inf)
         return costs, breaches, controls[0], torch.stack(states, dim=1)
 
     @torch.no_grad()
@@ -200,7 +206,8 @@ class Rollouts:
         self, inputs: Tensor, memory: Tensor, noise: Tensor, plan: Plan, future: Tensor | None
     ) -> Found:
         """`search` for many controllers: each argument and result has one more axis in front."""
-        count, each = len(inputs), torch.arange(len(inputs))
+        count = len(inputs)
+        each = torch.arange(len(inputs))
         kept = plan.decay ** (plan.period / self.problem.dt)
         place = torch.tensor([0.0, plan.samples, plan.goal_samples, kept]).repeat(plan.samples, 1)
         place[:, 0] = torch.arange(plan.samples)

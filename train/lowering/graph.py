@@ -53,7 +53,9 @@ class Node:
     __slots__ = ("args", "array", "graph", "id", "op", "position", "value")
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...] = ()) -> None:
-        self.graph, self.op, self.args = graph, op, args
+        self.graph = graph
+        self.op = op
+        self.args = args
         self.value: float | None = None  # constants only
         self.array, self.position = "", 0  # inputs only
         self.id = len(graph.nodes)
@@ -88,7 +90,8 @@ class Node:
     def __neg__(self) -> Node:
         return self.call("neg")
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 Value = Node | float
@@ -127,7 +130,8 @@ class Graph:
     def inputs(self, array: str, size: int) -> list[Node]:
         nodes = [self._intern(("input", array, position)) for position in range(size)]
         for position, node in enumerate(nodes):
-            node.array, node.position = array, position
+            node.array = array
+            node.position = position
         return nodes
 
     def reader(self, cells: Cells) -> str:
@@ -151,7 +155,8 @@ class Graph:
         return simpler or self._intern((op, *(arg.id for arg in args)), args)
 
     def _simplify(self, op: str, args: tuple[Node, ...]) -> Node | None:
-        a, b = args[0], args[1] if len(args) > 1 else args[0]
+        a = args[0]
+        b = args[1] if len(args) > 1 else args[0]
         if op in ("add", "sub") and b.value == 0:
             return a
         if op == "sub" and a.value == 0:
@@ -188,7 +193,8 @@ def needed(outputs: Iterable[Node]) -> list[Node]:
 
 def dependents(outputs: Iterable[Node], arrays: Iterable[str]) -> set[Node]:
     """The needed nodes that depend on any of the input `arrays`."""
-    names, found = set(arrays), set()
+    names = set(arrays)
+    found = set()
     for node in needed(outputs):
         if node.array in names or any(arg in found for arg in node.args):
             found.add(node)

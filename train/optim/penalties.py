@@ -14,11 +14,14 @@ INSET = 0.1  # of a limit: a penalty only acts once it is exceeded, so it starts
 @torch.no_grad()
 def cost_scale(step: Step) -> float:
     """The setting, or else from the usual cost early in an episode with the safe control."""
-    settings, problem, costs = step.settings, step.problem, []
+    settings = step.settings
+    problem = step.problem
+    costs = []
     if settings.cost_scale:
         return settings.cost_scale
     scenario = draw(problem, 256, settings.horizon, 0)
-    state, control = scenario.state, defaults(problem.controls).expand(256, -1)
+    state = scenario.state
+    control = defaults(problem.controls).expand(256, -1)
     for index in range(max(1, settings.horizon // 4)):  # before an unstable system is far gone
         result = step.advance(step.pack(scenario, state, index), control)
         state = result[:, :-1]
@@ -41,7 +44,8 @@ class Limits:
         sizes = sizes.where(torch.stack([low, high]).isfinite(), 0.0)
         self.bounded = (low.isfinite() | high.isfinite()).nonzero()[:, 0].tolist()
         self.moved = sizes.any(0).nonzero()[:, 0].tolist()
-        self._low, self._high = low + inset * sizes[0], high - inset * sizes[1]
+        self._low = low + inset * sizes[0]
+        self._high = high - inset * sizes[1]
         self._unit = torch.where(sizes.amax(0) > 0, sizes.amax(0), 1.0)
 
     def excess(self, states: Tensor) -> Tensor:

@@ -27,27 +27,33 @@ def possible(problem: Problem, scenario: Scenario) -> bool:
 @torch.no_grad()
 def reached(rollout: Rollout, seed: int, device: str) -> Scenario:
     """Scenarios moved on by a random time, under a random blend of the policy and chance."""
-    step, policy, steps = rollout.step, rollout.step.policy, REACH * rollout.settings.horizon
+    step = rollout.step
+    policy = rollout.step.policy
+    steps = REACH * rollout.settings.horizon
     scenario = draw(step.problem, POOL, rollout.settings.horizon, seed, device)
     generator = torch.Generator().manual_seed(seed)
 
     def uniform(width: int) -> torch.Tensor:
         return torch.rand(POOL, width, generator=generator).to(device)
 
-    chance, until = (3 * uniform(1) - 1).clamp(0, 1), uniform(1) * steps
+    chance = (3 * uniform(1) - 1).clamp(0, 1)
+    until = uniform(1) * steps
     low, high = bounds(step.problem.states).to(device).chunk(2)
-    state, push = scenario.state, uniform(policy.controls)
+    state = scenario.state
+    push = uniform(policy.controls)
     for index in range(steps):
         push = torch.where(uniform(1) < 1 / PUSH_STEPS, uniform(policy.controls), push)
         random = policy.centre + policy.half_range * (4 * push - 2).clamp(-1, 1)
         inputs = step.pack(scenario, state, 0)
         following, cost = rollout.advance(inputs, rollout.mean(inputs).lerp(random, chance))
         if not index:
-            worst, usual = cost.nanquantile(0.99), cost.nanmedian()
+            worst = cost.nanquantile(0.99)
+            usual = cost.nanmedian()
             worst = worst + (WORST - 1) * (worst - usual).maximum(worst.abs())
         kept = (cost <= worst) & (index < until)
         kept &= ((low <= following) & (following <= high)).all(1, keepdim=True)
-        state, until = torch.where(kept, following, state), until * kept
+        state = torch.where(kept, following, state)
+        until = until * kept
     # The model itself may blow up from a state that chance has reached.
     later = rollout.costs(replace(scenario, state=state), rollout.settings.horizon, 0, seed).mean
     scenario.state = torch.where(later[:, None].isfinite(), state, scenario.state)

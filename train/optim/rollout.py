@@ -66,14 +66,16 @@ class Rollout:
     """Runs the policy in closed loop on the problem's own model."""
 
     def __init__(self, step: Step, device: str = "cpu") -> None:
-        self.step, self.settings = step, step.settings
+        self.step = step
+        self.settings = step.settings
         self._warned = False
         self.scale = penalties.cost_scale(step)
         self._limits = penalties.Limits(step.problem, penalties.INSET)
         functions: list[Callable[[Tensor, Tensor], Tensor]]
         functions = [lambda inputs, _: step.features(inputs), step.advance, step.score]
         if self.settings.compile and device == "cpu":
-            inputs, policy = step.examples(64), step.policy
+            inputs = step.examples(64)
+            policy = step.policy
             raw = torch.randn(64, policy.controls, generator=torch.Generator().manual_seed(0))
             context = step.context(inputs, policy(step.features(inputs))).detach()
             rows = zip(functions, (inputs, inputs, context), strict=True)
@@ -106,25 +108,29 @@ class Rollout:
 
     def costs(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Costs:
         """With 0 samples, applies the mean."""
-        step, policy, state = self.step, self.step.policy, scenario.state
+        step = self.step
+        policy = self.step.policy
+        state = scenario.state
         generator = torch.Generator().manual_seed(seed)
         unused = state.new_zeros(len(state), 1, policy.controls)
         misled = samples and self.settings.model_error
         error = self._model_error(len(state), generator).to(state) if misled else None
-        costs, factors, raws, states = [], [], [], []
+        costs = []
+        factors = []
+        raws = []
+        states = []
         for index in range(steps):
             inputs = step.pack(scenario, state, index)
             seen = inputs if error is None else inputs * error
             features = self._features(seen, unused).squeeze(1)
             if samples:
-                proposal, aim = policy(features), None
+                proposal = policy(features)
+                aim = None
                 mean, cholesky = policy.gaussian(proposal)
                 if self.settings.uses_cost_to_go:
                     aim = self._advance(step.believed(seen), mean[:, None]).squeeze(1)
-                context, temperature = (
-                    step.context(inputs, proposal, aim),
-                    self.settings.temperature,
-                )
+                context = step.context(inputs, proposal, aim)
+                temperature = self.settings.temperature
                 noise = antithetic((len(state), samples, policy.controls), generator).to(state)
                 control = self._layer(self._score, context, mean, cholesky, noise, temperature)
                 factors.append(entropy(cholesky))
@@ -136,7 +142,8 @@ class Rollout:
                 state.register_hook(_tame)
             costs.append(cost)
             states.append(state)
-        mean_cost, zero = torch.cat(costs, dim=1).mean(1), state.new_zeros(())
+        mean_cost = torch.cat(costs, dim=1).mean(1)
+        zero = state.new_zeros(())
         if self.settings.limit_weight and self._limits.bounded:
             excess = self._limits.excess(torch.stack(states)).square().sum(-1).mean(0)
             mean_cost = mean_cost + self.settings.limit_weight * self.scale * excess
@@ -165,7 +172,8 @@ class Rollout:
         asinh is linear for small costs and logarithmic for large ones, so a few hopeless episodes
         do not drown the rest.
         """
-        found, settings = self.costs(scenario, steps, samples, seed), self.settings
+        found = self.costs(scenario, steps, samples, seed)
+        settings = self.settings
         cost = torch.asinh(found.mean / self.scale).mean()
         bonus = settings.entropy_weight * found.entropy.mean()
         return cost - bonus + settings.saturation_weight * found.saturation, cost

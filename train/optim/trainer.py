@@ -29,12 +29,15 @@ VALIDATION_SEED = 2**31 - 1  # the same scenarios for every run, so that runs ca
 def schedule(settings: Settings, update: int) -> tuple[float, int, int]:
     """The learning rate, horizon and samples of an update, counted from 0."""
     if update < settings.warmup_updates:
-        done, peak, samples = update / settings.warmup_updates, settings.learning_rate, 0
+        done = update / settings.warmup_updates
+        peak = settings.learning_rate
+        samples = 0
         start = min(settings.start_horizon, settings.horizon)
         horizon = round(start + (settings.horizon - start) * min(1.0, done / 0.4))
     else:
         done = (update - settings.warmup_updates) / settings.layer_updates
-        peak, horizon = settings.layer_learning_rate, settings.horizon
+        peak = settings.layer_learning_rate
+        horizon = settings.horizon
         samples = 0 if settings.method == "dpc" else settings.train_samples
     cycle = min(0.04 + done / 0.1, 0.505 + 0.495 * math.cos(math.pi * done))
     return peak * cycle, horizon, samples
@@ -57,7 +60,9 @@ def _only_writer(folder: Path) -> Iterator[None]:
 
 class _Run:
     def __init__(self, problem: Problem, settings: Settings, folder: Path, device: str) -> None:
-        self.settings, self.folder, self.device = settings, folder, device
+        self.settings = settings
+        self.folder = folder
+        self.device = device
         self.description = checkpoint.describe(problem, settings)
         self.step = Step(problem, settings)
         self.rollout = Rollout(self.step, device)
@@ -162,7 +167,8 @@ class _Run:
         self._restore_progress(tensors)
 
     def finish(self) -> None:
-        settings, skipped = self.settings, 0
+        settings = self.settings
+        skipped = 0
         costs: list[float] = []
         # `disable=None` is quiet unless the output is a terminal.
         with tqdm(
@@ -187,7 +193,8 @@ class _Run:
 
 
 def _resumed_description(folder: Path, problem: Problem, settings: Settings) -> dict[str, object]:
-    stored, wanted = checkpoint.read_description(folder), checkpoint.describe(problem, settings)
+    stored = checkpoint.read_description(folder)
+    wanted = checkpoint.describe(problem, settings)
     changed = [key for key in ("problem", "options", "variables") if stored.get(key) != wanted[key]]
     changed += [
         key

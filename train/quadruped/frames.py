@@ -7,5 +7,6 @@ from torch import Tensor
 def turned(vectors: Tensor, yaw: Tensor) -> Tensor:
     """(..., 3) vectors, turned about the vertical by `yaw`, which broadcasts with (...)."""
     x, y, z = vectors.unbind(-1)
-    cos, sin = yaw.cos(), yaw.sin()
+    cos = yaw.cos()
+    sin = yaw.sin()
     return torch.stack([cos * x - sin * y, sin * x + cos * y, z], dim=-1)

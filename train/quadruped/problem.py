@@ -35,7 +35,10 @@ def _feet(state: Tensor, reference: Tensor) -> Tensor:
 
 class Quadruped(Problem):
     dt = 0.02
-    states, controls, references, parameters = v.STATES, v.CONTROLS, v.REFERENCES, v.PARAMETERS
+    states = v.STATES
+    controls = v.CONTROLS
+    references = v.REFERENCES
+    parameters = v.PARAMETERS
     settings = {
         **UNAIDED,
         "hidden": [96, 96],
@@ -61,8 +64,11 @@ class Quadruped(Problem):
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
-        velocity, rates, forces = state[:, 3:6], state[:, 9:], control.reshape(-1, 4, 3)
-        mass, inertia = parameters[:, :1], parameters[:, 2:5]
+        velocity = state[:, 3:6]
+        rates = state[:, 9:]
+        forces = control.reshape(-1, 4, 3)
+        mass = parameters[:, :1]
+        inertia = parameters[:, 2:5]
         sin_roll, sin_pitch = state[:, 6:8].sin().unbind(-1)
         cos_roll, cos_pitch = state[:, 6:8].cos().unbind(-1)
 
@@ -89,7 +95,8 @@ class Quadruped(Problem):
         return torch.cat([forces[..., :2] * scale, load], dim=-1).flatten(1)
 
     def cost(self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
-        forces, weight = control.reshape(-1, 4, 3), parameters[:, :1] * v.GRAVITY
+        forces = control.reshape(-1, 4, 3)
+        weight = parameters[:, :1] * v.GRAVITY
         errors = [
             state[:, 2:3] - reference[:, 2:3],
             torch.cat([state[:, 3:5] - reference[:, :2], state[:, 5:6]], dim=-1),
@@ -104,7 +111,8 @@ class Quadruped(Problem):
 
     def features(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
         wanted = torch.nn.functional.pad(reference[:, :2], (0, 1))
-        feet, shares = _feet(state, reference), _shares(reference)
+        feet = _feet(state, reference)
+        shares = _shares(reference)
         from_stance = feet - feet.new_tensor([[x, y, -v.HEIGHT] for x, y in scenarios.STANCE])
         angle = 2 * math.pi * reference[:, v.PHASE, None]
         parts = [

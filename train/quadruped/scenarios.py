@@ -34,8 +34,10 @@ def sample(count: int) -> Scenario:
     # Most starts are near a steady trot, where precision is won. Some have just been pushed.
     upset = torch.exp(math.log(0.06) * torch.rand(count, 1) ** 0.7)
     sizes = torch.tensor([0, 0, 0.03, 0.45, 0.45, 0.2, 0.12, 0.1, 0.15, 1.0, 0.7, 0.6])
-    wanted, yaw = TOP_SPEED * uniform(2) * torch.rand(count, 1).sqrt(), math.pi * uniform(1)
-    height, phase = v.HEIGHT + 0.02 * uniform(1), torch.rand(count, 1)
+    wanted = TOP_SPEED * uniform(2) * torch.rand(count, 1).sqrt()
+    yaw = math.pi * uniform(1)
+    height = v.HEIGHT + 0.02 * uniform(1)
+    phase = torch.rand(count, 1)
     state = upset * sizes * torch.randn(count, 12)
     state[:, 2:3] += height
     state[:, 3:5] += wanted
@@ -66,7 +68,8 @@ def walk(scenario: Scenario, state: Tensor, step: int, dt: float) -> Tensor:
     planted = scenario.world if step else start[:, v.FEET].reshape(-1, 4, 3)
     assert planted is not None
 
-    wanted, most = start[:, :2], _GAIT["max_correction"]
+    wanted = start[:, :2]
+    most = _GAIT["max_correction"]
     correction = (math.sqrt(v.HEIGHT / v.GRAVITY) * (state[:, 3:5] - wanted)).clamp(-most, most)
     landing = state[:, :2] + wanted * STANCE_TIME / 2 + correction
     landing = torch.nn.functional.pad(

@@ -43,7 +43,9 @@ REFERENCES = (
     *(Variable(f"{leg}_contact", "", 0, 1) for leg in LEGS),
     Variable("phase", "cycles"),
 )
-FEET, CONTACTS, PHASE = slice(4, 16), slice(16, 20), 20
+FEET = slice(4, 16)
+CONTACTS = slice(16, 20)
+PHASE = 20
 PARAMETERS = (
     Variable("mass", "kg", 1, default=MASS, trained=(22.0, 29.0)),
     # Under the slickest ground's 0.5: a foot that is pushed to the very edge of its cone slides.

@@ -23,7 +23,8 @@ class Traffic(Problem):
         """`network` is what `network.read` returns."""
         network = network or read()
         self.options = self.details = {"network": network}
-        self.dt, self.count = network["dt"], network["regions"]
+        self.dt = network["dt"]
+        self.count = network["regions"]
         cells = [f"{i}_{j}" for i in range(self.count) for j in range(self.count)]
         self.states = [Variable(f"x_{cell}", "vehicles", 0) for cell in cells]
         self.references = [Variable(f"demand_{cell}", "vehicles/s", 0, default=0) for cell in cells]
@@ -36,7 +37,8 @@ class Traffic(Problem):
             for i in range(self.count)
         ]
 
-        self._mfd, self._shares = torch.tensor(network["mfd"]).T, torch.tensor(network["shares"])
+        self._mfd = torch.tensor(network["mfd"]).T
+        self._shares = torch.tensor(network["shares"])
         self._source, self._target = torch.tensor(network["gates"]).T
         self._initial = torch.tensor(network["initial"]).flatten(0, 1).T
         self._demand = torch.zeros(network["steps"], len(cells))
@@ -71,7 +73,8 @@ class Traffic(Problem):
         # The outflow per vehicle, written so that an empty region needs no division by zero.
         rate = ((a * held + b) * held + c) * jam / load.clamp(min=jam)
         leaving = cells * rate[..., None]
-        source, target = self._source.to(cells.device), self._target.to(cells.device)
+        source = self._source.to(cells.device)
+        target = self._target.to(cells.device)
         moved = leaving[:, source] * gates
         slope = demand - leaving * torch.eye(self.count).to(cells)
         return slope.index_add(1, target, moved).index_add(1, source, moved, alpha=-1)
@@ -79,7 +82,8 @@ class Traffic(Problem):
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
-        cells, h = state.reshape(-1, self.count, self.count), dt / self._substeps
+        cells = state.reshape(-1, self.count, self.count)
+        h = dt / self._substeps
         given = control[..., None] * self._shares.to(state), reference.reshape_as(cells), parameters
         for _ in range(self._substeps):
             first = self._slope(cells, *given)

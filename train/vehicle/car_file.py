@@ -30,7 +30,8 @@ def read(path: Path) -> dict[str, float]:
                 continue
             if name not in MODEL:
                 raise unknown_key(name, [*MODEL, *DRIVER_ONLY], str(path))
-            low, high = MODEL[name].low, MODEL[name].high
+            low = MODEL[name].low
+            high = MODEL[name].high
             if type(value) not in (int, float) or not (
                 math.isfinite(value) and low <= value <= high
             ):
@@ -45,7 +46,8 @@ def parameters(car: Mapping[str, float]) -> Sequence[Variable]:
     """This car is the default, and each training range that misses it is moved to it."""
     found = []
     for entry in PARAMETERS:
-        value, trained = car.get(entry.name, entry.default or 0.0), entry.trained
+        value = car.get(entry.name, entry.default or 0.0)
+        trained = entry.trained
         if trained and not trained[0] <= value <= trained[1]:
             low, high = sorted((value / SPREAD, value * SPREAD))
             trained = max(low, entry.low), min(high, entry.high)

@@ -27,7 +27,8 @@ def _yaw_and_slip(
     at any speed, and passes smoothly into the kinematic model at rest and on into reverse.
     """
     yaw_rate, slip = start
-    front, rear = car.front_length, car.rear_length
+    front = car.front_length
+    rear = car.rear_length
     slowness = 1 / speed.abs().clamp(min=0.1)
     direction = speed * slowness
     # Side force per unit mass and slip angle, with load moved by the acceleration.
@@ -47,7 +48,9 @@ def _yaw_and_slip(
 
     # Tyres saturate towards friction x load. Their secant stiffness is first taken from the
     # current slip, then once more from the slip that this step leads to.
-    new_rate, new_slip, wheel = yaw_rate, slip, steering[0]
+    new_rate = yaw_rate
+    new_slip = slip
+    wheel = steering[0]
     for _ in range(2):
         turn = new_rate * direction * slowness
         front_use = car.tyre_saturation * car.front_stiffness * (wheel - new_slip - front * turn)
@@ -63,7 +66,9 @@ def _yaw_and_slip(
         f = slip + slowness * kf * angle
         # An oversteering car past its critical speed must spin out, not divide by zero.
         inverse = 1 / (a * d - b * c).clamp(min=0.2)
-        new_rate, new_slip, wheel = (e * d - b * f) * inverse, (a * f - c * e) * inverse, angle
+        new_rate = (e * d - b * f) * inverse
+        new_slip = (a * f - c * e) * inverse
+        wheel = angle
     return yaw_rate + (new_rate - yaw_rate) / theta, slip + (new_slip - slip) / theta
 
 
@@ -81,7 +86,8 @@ def advance(
 
     # Yaw rate and curvature are taken as linear over the step.
     spacing = CURVATURE_TIMES[1] * speed.clamp(min=MIN_PREVIEW_SPEED)
-    bend, change = curvature[:, 0], (curvature[:, 1] - curvature[:, 0]) * dt * speed / spacing
+    bend = curvature[:, 0]
+    change = (curvature[:, 1] - curvature[:, 0]) * dt * speed / spacing
     stretch = 1 / (1 - (bend + change / 2) * lateral).clamp(min=0.2)
     distance = dt * (speed + new_speed) / 2
     course = heading + (slip + new_slip) / 2 + dt * (yaw_rate / 3 + new_rate / 6)

@@ -67,7 +67,8 @@ def ask(
     allowance = state.new_tensor(CLOSING) * most - WALL_ROOM
     rooms = [(side + allowance).amin(-1, keepdim=True).relu() for side in (left, right)]
     offset = offset.clamp(-rooms[1], rooms[0]) * (state[:, :1] < given.until)
-    lateral, speed = state[:, 1:2], state[:, 3:4]
+    lateral = state[:, 1:2]
+    speed = state[:, 3:4]
     # The path that it is shown lies a little way towards the offset, and further if a wall nears.
     place = offset.clamp(lateral - most, lateral + most).clamp(-rooms[1], rooms[0])
     error = (lateral - place).clamp(-GOALS[2].high, GOALS[2].high)
@@ -100,8 +101,12 @@ def obstacles(
     columns = torch.arange(3 * DISCS).to(time).expand(len(time), -1)
     discs = table.at(time[:, None].expand_as(columns), columns, interpolate=False)
     x, y, radius = discs.view(-1, DISCS, 3).unbind(-1)
-    x, y, cos, sin = x - pose[0][:, None], y - pose[1][:, None], pose[2].cos(), pose[2].sin()
-    ahead, aside = x * cos[:, None] + y * sin[:, None], y * cos[:, None] - x * sin[:, None]
+    x = x - pose[0][:, None]
+    y = y - pose[1][:, None]
+    cos = pose[2].cos()
+    sin = pose[2].sin()
+    ahead = x * cos[:, None] + y * sin[:, None]
+    aside = y * cos[:, None] - x * sin[:, None]
     aside = aside.abs() - given.half_width
     room = (_gap(ahead.abs() - given.half_length, aside) - radius).amin(-1)
     longer = (ahead - STAND_OFF / 2).abs() - given.half_length - STAND_OFF / 2

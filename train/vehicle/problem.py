@@ -22,7 +22,8 @@ def _soft(value: Tensor) -> Tensor:
 
 class Vehicle(Problem):
     dt = 0.05
-    states, references = v.STATES, v.REFERENCES
+    states = v.STATES
+    references = v.REFERENCES
     settings = {
         **UNAIDED,
         "hidden": [64, 64, 64],
@@ -50,21 +51,22 @@ class Vehicle(Problem):
         steps=10, samples=16, decay=0.3, margin=0.05, goals=passing_cost.GOALS, goal_share=0
     )
     # The path by progress, which the driver sets. A speed below zero means that nobody has.
-    path_curvature, path_speed = Table([0.0], changes=True), Table([-1.0], changes=True)
-    path_left, path_right = Table([v.FAR], changes=True), Table([v.FAR], changes=True)
+    path_curvature = Table([0.0], changes=True)
+    path_speed = Table([-1.0], changes=True)
+    path_left = Table([v.FAR], changes=True)
+    path_right = Table([v.FAR], changes=True)
     # One cell: the most that the driver wants for now, whatever the path allows.
     speed_limit = Table([1e3], changes=True)
     # For passing obstacles: where the path lies, and what passing.py describes.
     path_x, path_y, path_heading = (Table([0.0], changes=True) for _ in range(3))
-    passing_settings, discs = Table([0.0], changes=True), Table([[0.0]], changes=True)
+    passing_settings = Table([0.0], changes=True)
+    discs = Table([[0.0]], changes=True)
 
     def __init__(self, car: Mapping[str, float] | None = None) -> None:
         """`car` is what `car_file.read` returns."""
         self.options = {"car": dict(car)} if car else {}
-        self.controls, self.parameters = (
-            car_file.controls(car or {}),
-            car_file.parameters(car or {}),
-        )
+        self.controls = car_file.controls(car or {})
+        self.parameters = car_file.parameters(car or {})
 
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
@@ -74,7 +76,8 @@ class Vehicle(Problem):
     def constrain(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor
     ) -> Tensor:
-        car, speed = v.named(parameters), state[:, 3]
+        car = v.named(parameters)
+        speed = state[:, 3]
         power_limit = car.max_acceleration * car.switch_speed / speed.maximum(car.switch_speed)
         acceleration = control[:, 0].clamp(-car.max_acceleration, power_limit)
         rate = control[:, 1].clamp(-car.max_steering_rate, car.max_steering_rate)
@@ -103,14 +106,13 @@ class Vehicle(Problem):
     def features(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
         _, lateral, heading, speed, steering, yaw_rate, slip = state.unbind(-1)
         car = v.named(parameters)
-        curvature, speeds = (
-            reference[:, : v.FIRST_SPEED],
-            reference[:, v.FIRST_SPEED : v.FIRST_LEFT],
-        )
+        curvature = reference[:, : v.FIRST_SPEED]
+        speeds = reference[:, v.FIRST_SPEED : v.FIRST_LEFT]
         wheelbase = car.front_length + car.rear_length
         # Measured from the steady turn that the path asks for, the errors mean much the same for
         # every car and speed.
-        bend, rear_grip = curvature[:, 0], car.friction * v.GRAVITY * car.rear_stiffness
+        bend = curvature[:, 0]
+        rear_grip = car.friction * v.GRAVITY * car.rear_stiffness
         steer_per_bend = wheelbase + model.understeer(car).clamp(min=0) * speed**2
         steady_slip = bend * (car.rear_length - speed**2 / rear_grip)
         course = heading + slip
@@ -152,7 +154,8 @@ class Vehicle(Problem):
         return torch.cat(parts, dim=-1)
 
     def reference_ahead(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
-        progress, pace = state[:, :1], state[:, 3:4].clamp(min=v.MIN_PREVIEW_SPEED)
+        progress = state[:, :1]
+        pace = state[:, 3:4].clamp(min=v.MIN_PREVIEW_SPEED)
 
         def along(table: Table, times: tuple[float, ...]) -> Tensor:
             return table.at(progress + pace * state.new_tensor(times))
@@ -179,7 +182,8 @@ class Vehicle(Problem):
         # A rollout that dawdles before a tight corner only puts its cost off past the last step.
         slowest = (DAWDLE_SHARE * reference[:, v.FIRST_SPEED]).clamp(max=DAWDLE_SPEED)
         dawdling = (slowest - state[:, 3]).relu() ** 2
-        car, given = v.named(parameters), passing_cost.settings(self.passing_settings, state)
+        car = v.named(parameters)
+        given = passing_cost.settings(self.passing_settings, state)
         progress, lateral, heading, speed = state[:, :4].unbind(-1)
         along = self.path_heading.at(progress)
         x = self.path_x.at(progress) - lateral * along.sin()

@@ -36,7 +36,9 @@ def _cars(parameters: Sequence[Variable], count: int) -> Tensor:
     default = defaults(parameters)
     low, high = torch.tensor([p.trained or (p.default, p.default) for p in parameters]).T
     cars = low + (high - low) * torch.rand(count, len(parameters))
-    car, least, most = v.named(cars), v.named(low), v.named(high)
+    car = v.named(cars)
+    least = v.named(low)
+    most = v.named(high)
     # Real tyres on a car belong together: similar at both ends, and never grippier in front.
     ratio = most.front_stiffness / least.front_stiffness
     car.front_stiffness.copy_(least.front_stiffness * ratio ** (torch.rand(count) ** 1.5))
@@ -48,7 +50,8 @@ def _cars(parameters: Sequence[Variable], count: int) -> Tensor:
 
 def _paths(cars: Tensor, seconds: float) -> Tensor:
     """(count, 5, POINTS): curvature, speed, room to the left and right, and the spacing."""
-    count, car = len(cars), v.named(cars[:, None])
+    count = len(cars)
+    car = v.named(cars[:, None])
     racing = (cars[:, None] == defaults(v.PARAMETERS)).all(-1) & _chance(count, 0.6)
     top = torch.where(racing, _uniform(count, 7.5, 10.8), _uniform(count, 1.0, 9.5))
     spacing = top.clamp(min=v.MIN_PREVIEW_SPEED) * 1.15 * (seconds + _TIMES.max()) / POINTS
@@ -86,8 +89,10 @@ def _paths(cars: Tensor, seconds: float) -> Tensor:
 
 def sample(parameters: Sequence[Variable], count: int, seconds: float) -> Scenario:
     cars = _cars(parameters, count)
-    paths, car = _paths(cars, seconds), v.named(cars[:, None])
-    bend, wanted = paths[:, _CURVATURE, :1], paths[:, _SPEED, :1]
+    paths = _paths(cars, seconds)
+    car = v.named(cars[:, None])
+    bend = paths[:, _CURVATURE, :1]
+    wanted = paths[:, _SPEED, :1]
 
     # Most starts are close to a steady turn, where precision is won; some are far off, or at rest.
     upset = torch.exp(_uniform(count, math.log(0.01), math.log(1.5)))
@@ -113,5 +118,6 @@ def preview(paths: Tensor, state: Tensor) -> Tensor:
     """The reference seen from the car's place on its path, as the driver will make it."""
     ahead = state[:, :1] + state[:, 3:4].clamp(min=v.MIN_PREVIEW_SPEED) * _TIMES.to(state.device)
     place = (ahead / paths[:, _SPACING, :1]).nan_to_num().clamp(0, POINTS - 1.001)
-    index, flat = place.long() + _ROWS.to(state.device), paths.flatten(1)
+    index = place.long() + _ROWS.to(state.device)
+    flat = paths.flatten(1)
     return torch.lerp(flat.gather(1, index), flat.gather(1, index + 1), place.frac())

@@ -72,7 +72,8 @@ def tensorrt() -> Any:
 
 def mismatches(bundle: Bundle) -> list[str]:
     """How this machine differs from the bundle's target."""
-    target, found = bundle.manifest["target"], {"tensorrt": tensorrt().__version__, **gpu.device()}
+    target = bundle.manifest["target"]
+    found = {"tensorrt": tensorrt().__version__, **gpu.device()}
     return [
         f"{key} is {found[key]}, not {' or '.join(target[key]) or 'absent'}"
         for key in ("architecture", "compute_capability", "tensorrt")
@@ -81,7 +82,9 @@ def mismatches(bundle: Bundle) -> list[str]:
 
 
 def _cached(bundle: Bundle, rebuild: bool) -> Path:
-    trt, device, precision = tensorrt(), gpu.device(), bundle.manifest["target"]["precision"]
+    trt = tensorrt()
+    device = gpu.device()
+    precision = bundle.manifest["target"]["precision"]
 
     def built() -> bytes:
         log.warning("Building the TensorRT engine for %s. This can take minutes.", device["name"])
@@ -99,7 +102,8 @@ def load(bundle: Bundle, rebuild: bool = False) -> tuple[Any, Any, Path]:
     """The engine, the runtime that must outlive it, and its file. A refused one is rebuilt."""
     trt = tensorrt()
     path = _cached(bundle, rebuild)
-    runtime, plan = trt.Runtime(_logger(trt)), cache.read(path)
+    runtime = trt.Runtime(_logger(trt))
+    plan = cache.read(path)
     engine = None if plan is None else runtime.deserialize_cuda_engine(plan)
     if engine is not None:
         return engine, runtime, path

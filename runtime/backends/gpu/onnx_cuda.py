@@ -73,7 +73,8 @@ class OnnxRuntimeCuda(OnGpu):
     def solve(self) -> np.ndarray:
         drawn = self._noise.draw()
         self.begin()
-        self._feed["inputs"][0], self._feed["noise"][:] = self.inputs, drawn
+        self._feed["inputs"][0] = self.inputs
+        self._feed["noise"][:] = drawn
         try:
             result = self._worker.call(partial(self._session.run, None, self._feed), self.deadline)
         except TimeoutError:

@@ -27,7 +27,8 @@ class TensorRT(OnGpu):
 
     def __init__(self, bundle: Bundle, seed: int, samples: int) -> None:
         super().__init__(bundle)
-        self._trt, self._cupy = engine.tensorrt(), device.library("cupy")
+        self._trt = engine.tensorrt()
+        self._cupy = device.library("cupy")
         self._window = self._ticket = 0
         self._graph: Any = None
         self._stream: Any = None
@@ -65,7 +66,8 @@ class TensorRT(OnGpu):
         counts = np.int32(samples), np.int32(table.shape[1])
         self._arguments: tuple[Any, ...] = (inputs, proposal, drawn, result, *counts)
 
-        up, down = cuda.runtime.memcpyHostToDevice, cuda.runtime.memcpyDeviceToHost
+        up = cuda.runtime.memcpyHostToDevice
+        down = cuda.runtime.memcpyDeviceToHost
         stream = self._stream.ptr
         self._upload = inputs.ptr, self._sent.ctypes.data, self._sent.nbytes, up, stream
         self._download = self._received.ctypes.data, result.ptr, self._received.nbytes, down, stream
@@ -138,11 +140,14 @@ class TensorRT(OnGpu):
             raise self._cupy.cuda.runtime.CUDARuntimeError(code)
 
     def _step(self, inputs: np.ndarray) -> np.ndarray:
-        started, window = time.monotonic(), self._window
+        started = time.monotonic()
+        window = self._window
         self._window = (window + noise.STRIDE) % noise.WINDOWS
         self.begin()
         self._ticket = self._ticket % TICKETS + 1
-        self._sent[:-2], self._sent[-2], self._sent[-1] = inputs, window, self._ticket
+        self._sent[:-2] = inputs
+        self._sent[-2] = window
+        self._sent[-1] = self._ticket
         if self._graph is None:
             self._enqueue()
         else:

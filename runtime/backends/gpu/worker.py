@@ -21,7 +21,8 @@ class Worker:
     """A daemon: Python waits at exit for an executor's threads."""
 
     def __init__(self) -> None:
-        self._calls, self._answers = SimpleQueue[Any](), SimpleQueue[Any]()
+        self._calls = SimpleQueue[Any]()
+        self._answers = SimpleQueue[Any]()
         self._owed = False
         queues = self._calls, self._answers
         threading.Thread(target=_serve, args=queues, name="step-mppi-gpu", daemon=True).start()

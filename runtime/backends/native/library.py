@@ -16,7 +16,8 @@ address: Any = (ctypes.c_char * 0).from_buffer
 class Library:
     def __init__(self, bundle: Bundle) -> None:
         files = {name: bundle.read(name) for name in ("controller.h", "controller.c")}
-        self._loaded, self._prefix = load_library(files), bundle.manifest["prefix"]
+        self._loaded = load_library(files)
+        self._prefix = bundle.manifest["prefix"]
 
     def function(self, name: str, result: Any = None) -> Any:
         found = self._loaded[f"{self._prefix}_{name}"]

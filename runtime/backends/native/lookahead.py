@@ -59,7 +59,8 @@ def plan_for(bundle: Bundle, steps: int | None = None, samples: int | None = Non
             f"{bundle.folder} is a format-1 bundle, which has no lookahead. Export it again with "
             "python -m export; the checkpoint needs no more training"
         )
-    steps, samples = steps or own["steps"], samples or own["samples"]
+    steps = steps or own["steps"]
+    samples = samples or own["samples"]
     goal_samples = int(samples * own["goal_share"])
     return Plan(steps, samples, goal_samples, own["decay"], bundle.manifest["dt"], own["margin"])
 
@@ -75,10 +76,12 @@ class Lookahead:
             raise BackendError(f"there is not enough memory to look ahead with {plan}")
         owner = self._owner = library.owner(pointer, "lookahead_destroy")
         owner.controller = controller  # type: ignore[attr-defined]
-        self.plan, self._bundle = plan, bundle
+        self.plan = plan
+        self._bundle = bundle
         self.run: Callable[[], int] = partial(function("lookahead_run", ctypes.c_int), owner)
         self.reset: Callable[[], None] = partial(function("lookahead_reset"), owner)
-        self._foresee, self._period = function("lookahead_foresee"), function("lookahead_period")
+        self._foresee = function("lookahead_foresee")
+        self._period = function("lookahead_period")
         self._chosen = _Rollout.from_address(function("lookahead_rollout", ctypes.c_void_p)(owner))
         self._future = np.zeros((plan.steps, len(bundle.manifest["references"])), np.float32)
 
@@ -94,7 +97,9 @@ class Lookahead:
 
     def rollout(self) -> Rollout | None:
         """A copy, or None if the last run chose nothing."""
-        chosen, manifest, steps = self._chosen, self._bundle.manifest, self.plan.steps
+        chosen = self._chosen
+        manifest = self._bundle.manifest
+        steps = self.plan.steps
         if chosen.sample < 0:
             return None
         states, controls = (

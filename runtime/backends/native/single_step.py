@@ -35,7 +35,9 @@ class Native:
         if self.lookahead:
             self.run, self._reset = self.lookahead.run, self.lookahead.reset
         self._predict = partial(function("predict"), owner)
-        self._library, self._owner, self._ranges = library, owner, bundle.manifest["ranges"]
+        self._library = library
+        self._owner = owner
+        self._ranges = bundle.manifest["ranges"]
         self.run_watched: Callable[[], int] | None = None
         if self._ranges and not plan:
             self.run_watched = partial(function("run_watched", ctypes.c_int), owner)

@@ -38,9 +38,11 @@ def _per_axis(name: str, label: str, value: Any, axes: int) -> np.ndarray:
 
 class Tables:
     def __init__(self, bundle: Bundle, library: Library, owner: ctypes.c_void_p) -> None:
-        self._declared, self._names = bundle.manifest["tables"], bundle.names("tables")
+        self._declared = bundle.manifest["tables"]
+        self._names = bundle.names("tables")
         self._set = library.function("set_table", ctypes.c_int) if self._names else None
-        self._owner, self._once = owner, Once(log)
+        self._owner = owner
+        self._once = Once(log)
         self.given: dict[str, Given] = {}
         # C reads the arrays for as long as anything can call it, and all that can holds `owner`.
         owner.tables = self.given  # type: ignore[attr-defined]

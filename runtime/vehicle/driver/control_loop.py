@@ -53,7 +53,9 @@ class Loop:
     def __init__(
         self, controller: Controller, car: Car, line: Line, period: float, has_speed: bool
     ) -> None:
-        self._car, self._clock, self._once = car, Clock(period), Once(log)
+        self._car = car
+        self._clock = Clock(period)
+        self._once = Once(log)
         tightest = CURVATURE_REACH * max(car.max_steering, -car.min_steering) / car.wheelbase
         self._follower = Follower(line, controller.model.bundle.manifest["details"], tightest)
         self._shaper = Shaper(car)
@@ -62,7 +64,8 @@ class Loop:
             controller.model, car, self._clock, self._in_flight, self._once, has_speed
         )
         self._supervisor = Supervisor(car, line, self._once)
-        self._passer, self._obstacles = Passer(controller, car, self._follower, self._once), NONE
+        self._passer = Passer(controller, car, self._follower, self._once)
+        self._obstacles = NONE
         self._pilot = Pilot(controller, car, self._follower, self._passer, period)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
         self._driven_at = self._excess_for = 0.0
@@ -88,12 +91,14 @@ class Loop:
                 log.exception("The driver failed, and is stopping the car.")
             self._estimator.forget()
             self._shaper.dead_reckon(self._clock.period)
-            self._failed_at, demand = self._clock.now, Demand(None, 0.0, Status.BACKEND_ERROR)
+            self._failed_at = self._clock.now
+            demand = Demand(None, 0.0, Status.BACKEND_ERROR)
         return self._shaper.shape(demand, self._clock.period, self._estimator.motor.excess)
 
     def _demand(self, measured: Measured) -> Demand:
         situation = self._estimate(measured)
-        state, place = situation.state, situation.place
+        state = situation.state
+        place = situation.place
         if place and self._passer.passing:  # a car that was asked to leave its line has not strayed
             situation = situation._replace(place=self._passer.within_corridor(place))
         status, off_line = self._supervisor.judge(situation)
@@ -107,7 +112,9 @@ class Loop:
         return straighten(state.steering, status)
 
     def _estimate(self, measured: Measured) -> Situation:
-        estimator, shaper, place = self._estimator, self._shaper, None
+        estimator = self._estimator
+        shaper = self._shaper
+        place = None
         estimator.update(measured, self._car.delay, self._supervisor.reversal.holding)
         now = self._clock.now
         self._check_period()
@@ -115,7 +122,8 @@ class Loop:
             self._follower.forget()
         state = estimator.ahead(self._car.delay) if estimator.started else None
         if state and math.isfinite(sum(state)):
-            place, shaper.state = self._follower.locate(state.x, state.y, state.yaw), state
+            place = self._follower.locate(state.x, state.y, state.yaw)
+            shaper.state = state
         else:
             estimator.forget()
             shaper.dead_reckon(self._clock.period)
@@ -141,7 +149,8 @@ class Loop:
         )
 
     def _obeyed(self) -> Obeyed:
-        estimator, now = self._estimator, self._clock.now
+        estimator = self._estimator
+        now = self._clock.now
         if now - self._driven_at > NOT_OBEYED_AFTER:
             self._once.warn(
                 "obedience",
@@ -156,7 +165,8 @@ class Loop:
                 "The car goes faster than it is told, so it is told %.2f times less.",
                 excess,
             )
-        ours, undriven = now - self._undriven_at, now - self._driven_at
+        ours = now - self._undriven_at
+        undriven = now - self._driven_at
         return Obeyed(estimator.driven, estimator.steering.obeys, ours, undriven)
 
     def sent(self, command: Command) -> None:

@@ -74,7 +74,8 @@ class Driver:
         car = replace(car, delay=delay)
         track.warn_of_corners(car)
         line = plan(track.line, car)
-        self._loop, self._log = Loop(controller, car, line, period, measures_speed), None
+        self._loop = Loop(controller, car, line, period, measures_speed)
+        self._log = None
         if log is not None:
             header = drive_log.header(controller, track, car, period, measures_speed)
             tuning = controller.model.inputs.tuning

@@ -54,7 +54,8 @@ class Shape(NamedTuple):
 
     def as_car(self, car: Car, velocity: complex) -> tuple[complex, float]:
         """What moves is at least as large as our own car, and points roughly where it goes."""
-        (along, across), axis = self.spans, self.axis
+        (along, across) = self.spans
+        axis = self.axis
         local = velocity / axis
         sizes = (car.length, car.width)[:: 1 if abs(local.real) > abs(local.imag) else -1]
         return self._disc(axis, along.grown(sizes[0]), across.grown(sizes[1]))
@@ -72,7 +73,9 @@ def _groups(rays: np.ndarray, excess: np.ndarray) -> list[tuple[int, int, bool]]
     for first, end in zip([0, *cuts], [*cuts, len(rays)], strict=True):
         if end - first < FEWEST or excess[first:end].max() < PROUD:
             continue
-        start, middle, last = rays.item(first), rays.item((first + end) // 2), rays.item(end - 1)
+        start = rays.item(first)
+        middle = rays.item((first + end) // 2)
+        last = rays.item(end - 1)
         if max(abs(last - start), abs(middle - start), abs(last - middle)) <= LONG:
             found.append((first, end - 1, True))
             continue
@@ -98,7 +101,8 @@ def shapes(rays: np.ndarray, excess: np.ndarray, scanner: complex, increment: fl
     )
     # (returns, groups, axis, turn). The best turn has the returns nearest to the rectangle's sides.
     local = (picked.view(float).reshape(-1, 2) @ _AXES).reshape(*picked.shape, 2, -1)
-    low, high = local.min(0), local.max(0)
+    low = local.min(0)
+    high = local.max(0)
     inside = np.minimum(local - low, high - local)
     best = np.minimum(inside[:, :, 0], inside[:, :, 1]).sum(0).argmin(1)
     rows = np.arange(len(groups))

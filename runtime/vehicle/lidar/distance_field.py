@@ -21,9 +21,11 @@ SETTLED = 0.002  # rad: after a smaller turn than this, the fit is done
 
 class Field:
     def __init__(self, grid: Map, line: Line, car: Car) -> None:
-        corner, turn = complex(*grid.origin[:2]), cmath.exp(1j * grid.origin[2])
+        corner = complex(*grid.origin[:2])
+        turn = cmath.exp(1j * grid.origin[2])
         cells = (line.points @ np.array([1, 1j]) - corner) / turn / grid.resolution
-        at, spare = np.array([cells.imag, cells.real]), AROUND / grid.resolution
+        at = np.array([cells.imag, cells.real])
+        spare = AROUND / grid.resolution
         low = (at.min(1) - spare).clip(0).astype(int)
         high = (at.max(1) + spare).astype(int)
         walls = grid.walls[low[0] : high[0], low[1] : high[1]]
@@ -34,7 +36,8 @@ class Field:
         self.resolution = grid.resolution * factor
         self._origin = corner + turn * (complex(*low[::-1]) * grid.resolution)
         self._origin -= turn * self.resolution * (1 + 1j)
-        self._scale, self._shape = 1 / (turn * self.resolution), walls.shape
+        self._scale = 1 / (turn * self.resolution)
+        self._shape = walls.shape
 
         # What lies behind a thin wall counts as wall, so that the distance has one sign there.
         rooms = ndimage.label(~walls)[0]
@@ -58,13 +61,15 @@ class Field:
     def align(self, rays: np.ndarray, place: complex, yaw: float) -> tuple[complex, float]:
         """The pose near the given one from which `rays`, in the scanner's frame, end on walls."""
         rays = rays[:: max(len(rays) // FITTED, 1)]
-        lengths, change = abs(rays), np.zeros(4)
+        lengths = abs(rays)
+        change = np.zeros(4)
         slopes = np.full((4, len(rays)), -1.0)
         for share in ROUNDS:
             x, y, turn, thicker = change.tolist()
             turned = rays * cmath.exp(1j * (yaw + turn))
             cells = self.cells(turned + (place + complex(x, y)))
-            miss, normal = self.distance.take(cells) - thicker, self.normal.take(cells)
+            miss = self.distance.take(cells) - thicker
+            normal = self.normal.take(cells)
             slopes[0], slopes[1], slopes[2] = (
                 normal.real,
                 normal.imag,

@@ -32,9 +32,11 @@ class Lidar:
                 "none. Give a ROS map's YAML file as the borders"
             )
         car = car or Car()
-        self._field, self._tracker = Field(track.map, track.line, car), Tracker(car)
+        self._field = Field(track.map, track.line, car)
+        self._tracker = Tracker(car)
         self._nearest = car.width / 2  # any nearer is the car's own body
-        self._layout, self._beams = (0, 0.0, 0.0), np.zeros(0, complex)
+        self._layout = (0, 0.0, 0.0)
+        self._beams = np.zeros(0, complex)
 
     def obstacles(
         self,
@@ -67,7 +69,8 @@ class Lidar:
             self._layout = len(ranges), first, step
             self._beams = np.exp(1j * (first + step * np.arange(len(ranges))))
 
-        field, rays = self._field, self._beams[good] * lengths
+        field = self._field
+        rays = self._beams[good] * lengths
         scanner, yaw = field.align(rays, complex(x, y), yaw)
         rays *= cmath.exp(1j * yaw)
         room = field.distance.take(field.cells(rays + scanner))
@@ -78,13 +81,15 @@ class Lidar:
             distance, bearing = cmath.polar(place - scanner)
             middle = (bearing - yaw - first) * math.copysign(1, step) % math.tau / abs(step)
             half = math.atan2(radius, distance) / abs(step) / 2
-            low, high = math.floor(middle - half), math.ceil(middle + half) + 1
+            low = math.floor(middle - half)
+            high = math.ceil(middle + half) + 1
             within = low >= 0 and high <= len(ranges) and distance + radius < RANGE
             return within and bool((ranges[low:high] > distance + radius).all())
 
         found: list[tuple[float, ...]] = []
         seen = shapes(rays[foreign], excess[foreign], scanner, step)
         for one in self._tracker.update(seen, time, empty):
-            place, velocity = one.expected(time), one.velocity
+            place = one.expected(time)
+            velocity = one.velocity
             found.append((place.real, place.imag, one.radius, velocity.real, velocity.imag))
         return found

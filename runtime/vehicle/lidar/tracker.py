@@ -23,9 +23,13 @@ class Followed:
 
     def __init__(self, disc: tuple[complex, float], time: float) -> None:
         self.place, self.radius = self._centre, _ = disc
-        self.moving, self.seen, self._velocity = False, time, 0j
+        self.moving = False
+        self.seen = time
+        self._velocity = 0j
         self._spread = NOISE**2, 0.0, FIRST_SPEED**2
-        self._home, self._home_time, self._whole_time = disc, time, time
+        self._home = disc
+        self._home_time = time
+        self._whole_time = time
 
     @property
     def velocity(self) -> complex:
@@ -38,7 +42,8 @@ class Followed:
         place, both, speed = self._spread
         place += dt * (2 * both + dt * (speed + dt * AGILITY / 3))
         both += dt * (speed + dt * AGILITY / 2)
-        total, miss = place + NOISE**2, centre - self._centre - self._velocity * dt
+        total = place + NOISE**2
+        miss = centre - self._centre - self._velocity * dt
         self._centre += self._velocity * dt + place / total * miss
         self._velocity += both / total * miss
         kept = NOISE**2 / total
@@ -47,10 +52,12 @@ class Followed:
     def update(self, shape: Shape, box: tuple[complex, float], car: Car, time: float) -> None:
         centre, radius = shape.as_car(car, self._velocity) if self.moving else box
         self._filter(centre, time - self.seen)
-        self.seen, fast = time, shape.whole and abs(self._velocity) > STILL
+        self.seen = time
+        fast = shape.whole and abs(self._velocity) > STILL
         if fast and not self.moving and shape.beyond(*self._home) > MOVED:
             centre, radius = shape.as_car(car, self._velocity)
-            self.moving, self._centre = True, centre
+            self.moving = True
+            self._centre = centre
         self.moving &= fast
         hidden = (
             not self.moving and radius < SHRUNK * self._home[1] and shape.beyond(*self._home) < 0
@@ -58,16 +65,20 @@ class Followed:
         if hidden and time - self._whole_time < MEMORY_STILL:
             self.place, self.radius = self._home
         else:
-            self.place, self.radius, self._whole_time = centre, radius, time
+            self.place = centre
+            self.radius = radius
+            self._whole_time = time
             if hidden:  # for so long that it really is smaller
                 self._home = centre, radius
         if self.moving or time - self._home_time > HOME_TIME or radius > FULLER * self._home[1]:
-            self._home, self._home_time = (self.place, self.radius), time
+            self._home = (self.place, self.radius)
+            self._home_time = time
 
 
 class Tracker:
     def __init__(self, car: Car) -> None:
-        self._car, self._time = car, 0.0
+        self._car = car
+        self._time = 0.0
         self._objects: list[Followed] = []
 
     def update(
@@ -80,7 +91,8 @@ class Tracker:
             if time >= self._time
             and time - one.seen <= (MEMORY_MOVING if one.moving else MEMORY_STILL)
         ]
-        boxes, places = [one.as_box() for one in shapes], [one.expected(time) for one in known]
+        boxes = [one.as_box() for one in shapes]
+        places = [one.expected(time) for one in known]
         pairs = [
             (distance, new, old)
             for new, (centre, _) in enumerate(boxes)
@@ -94,7 +106,8 @@ class Tracker:
                 matched[new] = lost.pop(old)
                 matched[new].update(shapes[new], boxes[new], self._car, time)
         fresh = [matched.get(new) or Followed(box, time) for new, box in enumerate(boxes)]
-        self._time, self._objects = time, list(fresh)
+        self._time = time
+        self._objects = list(fresh)
         for old, one in lost.items():
             if any(abs(places[old] - other.place) < other.radius for other in fresh):
                 continue  # it was a part of that one

@@ -22,7 +22,8 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 def headed(node: Node, message: Any, frame: str) -> Any:
-    message.header.stamp, message.header.frame_id = node.get_clock().now().to_msg(), frame
+    message.header.stamp = node.get_clock().now().to_msg()
+    message.header.frame_id = frame
     return message
 
 
@@ -31,7 +32,8 @@ class RosLog(logging.Handler):
 
     def __init__(self, node: Node) -> None:
         super().__init__()
-        self._ros, self._runtime = node.get_logger(), logging.getLogger(__name__.rsplit(".", 3)[0])
+        self._ros = node.get_logger()
+        self._runtime = logging.getLogger(__name__.rsplit(".", 3)[0])
         self._once = Once(self._runtime)
         self._runtime.addHandler(self)
         self._runtime.propagate = False
@@ -55,7 +57,9 @@ class RosLog(logging.Handler):
 
 class Displays:
     def __init__(self, node: Node, frame: str) -> None:
-        self._node, self._frame, self._reported_at = node, frame, -math.inf
+        self._node = node
+        self._frame = frame
+        self._reported_at = -math.inf
         self._status: Status | None = None
         self._text = node.create_publisher(String, "~/status", LATCHED)
         self._marker = node.create_publisher(Marker, "~/status_marker", LATCHED)
@@ -64,12 +68,17 @@ class Displays:
         self._obstacles_at = -math.inf
 
     def show_path(self, driver: Driver) -> None:
-        path, line = headed(self._node, Path(), self._frame), driver.view.line
+        path = headed(self._node, Path(), self._frame)
+        line = driver.view.line
         every = max(4, len(line.points) // 5000)
         for (x, y), yaw in zip(line.points[::every].tolist(), line.heading[::every], strict=True):
             point = PoseStamped(header=path.header)
-            place, turn = point.pose.position, point.pose.orientation
-            place.x, place.y, turn.z, turn.w = x, y, math.sin(yaw / 2), math.cos(yaw / 2)
+            place = point.pose.position
+            turn = point.pose.orientation
+            place.x = x
+            place.y = y
+            turn.z = math.sin(yaw / 2)
+            turn.w = math.cos(yaw / 2)
             path.poses.append(point)
         self._path.publish(path)
 
@@ -78,20 +87,30 @@ class Displays:
         watched = self._obstacles.get_subscription_count
         if now - self._obstacles_at < OBSTACLE_PERIOD or not watched():
             return
-        self._obstacles_at, view = now, driver.view
+        self._obstacles_at = now
+        view = driver.view
         discs = [disc for disc in view.obstacles.tolist() if math.isfinite(disc[0])]
         discs.sort(key=lambda disc: math.dist(disc[:2], (view.state.x, view.state.y)))
         markers = [Marker(action=Marker.DELETEALL)]
         for index, (x, y, radius, _, _) in enumerate(discs[:MOST_SHOWN]):
             disc = Marker(ns="obstacles", id=index, type=Marker.CYLINDER)
-            disc.pose.position.x, disc.pose.position.y, disc.pose.position.z = x, y, 0.15
-            disc.scale.x, disc.scale.y, disc.scale.z = 2 * radius, 2 * radius, 0.3
-            disc.color.r, disc.color.g, disc.color.a = 1.0, 0.4, 0.8
+            disc.pose.position.x = x
+            disc.pose.position.y = y
+            disc.pose.position.z = 0.15
+            disc.scale.x = 2 * radius
+            disc.scale.y = 2 * radius
+            disc.scale.z = 0.3
+            disc.color.r = 1.0
+            disc.color.g = 0.4
+            disc.color.a = 0.8
             markers.append(disc)
         if (path := view.path()) is not None:
             rollout = Marker(ns="rollout", type=Marker.LINE_STRIP)
             rollout.points = [Point(x=x, y=y) for x, y in path.tolist()]
-            rollout.scale.x, rollout.color.g, rollout.color.b, rollout.color.a = 0.05, 0.6, 1.0, 1.0
+            rollout.scale.x = 0.05
+            rollout.color.g = 0.6
+            rollout.color.b = 1.0
+            rollout.color.a = 1.0
             markers.append(rollout)
         markers = [headed(self._node, marker, self._frame) for marker in markers]
         self._obstacles.publish(MarkerArray(markers=markers))
@@ -101,11 +120,15 @@ class Displays:
             self._node.get_logger().info(f"Status: {status.name}")
         elif now - self._reported_at < STATUS_PERIOD:
             return
-        self._status, self._reported_at = status, now
+        self._status = status
+        self._reported_at = now
         self._text.publish(String(data=status.name))
         marker = Marker(type=Marker.TEXT_VIEW_FACING, text=status.name)
         state = driver.view.state
-        marker.pose.position.x, marker.pose.position.y = state.x, state.y
-        marker.pose.position.z, marker.scale.z, marker.color.a = 0.6, 0.4, 1.0
+        marker.pose.position.x = state.x
+        marker.pose.position.y = state.y
+        marker.pose.position.z = 0.6
+        marker.scale.z = 0.4
+        marker.color.a = 1.0
         marker.color.r, marker.color.g = (1.0, 0.0) if status else (0.0, 0.8)
         self._marker.publish(headed(self._node, marker, self._frame))

@@ -25,9 +25,13 @@ class Inputs(NamedTuple):
 
 class Inbox:
     def __init__(self, settings: Settings, now: float) -> None:
-        self._settings, self._once, self._started_at = settings, Once(log), now
-        self._pose, self._wrong_frame = Pose(), False
-        self._speed, self._applied = math.nan, (math.nan, math.nan)
+        self._settings = settings
+        self._once = Once(log)
+        self._started_at = now
+        self._pose = Pose()
+        self._wrong_frame = False
+        self._speed = math.nan
+        self._applied = (math.nan, math.nan)
         self._speed_stamp: float | None = None
         self._speed_at = self._applied_at = self._refused_at = -math.inf
 
@@ -50,15 +54,19 @@ class Inbox:
 
     def add_speed(self, speed: float, stamp: float | None, now: float) -> None:
         if stamp is None or stamp != self._speed_stamp:
-            self._speed, self._speed_stamp, self._speed_at = speed, stamp, now
+            self._speed = speed
+            self._speed_stamp = stamp
+            self._speed_at = now
 
     def add_applied(self, speed: float, steering_angle: float, now: float) -> None:
-        self._applied, self._applied_at = (speed, steering_angle), now
+        self._applied = (speed, steering_angle)
+        self._applied_at = now
 
     def inputs(self, now: float) -> Inputs:
         if self._wrong_frame or now - self._refused_at < REFUSAL:
             return Inputs(Pose(), (0.0, 0.0), wrong_frame=True)
-        pose, settings = self._pose, self._settings
+        pose = self._pose
+        settings = self._settings
         if settings.speed_topic not in ("", NO_TOPIC):
             pose = pose._replace(speed=self._fresh_speed(now))
         never = settings.applied_topic and self._applied_at == -math.inf

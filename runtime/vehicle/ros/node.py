@@ -64,13 +64,15 @@ class DriverNode(Node):
         if settings.log_folder:
             name = time.strftime("%Y%m%d-%H%M%S") + f"-{time.time_ns() % 10**6:06}.drive"
             self._log = Path(settings.log_folder, name).expanduser()
-        backend, steps = self._controller.backend, self._controller.lookahead
+        backend = self._controller.backend
+        steps = self._controller.lookahead
         backend += f", looking {steps} steps ahead" if steps else ""
         self.get_logger().info(f"{self._track.description}. Backend: {backend}. Log: {self._log}")
         self._start_driver(settings.measures_speed(settings.pose_type))
 
     def _start_driver(self, measures_speed: bool) -> None:
-        settings, self._measures_speed = self._settings, measures_speed
+        settings = self._settings
+        self._measures_speed = measures_speed
         self._driver = Driver(
             self._controller,
             self._track,
@@ -158,7 +160,8 @@ class DriverNode(Node):
 
     def _command(self, speed: float, steering_angle: float) -> None:
         message = headed(self, AckermannDriveStamped(), self._settings.base_frame)
-        message.drive.speed, message.drive.steering_angle = speed, steering_angle
+        message.drive.speed = speed
+        message.drive.steering_angle = steering_angle
         self._drive.publish(message)
 
     def stop(self) -> None:

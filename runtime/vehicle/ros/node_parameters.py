@@ -10,7 +10,8 @@ from ...errors import InputError, unknown
 from .poses import POSE_TYPES, TF, frame_name
 from .scanner_mount import parse_mount
 
-AUTO, NO_TOPIC = "auto", "none"
+AUTO = "auto"
+NO_TOPIC = "none"
 
 
 class Settings(NamedTuple):
@@ -93,7 +94,8 @@ def read(value_of: Callable[[str, Any], Any]) -> Settings:
     topic = given.pose_topic or given.odom_topic
     if pose_type == AUTO and topic in ("tf", "/tf"):
         pose_type = TF
-    frame, base = frame_name(given.frame), frame_name(given.base_frame)
+    frame = frame_name(given.frame)
+    base = frame_name(given.base_frame)
     if pose_type == TF and not (frame and base and frame != base):
         raise InputError(f"TF needs two frames, not frame {frame!r} and base_frame {base!r}")
     return given._replace(pose_topic=topic, pose_type=pose_type, frame=frame, base_frame=base)

@@ -45,12 +45,14 @@ def stamp_of(message: Any) -> float | None:
 
 def _yaw(q: Any) -> float:
     """NaN for an orientation of all zeros."""
-    sin, cos = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
+    sin = 2 * (q.w * q.z + q.x * q.y)
+    cos = q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
     return math.atan2(sin, cos) if sin or cos else math.nan
 
 
 def read_pose(kind: str, message: Any) -> Pose:
-    pose, frame = POSE_TYPES[kind](message), frame_name(message.header.frame_id)
+    pose = POSE_TYPES[kind](message)
+    frame = frame_name(message.header.frame_id)
     speed = SPEED_TYPES[kind](message) if kind in SPEED_TYPES else math.nan
     place = pose.position
     return Pose(place.x, place.y, _yaw(pose.orientation), stamp_of(message), frame, speed)

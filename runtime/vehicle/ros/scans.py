@@ -52,10 +52,13 @@ class _Fix(NamedTuple):
 
 def read_scan(message: Any) -> Scan:
     """Of a `LaserScan`. It has no ranges if its limits allow none."""
-    ranges, low, high = np.array(message.ranges, float), message.range_min, message.range_max
+    ranges = np.array(message.ranges, float)
+    low = message.range_min
+    high = message.range_max
     ranges[ranges > high] = math.inf
     ranges[(ranges < low) | (ranges <= 0)] = math.nan
-    angles, frame = (message.angle_min, message.angle_increment), message.header.frame_id
+    angles = (message.angle_min, message.angle_increment)
+    frame = message.header.frame_id
     return Scan(ranges if low < high else ranges[:0], *angles, stamp_of(message), frame_name(frame))
 
 
@@ -73,12 +76,17 @@ class Scans:
 
     def __init__(self, topic: str, detect: Callable[..., Any], now: float) -> None:
         """`detect` is `Lidar.obstacles`, which never raises."""
-        self._topic, self._detect, self._once, self._started_at = topic, detect, Once(log), now
+        self._topic = topic
+        self._detect = detect
+        self._once = Once(log)
+        self._started_at = now
         self._fixes: deque[_Fix] = deque(maxlen=KEPT_POSES)
         self._waiting: deque[_Heard] = deque(maxlen=KEPT_SCANS)
         self._stamp: float | None = None
         self._heard_at = self._seen_at = -math.inf
-        self._blind_since, self._discs, self._fault = now, NONE, ""
+        self._blind_since = now
+        self._discs = NONE
+        self._fault = ""
 
     def add_pose(self, pose: Pose, now: float) -> None:
         last = self._fixes[-1].pose.stamp if self._fixes else None
@@ -91,7 +99,8 @@ class Scans:
     def add_scan(self, scan: Scan, mount: Mount | None, now: float) -> None:
         if _repeats(scan.stamp, self._stamp):
             return
-        self._stamp, self._heard_at = scan.stamp, now
+        self._stamp = scan.stamp
+        self._heard_at = now
         angles = scan.angle_min + scan.angle_increment
         if mount is None:
             self._fault = (
@@ -120,7 +129,8 @@ class Scans:
     def _look(self) -> None:
         """Use the newest scan that the poses have caught up with."""
         for index in reversed(range(len(self._waiting) if self._fixes else 0)):
-            heard, newest = self._waiting[index], self._fixes[-1]
+            heard = self._waiting[index]
+            newest = self._fixes[-1]
             # If either has no stamp, their arrivals are all that can be compared.
             stamped = bool(heard.scan.stamp and newest.pose.stamp)
             time = heard.scan.stamp if heard.scan.stamp and stamped else heard.at
@@ -135,30 +145,40 @@ class Scans:
     def _pose_at(self, time: float, stamped: bool) -> Pose | None:
         after = self._fixes[-1]
         for before in reversed(self._fixes):
-            start, end = _time(before, stamped), _time(after, stamped)
+            start = _time(before, stamped)
+            end = _time(after, stamped)
             if abs(time - start) <= SAME_TIME:
                 return before.pose
             if start < time:
                 if not 0 < end - start < SIGHT_LIFE:
                     return None
-                a, b, share = before.pose, after.pose, (time - start) / (end - start)
+                a = before.pose
+                b = after.pose
+                share = (time - start) / (end - start)
                 turn = math.remainder(b.yaw - a.yaw, math.tau)
-                x, y = a.x + share * (b.x - a.x), a.y + share * (b.y - a.y)
+                x = a.x + share * (b.x - a.x)
+                y = a.y + share * (b.y - a.y)
                 return Pose(x, y, a.yaw + share * turn)
             after = before
         return None
 
     def _see(self, heard: _Heard, pose: Pose, time: float, seen_at: float) -> None:
-        (ranges, first, step, _, _), mount = heard.scan, heard.mount
+        (ranges, first, step, _, _) = heard.scan
+        mount = heard.mount
         if mount.upside_down:
-            first, step = -first, -step
+            first = -first
+            step = -step
         if step < 0:
             ranges, first, step = ranges[::-1], first + step * (len(ranges) - 1), -step
-        cos, sin = math.cos(pose.yaw), math.sin(pose.yaw)
-        x, y = pose.x + cos * mount.x - sin * mount.y, pose.y + sin * mount.x + cos * mount.y
+        cos = math.cos(pose.yaw)
+        sin = math.sin(pose.yaw)
+        x = pose.x + cos * mount.x - sin * mount.y
+        y = pose.y + sin * mount.x + cos * mount.y
         discs = parse(self._detect(ranges, first, step, x, y, pose.yaw + mount.yaw, time))
         if np.isfinite(discs).all():
-            self._discs, self._seen_at, self._fault = discs, seen_at, ""
+            self._discs = discs
+            self._seen_at = seen_at
+            self._fault = ""
         else:
             self._fault = NO_RETURNS
 

@@ -15,7 +15,9 @@ log = logging.getLogger(__name__)
 
 class Pace:
     def __init__(self, period: float, now: float) -> None:
-        self._period, self._once, self._load = period, Once(log), 0.0
+        self._period = period
+        self._once = Once(log)
+        self._load = 0.0
         self._next = now + period
         self._heard_at = self._used_at = -math.inf
         self._expected_at = math.inf  # the next pose
@@ -28,10 +30,12 @@ class Pace:
 
     def pose_arrived(self, now: float) -> bool:
         """Whether to step on it now."""
-        self._expected_at, self._heard_at = 2 * now - self._heard_at, now
+        self._expected_at = 2 * now - self._heard_at
+        self._heard_at = now
         if now - self._used_at < CROWDED * self._period:
             return False
-        self._used_at, self._next = now, now + self._period
+        self._used_at = now
+        self._next = now + self._period
         return True
 
     def tick(self, now: float) -> bool:

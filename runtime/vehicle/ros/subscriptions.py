@@ -40,8 +40,13 @@ class Sources:
     def __init__(
         self, node: Node, settings: Settings, inbox: Inbox, on_pose: Callable[[Pose], None]
     ) -> None:
-        self._node, self._settings, self._inbox, self._on_pose = node, settings, inbox, on_pose
-        self._once, self._heard_at, self._heard = Once(log), time.monotonic(), False
+        self._node = node
+        self._settings = settings
+        self._inbox = inbox
+        self._on_pose = on_pose
+        self._once = Once(log)
+        self._heard_at = time.monotonic()
+        self._heard = False
         self._transforms = Transforms(settings.frame, settings.base_frame)
         self._seeks_speed = settings.speed_topic not in ("", NO_TOPIC)
         self.pose_type = settings.pose_type
@@ -87,7 +92,8 @@ class Sources:
         self._node.create_subscription(kind, topic, hear, quality)
 
     def _follow_poses(self, kind: str) -> None:
-        self.pose_type, topic = kind, self._settings.pose_topic
+        self.pose_type = kind
+        topic = self._settings.pose_topic
         self._subscribe(_message_class(kind), topic, lambda one: self._pass(read_pose(kind, one)))
 
     def _follow_speeds(self, kind: str) -> None:
@@ -108,7 +114,8 @@ class Sources:
             self._follow_tf()
 
         def hear(message: Any) -> None:
-            scan, now = read_scan(message), time.monotonic()
+            scan = read_scan(message)
+            now = time.monotonic()
             scans.add_scan(scan, given or self._transforms.mount(scan.frame, now), now)
 
         self._subscribe(LaserScan, settings.scan_topic, hear, qos_profile_sensor_data)
@@ -128,7 +135,8 @@ class Sources:
         self._subscribe(TFMessage, "/tf_static", lambda one: hear(one, True), STATIC_LINKS)
 
     def _pass(self, pose: Pose) -> None:
-        self._heard_at, self._heard = time.monotonic(), True
+        self._heard_at = time.monotonic()
+        self._heard = True
         self._on_pose(pose)
 
     def _on_applied(self, message: Any) -> None:

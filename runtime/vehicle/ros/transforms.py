@@ -22,11 +22,17 @@ class _Link(NamedTuple):
 
 
 def _matrix(transform: Any, inverse: bool) -> np.ndarray:
-    q, t = transform.rotation, transform.translation
+    q = transform.rotation
+    t = transform.translation
     size = math.hypot(q.x, q.y, q.z, q.w) or math.nan
-    x, y, z, w = q.x / size, q.y / size, q.z / size, q.w / size
-    cross, matrix = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]), np.eye(4)
-    turn, shift = np.eye(3) + 2 * (w * cross + cross @ cross), np.array([t.x, t.y, t.z])
+    x = q.x / size
+    y = q.y / size
+    z = q.z / size
+    w = q.w / size
+    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    matrix = np.eye(4)
+    turn = np.eye(3) + 2 * (w * cross + cross @ cross)
+    shift = np.array([t.x, t.y, t.z])
     matrix[:3, :3], matrix[:3, 3] = (turn.T, -turn.T @ shift) if inverse else (turn, shift)
     return matrix
 
@@ -35,7 +41,8 @@ class Transforms:
     """Links are followed either way, since some localisers give `map -> laser`."""
 
     def __init__(self, frame: str, base: str) -> None:
-        self._frame, self._base = frame, base
+        self._frame = frame
+        self._base = base
         self._links: dict[Key, _Link] = {}
 
     def add(self, messages: Iterable[Any], now: float, static: bool = False) -> Pose | None:
@@ -46,7 +53,8 @@ class Transforms:
         moved = set()
         for message in messages:
             key = frame_name(message.header.frame_id), frame_name(message.child_frame_id)
-            stamp, old = stamp_of(message), self._links.get(key)
+            stamp = stamp_of(message)
+            old = self._links.get(key)
             if static or stamp is None or old is None or stamp != old.stamp:
                 self._links[key] = _Link(message.transform, stamp, math.inf if static else now)
                 moved.add(key)
@@ -55,7 +63,9 @@ class Transforms:
         if not moving or moving[-1] not in moved:
             return None
         whole = self._composed(chain)
-        x, y, yaw = float(whole[0, 3]), float(whole[1, 3]), math.atan2(whole[1, 0], whole[0, 0])
+        x = float(whole[0, 3])
+        y = float(whole[1, 3])
+        yaw = math.atan2(whole[1, 0], whole[0, 0])
         return Pose(x, y, yaw, self._links[moving[-1]].stamp, self._frame)
 
     def mount(self, frame: str, now: float) -> Mount | None:
@@ -75,7 +85,8 @@ class Transforms:
 
     def _chain(self, start: str, end: str, now: float) -> list[tuple[Key, bool]]:
         """The fewest live links from one frame to another, and whether each is gone against."""
-        live, waiting = self.live(now), deque([start])
+        live = self.live(now)
+        waiting = deque([start])
         chains: dict[str, list[tuple[Key, bool]]] = {start: []}
         while waiting and end not in chains:
             here = waiting.popleft()

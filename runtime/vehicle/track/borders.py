@@ -28,7 +28,8 @@ def _rays(blocked: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
 
     Where the middle is in a wall, the room on that wall's side is negative.
     """
-    middle, places = blocked.shape[1] // 2, np.arange(blocked.shape[1])
+    middle = blocked.shape[1] // 2
+    places = np.arange(blocked.shape[1])
     free = np.where(blocked, np.inf, np.abs(places - middle)).argmin(1)[:, None]
     left = np.where(blocked & (places >= free), places, len(places)).min(1) - middle
     right = middle - np.where(blocked & (places <= free), places, -1).max(1)
@@ -38,7 +39,8 @@ def _rays(blocked: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
 def from_map(line: Line, grid: Map, path: Path) -> dict[str, np.ndarray]:
     step = float(np.clip(grid.resolution / 4, 0.004, 0.0125))
     offsets = np.arange(-round(REACH / step), round(REACH / step) + 1) * step
-    normals, parts = line.normals, []
+    normals = line.normals
+    parts = []
     for first in range(0, len(normals), _CHUNK):
         rows = slice(first, first + _CHUNK)
         samples = line.points[rows, None] + normals[rows, None] * offsets[:, None]
@@ -65,7 +67,8 @@ def from_centreline(line: Line, centre: Line, path: Path) -> dict[str, np.ndarra
     rows = cKDTree(keys(centre)).query(keys(line))[1]
     away = line.points - centre.points[rows]
     offset = np.copysign(np.hypot(*away.T), (away * centre.normals[rows]).sum(1))
-    left, right = centre.extras["left"][rows] - offset, centre.extras["right"][rows] + offset
+    left = centre.extras["left"][rows] - offset
+    right = centre.extras["right"][rows] + offset
     if np.cos(line.heading - centre.heading[rows]).mean() < 0:
         left, right = right, left
     return _belongs({"left": left, "right": right}, path)

@@ -19,7 +19,8 @@ def distances(points: np.ndarray) -> np.ndarray:
 
 def spaced(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     listed = points[rows].tolist()
-    kept, last = [0], listed[0]
+    kept = [0]
+    last = listed[0]
     for index, point in enumerate(listed):
         if math.dist(point, last) >= MIN_STEP:
             kept.append(index)
@@ -39,12 +40,14 @@ def first_cusp(points: np.ndarray) -> int | None:
         shorter > 2 * np.median(steps)
     )
     rows = np.delete(rows, np.flatnonzero(strays) + 1)
-    kept, along = points[rows], distances(points[rows])
+    kept = points[rows]
+    along = distances(points[rows])
 
     def chord(reach: float) -> np.ndarray:
         return np.column_stack([np.interp(along + reach, along, axis) for axis in kept.T]) - kept
 
-    before, after = chord(-SAME_LANE), chord(SAME_LANE)
+    before = chord(-SAME_LANE)
+    after = chord(SAME_LANE)
     cosine = -(before * after).sum(1) / (np.hypot(*before.T) * np.hypot(*after.T)).clip(1e-12)
     legs = np.minimum(*(np.hypot(*chord(side * 1.1 * MAX_JUMP).T) for side in (-1, 1)))
     cusps = np.flatnonzero((cosine < REVERSAL) & (legs > MAX_JUMP))
@@ -138,7 +141,8 @@ def _overlap(points: np.ndarray, along: np.ndarray, closes: bool) -> tuple[int, 
 
 def _closes(points: np.ndarray, along: np.ndarray) -> bool:
     gap = points[0] - points[-1]
-    size, heading = math.hypot(*gap), _directions(points, along)
+    size = math.hypot(*gap)
+    heading = _directions(points, along)
     reach = max(1.5 * np.percentile(np.diff(along), 90), min(1.5, 0.05 * along[-1]))
     onward = min(gap @ heading[-1], gap @ heading[0]) > -0.1 * size - MIN_STEP
     return bool(size <= reach and size < 0.4 * along[-1] and onward)
@@ -146,7 +150,8 @@ def _closes(points: np.ndarray, along: np.ndarray) -> bool:
 
 def one_lap(points: np.ndarray) -> tuple[np.ndarray, bool]:
     """The rows of one pass, and whether they close."""
-    along, rows = distances(points), np.arange(len(points))
+    along = distances(points)
+    rows = np.arange(len(points))
     if len(points) < 4:
         return rows, False
     closes = _closes(points, along)

@@ -45,7 +45,8 @@ class Meaning(NamedTuple):
 
 
 def meaning(name: str) -> Meaning:
-    text, factor = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower(), None
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    factor = None
     for pattern, size in _PATTERNS.items():
         text, count = pattern.subn(" ", text)
         factor = size if count and factor is None else factor
@@ -83,7 +84,8 @@ def named(names: Sequence[str]) -> Columns:
         role, factor, _ = meaning(name)
         if role:
             found.setdefault(role, (index, factor or 1.0))
-    along, across = found.pop("vx", None), found.pop("vy", None)
+    along = found.pop("vx", None)
+    across = found.pop("vy", None)
     if along and "speed" not in found:
         found["speed"] = along
         if across:

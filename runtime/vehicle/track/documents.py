@@ -89,7 +89,8 @@ def _tables(
             plain = names or (["x", "y"] if {*map(len, rows)} == {2} else [])
             if plain and meaning(name).role == "speed" and "speed" not in named(plain):
                 speeds = item + [""] * len(rows) if isinstance(item, list) else [item] * len(rows)
-                names, rows = [*plain, name], [[*r, v] for r, v in zip(rows, speeds, strict=False)]
+                names = [*plain, name]
+                rows = [[*r, v] for r, v in zip(rows, speeds, strict=False)]
         yield _table(path, key, names, rows)
     elif isinstance(value, dict):
         for name, item in value.items():
@@ -126,7 +127,8 @@ def from_array(path: Path, megabytes: int) -> Table:
         raise InputError(
             f"{path} is no plain .npy array of numbers, and pickles are never read: {error}"
         ) from None
-    names, layout = list(array.dtype.names or ()), "in an array"
+    names = list(array.dtype.names or ())
+    layout = "in an array"
     parts = [array[name] for name in names] or [array]
     if any(part.dtype.kind not in "fiu" or part.ndim != 2 - bool(names) for part in parts):
         raise InputError(
@@ -135,7 +137,8 @@ def from_array(path: Path, megabytes: int) -> Table:
     values = np.column_stack(parts)
     # No waypoint has more than a dozen or so values, so a short and wide array lies on its side.
     if not names and 2 <= len(values) <= 8 and values.shape[1] > 16:
-        values, layout = values.T, "in an array, one per column"
+        values = values.T
+        layout = "in an array, one per column"
     if min(values.shape) < 2:
         raise InputError(f"{path} has the shape {array.shape}: it needs two points with x and y")
     _check_size(path, *values.shape)

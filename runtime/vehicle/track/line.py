@@ -64,10 +64,12 @@ def _carry(
 
 def through(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> Line:
     """The line through points that are already smooth. Closed ones end with their first."""
-    along, origin = distances(points), points[0]
+    along = distances(points)
+    origin = points[0]
     spline = CubicSpline(along, points - origin, bc_type="periodic" if closed else "natural")
     even = np.linspace(0, along[-1], max(4, round(along[-1] / SPACING) + 1))
-    (dx, dy), (ddx, ddy) = spline(even, 1).T, spline(even, 2).T
+    (dx, dy) = spline(even, 1).T
+    (ddx, ddy) = spline(even, 2).T
     curvature = (dx * ddy - dy * ddx) / np.maximum(np.hypot(dx, dy), 1e-6) ** 3
     carried = _carry(extras, along, even)
     heading = np.unwrap(np.arctan2(dy, dx))
@@ -91,7 +93,8 @@ def _smoothing(points: np.ndarray) -> float:
 
 def _low_pass(points: np.ndarray, spacing: float, length: float, closed: bool) -> np.ndarray:
     """The response is flat to sixth order, so unlike an average it does not cut corners."""
-    count, chord = len(points), np.linspace(points[0], points[-1], len(points))
+    count = len(points)
+    chord = np.linspace(points[0], points[-1], len(points))
     rest = points - chord  # an open path is continued by its mirror image through each end
     cycle = rest[:-1] if closed else np.concatenate([rest, -rest[-2:0:-1]])
     response = 1 / (1 + (2 * np.pi * np.fft.rfftfreq(len(cycle), spacing) * length) ** 6)
@@ -105,7 +108,8 @@ def fit(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> tupl
     if closed:
         points = np.vstack([points, points[0]])
         extras = {name: np.append(values, values[0]) for name, values in extras.items()}
-    along, origin = distances(points), points[0]
+    along = distances(points)
+    origin = points[0]
     steps = np.diff(along)
     # Beside much shorter segments, a spline would swing wide of a long one.
     nearby = np.minimum(np.roll(steps, 1), np.roll(steps, -1))
@@ -117,11 +121,14 @@ def fit(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> tupl
     spline = CubicSpline(knots, filled, bc_type="periodic" if closed else "natural")
 
     even = np.linspace(0, along[-1], max(8, math.ceil(2 * along[-1] / SPACING)))
-    smooth, leftward = spline(even), np.zeros(len(even))
+    smooth = spline(even)
+    leftward = np.zeros(len(even))
     carried = _carry(extras, along, even)
     for _ in range(6):
-        rough, smooth = smooth, _low_pass(smooth, even[1], length, closed)
-        (dx, dy), (mx, my) = np.gradient(smooth, axis=0).T, (smooth - rough).T
+        rough = smooth
+        smooth = _low_pass(smooth, even[1], length, closed)
+        (dx, dy) = np.gradient(smooth, axis=0).T
+        (mx, my) = (smooth - rough).T
         steps = np.maximum(np.hypot(dx, dy), 1e-12)
         leftward += (dx * my - dy * mx) / steps
         # Where a jump was smoothed away the samples bunch up, and still hide a kink.

@@ -29,7 +29,8 @@ class Map:
         x, y, yaw = self.origin
         turn = np.array([[math.cos(yaw), -math.sin(yaw)], [math.sin(yaw), math.cos(yaw)]])
         pixels = np.floor((points - (x, y)) @ (turn / self.resolution))
-        columns, rows = pixels[..., 0], pixels[..., 1]
+        columns = pixels[..., 0]
+        rows = pixels[..., 1]
         height, width = self.walls.shape
         inside = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
         return ~inside | self.walls[(rows * inside).astype(int), (columns * inside).astype(int)]
@@ -99,7 +100,8 @@ def read(path: Path) -> Map:
     total, opacity = _pixels(path, document["image"])
     full = 3 * 255
     if mode == "trinary" and opacity is not None:  # Nav2 averages it in with the colours
-        total, full = total + opacity, 4 * 255
+        total = total + opacity
+        full = 4 * 255
     shade = np.arange(full + 1) / full
     if mode == "raw":  # a pixel is a percentage, whatever `negate` says
         percent = np.round(255 * shade)
@@ -109,7 +111,8 @@ def read(path: Path) -> Map:
         occupancy = shade if negate else 1 - shade
         walls = occupancy > threshold
         unknown = ~walls & (occupancy >= free) & (mode == "trinary")
-    walls, unknown = walls[total], unknown[total]
+    walls = walls[total]
+    unknown = unknown[total]
     if mode == "scale" and opacity is not None:
         unknown = opacity < 255
         walls &= ~unknown

@@ -24,7 +24,8 @@ def _line(path: Path, read: waypoints.Waypoints) -> Line:
     if len(rows) < 2 or cleaning.distances(read.points[rows])[-1] < 0.5:
         raise InputError(f"{path}: less than 0.5 m is left without the points that double back")
     lap, closed = cleaning.one_lap(read.points[rows])
-    forward, rows = rows, rows[lap]
+    forward = rows
+    rows = rows[lap]
     extras = {name: values[rows] for name, values in read.extras.items()}
     if "speed" in extras:
         given = read.extras["speed"]
@@ -50,7 +51,9 @@ class Track:
     """A line to follow, with any speeds and borders. Make one with `Track.load`."""
 
     def __init__(self, path: Path, line: Line, points: np.ndarray, notes: Sequence[str]) -> None:
-        self.path, self.line, self._warned = path, line, set[str]()
+        self.path = path
+        self.line = line
+        self._warned = set[str]()
         self.map: ros_map.Map | None = None
         self.length: float = line.length  # m
         self.closed: bool = line.closed
@@ -78,7 +81,8 @@ class Track:
             raise InputError(
                 f"speed must be above 0 and at most {waypoints.MAX_SPEED}, not {speed!r}"
             )
-        path, grid = Path(path).expanduser(), None
+        path = Path(path).expanduser()
+        grid = None
         read = waypoints.read(path, columns)
         if speed is None:
             for doubt in read.doubts:

@@ -17,7 +17,8 @@ _IGNORED |= {"", "ax", "a", "w", "qz", "qw", "theta", "index", "none", "vy"}
 
 def _given(table: Table, columns: str | Sequence[str | None]) -> Columns:
     listed = columns.split(",") if isinstance(columns, str) else columns
-    names, width = [str(name).strip() for name in listed], table.values.shape[1]
+    names = [str(name).strip() for name in listed]
+    width = table.values.shape[1]
     found = named(names)
     for index, name in enumerate(names):
         role = (meaning(name).role or "").replace("vx", "speed").replace("vy", "")
@@ -49,7 +50,8 @@ def _follows_path(column: np.ndarray, points: np.ndarray) -> bool:
     rows, course = _course(points)
     if len(rows) < 3:
         return False
-    values, turning = column[rows], np.ptp(np.unwrap(course)) > 0.5
+    values = column[rows]
+    turning = np.ptp(np.unwrap(course)) > 0.5
     for unit in (1, np.radians(1), -1, -np.radians(1)):
         mean = np.exp(1j * (unit * values - course)).mean()
         fits = np.ptp(unit * values) > 0.3 if turning else abs(np.angle(mean) / unit) < 0.05
@@ -82,13 +84,12 @@ def _names(usable: Sequence[int], roles: dict[int, str]) -> list[str]:
 
 def _first_position(table: Table, usable: list[int]) -> int:
     """Where x is among the usable columns: after any that count rows, time or distance."""
-    values, first = table.values[:, usable], 0
+    values = table.values[:, usable]
+    first = 0
     while len(usable) - first > 2 and _rises(values[:, first]):
-        counter, here, after = (
-            values[:, first],
-            values[:, first:][:, :2],
-            values[:, first + 1 :][:, :2],
-        )
+        counter = values[:, first]
+        here = values[:, first:][:, :2]
+        after = values[:, first + 1 :][:, :2]
         steps = np.hypot(*np.diff(after, axis=0).T)
         if np.ptp(after, axis=0).min() == 0 or _follows_path(after[:, 1], here):
             break
@@ -114,7 +115,8 @@ def _inferred(table: Table) -> Columns:
     for index in usable:
         table.column(index, f"column {index + 1}")
     x, y, *rest = usable[_first_position(table, usable) :]
-    roles, points = {x: "x", y: "y"}, table.values[:, [x, y]]
+    roles = {x: "x", y: "y"}
+    points = table.values[:, [x, y]]
     moving = spaced(points, np.arange(len(points)))  # a log may stand for most of its rows
     candidates = [
         index

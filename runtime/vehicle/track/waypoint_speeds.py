@@ -30,7 +30,8 @@ def _standing(points: np.ndarray, speed: np.ndarray) -> int:
 
 def _gathering(points: np.ndarray, speed: np.ndarray, first: int) -> int:
     """The row, from `first` on, at which the car no longer gathers speed."""
-    along, last = distances(points), len(points) - 1
+    along = distances(points)
+    last = len(points) - 1
     ahead = np.searchsorted(along, along + GATHERING_REACH).clip(max=last)
     gains = speed[ahead] ** 2 - speed**2 > 2 * GATHERING * (along[ahead] - along)
     logged = np.diff(along) < LOG_STEP * np.maximum(speed[1:] + speed[:-1], 2 * CRAWL) / 2
@@ -45,7 +46,8 @@ def _without_standing(
     points: np.ndarray, speed: np.ndarray, lap: np.ndarray | None, notes: list[str]
 ) -> np.ndarray:
     """An open path keeps its ramps. On a lap, they would be a stop each time round."""
-    start, end = _standing(points, speed), _standing(points[::-1], speed[::-1])
+    start = _standing(points, speed)
+    end = _standing(points[::-1], speed[::-1])
     if start + end >= len(speed):
         return speed
     if lap is not None:
@@ -53,9 +55,11 @@ def _without_standing(
         fall = _gathering(points[::-1], speed[::-1], end)
         # A log by distance has no rows that stand. It sets out from rest, yet ends at speed.
         sets_out = speed[0] < CRAWL and rise > 2 and speed[-1] > speed[rise] / 2
-        start, end = rise if start or sets_out else 0, fall if end else 0
+        start = rise if start or sets_out else 0
+        end = fall if end else 0
     last = max(start, len(speed) - 1 - end)
-    first_speed, last_speed = speed[start], speed[last]
+    first_speed = speed[start]
+    last_speed = speed[last]
     if lap is not None:
         first_speed = last_speed = min(first_speed, speed[max(start, min(last, lap.max()))])
     speed = speed.copy()

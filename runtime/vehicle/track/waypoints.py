@@ -76,7 +76,8 @@ def _stated_units(table: Table, found: Columns, columns: Any) -> dict[str, float
 
 def _speed(values: dict[str, np.ndarray], points: np.ndarray, notes: list[str]) -> np.ndarray:
     """With `vx` and `vy` along the map's axes, and not the car's, the speed is their length."""
-    along, across = values["speed"], values.pop("vy")
+    along = values["speed"]
+    across = values.pop("vy")
     dx, dy = np.gradient(points, axis=0).T
     if (along * dx + across * dy).sum() > 1.001 * (along * np.hypot(dx, dy)).sum():
         notes.append("the speed is the length of (vx, vy)")
@@ -118,7 +119,8 @@ def _unread_speeds(table: Table, found: Columns, header: list[str]) -> list[str]
 
 
 def _widths_or_speeds(table: Table, found: Columns, notes: list[str]) -> list[str]:
-    right, left = found["right"][0], found["left"][0]
+    right = found["right"][0]
+    left = found["left"][0]
     message = (
         f"columns {right + 1} and {left + 1} are taken for widths. If they are a speed and a "
         f"lookahead, give {_layout(found, speed=right)}, and if not, "
@@ -159,7 +161,8 @@ def _check_forwards(table: Table, points: np.ndarray, speed: np.ndarray | None) 
     row = None if speed is None else waypoint_speeds.first_reversing(points, speed)
     cause = "the speed is negative"
     if row is None:
-        row, cause = cleaning.first_cusp(points), "the path turns back on itself"
+        row = cleaning.first_cusp(points)
+        cause = "the path turns back on itself"
     if row is not None:
         raise InputError(
             f"{table.path}, {table.unit} {table.lines[row]}: {cause}, and the driver cannot "
@@ -176,7 +179,8 @@ def read(path: Path, columns: str | Sequence[str | None] | None = None) -> Waypo
         raise InputError(f"{path}: a speed's unit was given, but no column of speeds was found")
     units = _stated_units(table, found, columns) | ({"speed": unit, "vy": unit} if unit else {})
     found = {role: (index, units.get(role, 1.0)) for role, (index, _) in found.items()}
-    notes, doubts = list[str](), list[str]()
+    notes = list[str]()
+    doubts = list[str]()
     empty = named(header).get("speed") if columns is None and "speed" not in found else None
     if "speed" in found and not any(
         _usable(table.values[:, found[role][0]]) for role in ("speed", "vy") if role in found

@@ -41,14 +41,16 @@ def _system(name: str, bundles: dict[str, list[Path]], arguments: argparse.Names
     from . import findings, latency, quality
     from .baselines import mppi_source, mppi_tuning
 
-    source, tunings = arguments.out / f"mppi-{name}.c", mppi_tuning.load()[name]
+    source = arguments.out / f"mppi-{name}.c"
+    tunings = mppi_tuning.load()[name]
     source.write_text(mppi_source.generate(checkpoint.load(f"pretrained:{name}")))
     firsts = {method: folders[0] for method, folders in bundles.items()}
     if arguments.search:
         tunings = {
             k: mppi_tuning.search(name, firsts["dpc"], source, v) for k, v in tunings.items()
         }
-    quick, folder = arguments.quick, arguments.runs / name / "trials"
+    quick = arguments.quick
+    folder = arguments.runs / name / "trials"
     episodes = quality.run(name, bundles, source, tunings, quick, arguments.track, folder)
     track = arguments.track.name if arguments.track else "generated circuits"
     where = f"Ours are on {track} at 10 m/s, the paper's on Spielberg." * (name == "vehicle")
@@ -87,7 +89,9 @@ def main() -> int:
     except TrainError as error:
         raise InputError(str(error)) from None
 
-    page, episodes, lines = arguments.out / "index.html", {}, []
+    page = arguments.out / "index.html"
+    episodes = {}
+    lines = []
     found: dict[str, Any] = {"quick": arguments.quick, "processor": versions.processor()}
     found.update(shipped=shipped, seeds=list(range(seeds)), page=str(page), systems={})
     for name in names:

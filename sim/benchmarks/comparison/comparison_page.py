@@ -51,7 +51,8 @@ def _shift(one: Mapping[str, Any]) -> str:
 
 
 def _tables(page: Page, system: str, result: Mapping[str, Any]) -> None:
-    columns, times = paper_values.COLUMNS[system], result["latency"]["times"]
+    columns = paper_values.COLUMNS[system]
+    times = result["latency"]["times"]
     for case, theirs in paper_values.ROWS[system].items():
         page.heading(SYSTEMS[system].cases[case].label)
         count = result["cases"][case]["dpc"]["episodes"]

@@ -8,9 +8,12 @@ from runtime.model import Model
 
 class Metered:
     def __init__(self, backend: Backend) -> None:
-        self._backend, self.name = backend, backend.name
-        self.inputs, self.control = backend.inputs, backend.control
-        self.tables, self.lookahead = backend.tables, backend.lookahead
+        self._backend = backend
+        self.name = backend.name
+        self.inputs = backend.inputs
+        self.control = backend.control
+        self.tables = backend.tables
+        self.lookahead = backend.lookahead
         self._steps: list[tuple[np.ndarray, np.ndarray]] = []
 
     def run(self) -> int:
@@ -29,7 +32,8 @@ class Metered:
 
     def cost(self, model: Model, skipped: int = 0) -> float:
         """The mean stage cost of the plant's states since the last call: a time step of 0."""
-        steps, self._steps = self._steps[skipped:] or self._steps, []
+        steps = self._steps[skipped:] or self._steps
+        self._steps = []
         batch = model.batch(len(steps))
         batch.inputs.packed[:], batch.control[:] = zip(*steps, strict=True)
         batch.predict()

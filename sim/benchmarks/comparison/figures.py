@@ -97,7 +97,8 @@ def cost_against_time(system: str, result: Mapping[str, Any]) -> dict[str, Figur
         found, caption, xlabel="median step (µs)", ylabel="cost / DPC's cost", xscale="log"
     )
     times = {method: result["latency"]["times"][method]["p50_us"] for method in _LADDER}
-    order, shown = sorted(times, key=times.__getitem__), [1.0]
+    order = sorted(times, key=times.__getitem__)
+    shown = [1.0]
     for index, (case, methods) in enumerate(result["cases"].items()):
         costs = {method: 1 + methods[method]["against_dpc"] for method in order}
         label = textwrap.fill(SYSTEMS[system].cases[case].label, 32)
@@ -140,7 +141,8 @@ def _lookahead(ahead: Mapping[str, Any], found: dict[str, Figure]) -> None:
 
 def latency(result: Mapping[str, Any]) -> dict[str, Figure]:
     found: dict[str, Figure] = {}
-    split, scaling = result["split_us"], result["scaling_us"]
+    split = result["split_us"]
+    scaling = result["scaling_us"]
     axes = _axes(found, "Where the single step's time goes.", ylabel="µs")
     axes.bar_label(axes.bar(list(split), list(split.values())), fmt="%.1f")
     axes = _axes(

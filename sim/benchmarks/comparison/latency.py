@@ -51,7 +51,8 @@ def _peers(
     bundle: Bundle, step: Step, tuning: Tuning, slow: bool
 ) -> tuple[dict[str, peers.Call], dict[str, str]]:
     """The calls, and why any is left out. `slow` adds those that take minutes to compile."""
-    inputs, left_out = vectors(bundle)["inputs"][:1], {}
+    inputs = vectors(bundle)["inputs"][:1]
+    left_out = {}
     makers: dict[str, Callable[[], peers.Call]] = {
         "policy.onnx": partial(peers.policy_alone, bundle, inputs),
         "layers": partial(peers.layers_alone, step),
@@ -99,7 +100,8 @@ def _sizes(bundle: Bundle) -> dict[str, tuple[int, int]]:
 def lookahead_ratios(
     sizes: Mapping[str, tuple[int, int]], times: Mapping[str, Mapping[str, float]]
 ) -> dict[str, Any]:
-    (own_samples, own_steps), median = sizes["lookahead"], times["lookahead"]["p50_us"]
+    (own_samples, own_steps) = sizes["lookahead"]
+    median = times["lookahead"]["p50_us"]
     scaling = [
         {
             "samples": samples,
@@ -131,7 +133,8 @@ def measure(
     quick: bool,
     slow_peers: bool,
 ) -> dict[str, Any]:
-    bundle, seconds = Bundle(bundles["step-mppi"]), 0.15 if quick else 0.6
+    bundle = Bundle(bundles["step-mppi"])
+    seconds = 0.15 if quick else 0.6
 
     def stepper(folder: Path = bundle.folder, samples: int | None = None) -> peers.Call:
         return bench.stepper(Controller.load(folder, "native", samples=samples), Bundle(folder))
@@ -157,11 +160,9 @@ def measure(
     times = {name: bench.summary(values) for name, values in found.items()}
     lookahead = lookahead_ratios(sizes, times)
     times = {name: one for name, one in times.items() if name == "lookahead" or name not in sizes}
-    whole, call, mean = (
-        times["step-mppi"]["p50_us"],
-        times.pop("call")["p50_us"],
-        times["mean"]["p50_us"],
-    )
+    whole = times["step-mppi"]["p50_us"]
+    call = times.pop("call")["p50_us"]
+    mean = times["mean"]["p50_us"]
     scaling = {str(count): times.pop(f"samples-{count}")["p50_us"] for count in SAMPLE_COUNTS}
     return {
         "samples": bundle.manifest["samples"],

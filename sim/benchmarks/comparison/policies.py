@@ -30,7 +30,8 @@ def _train_seed(job: tuple[str, int, Path]) -> list[Path]:
     }
     for name, changed in changes.items():
         settings = merge((system, problem.settings), (name, {**changed, "seed": seed}))
-        resume, warm_up = (folder / name / checkpoint.DESCRIPTION).exists(), folder / "warm-up"
+        resume = (folder / name / checkpoint.DESCRIPTION).exists()
+        warm_up = folder / "warm-up"
         train(
             problem, settings, folder / name, resume, warm_up=warm_up if name in TRAINED else None
         )

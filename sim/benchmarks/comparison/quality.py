@@ -25,13 +25,15 @@ def run(
     folder: Path,
 ) -> Episodes:
     """A seed's episodes are the same for every method. `folder` keeps the finished trials."""
-    known, jobs = SYSTEMS[system], {}
+    known = SYSTEMS[system]
+    jobs = {}
     track = track if system == "vehicle" else None
     for case in known.cases:
         count = (known.quick if quick else known.episodes)[case != "paper"]
         for method in METHODS:
             mppi = (source, tunings[method]) if method in tunings else None
-            samples, ahead = 1 if method == "mean" else None, method == "lookahead"
+            samples = 1 if method == "mean" else None
+            ahead = method == "lookahead"
             for seed, bundle in enumerate(bundles.get(method, bundles["step-mppi"])):
                 jobs[case, method, seed] = trial.Trial(
                     system, case, bundle, seed, count, samples, mppi, track, lookahead=ahead

@@ -37,10 +37,8 @@ def _entrant(trial: Trial, case: Case, bundle: Bundle, period: float) -> Entrant
     samples = trial.mppi[1].samples if trial.mppi else trial.samples or bundle.manifest["samples"]
     if trial.lookahead:
         plan = plan_for(bundle)._replace(period=period)
-        metered, samples = (
-            Metered(backends.looking_ahead(bundle, "native", trial.seed, plan)),
-            plan.samples,
-        )
+        metered = Metered(backends.looking_ahead(bundle, "native", trial.seed, plan))
+        samples = plan.samples
     else:
         metered = Metered(mppi or backends.create(bundle, "native", trial.seed, samples))
     controller = Controller(bundle, metered, trial.seed, samples)
@@ -49,14 +47,17 @@ def _entrant(trial: Trial, case: Case, bundle: Bundle, period: float) -> Entrant
         model.inputs.parameters[model.parameter_index(name)] = value
     for name, (low, high) in case.bounds.items():
         index = controller.control_names.index(name)
-        model.inputs.low[index], model.inputs.high[index] = low, high
+        model.inputs.low[index] = low
+        model.inputs.high[index] = high
     foresee = mppi.foresee if mppi else lambda _: None
     return Entrant(controller, partial(metered.cost, model), foresee)
 
 
 def run(trial: Trial) -> list[Outcome]:
-    system, bundle = SYSTEMS[trial.system], Bundle(trial.bundle)
-    case, period = system.cases[trial.case], system.period or bundle.manifest["dt"]
+    system = SYSTEMS[trial.system]
+    bundle = Bundle(trial.bundle)
+    case = system.cases[trial.case]
+    period = system.period or bundle.manifest["dt"]
     entrant = _entrant(trial, case, bundle, period)
     # On demand, since the quadruped's needs MuJoCo.
     episode = import_module(f".systems.{trial.system}_episode", __package__).episode

@@ -51,7 +51,8 @@ def _code(system: str, lookahead: bool) -> str:
 
 def key(job: trial.Trial) -> str:
     """Files count by their content, wherever they lie."""
-    system, manifest = SYSTEMS[job.system], Bundle(job.bundle).manifest
+    system = SYSTEMS[job.system]
+    manifest = Bundle(job.bundle).manifest
     found: dict[str, Any] = {
         **vars(job),
         "bundle": manifest["checksum"],
@@ -81,7 +82,8 @@ def _read(path: Path) -> list[Outcome] | None:
 
 def _run(pair: tuple[trial.Trial, Path]) -> list[Outcome]:
     job, path = pair
-    outcomes, draft = trial.run(job), path.with_suffix(f".{os.getpid()}.part")
+    outcomes = trial.run(job)
+    draft = path.with_suffix(f".{os.getpid()}.part")
     draft.write_text(json.dumps(outcomes, default=lambda value: value.tolist()))
     draft.replace(path)
     return outcomes

@@ -78,7 +78,9 @@ def quadrotor(step: Step, bundle: Path, seed: int, count: int) -> Found:
 
 def costmap(step: Step, bundle: Path, seed: int, count: int) -> Found:
     """MPPI's C has no tables that change, so it is generated again for each map."""
-    ahead, maps, rows = Controller.load(bundle, seed=seed, lookahead=True), min(MAPS, count), []
+    ahead = Controller.load(bundle, seed=seed, lookahead=True)
+    maps = min(MAPS, count)
+    rows = []
     for number in range(seed * maps, (seed + 1) * maps):
         found, cells = plants.clutter(number)
         plant = _plant(plants.Drive(found), count // maps, 200, number)

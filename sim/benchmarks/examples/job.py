@@ -22,7 +22,9 @@ class Job(NamedTuple):
 
 def run(job: Job) -> dict[str, Any]:
     """A run that is already in the job's folder is continued, or used as it is."""
-    problem, started, resume = load_problem(str(job.file)), time.process_time(), job.folder.exists()
+    problem = load_problem(str(job.file))
+    started = time.process_time()
+    resume = job.folder.exists()
     settings = merge((str(job.file), problem.settings), ("the seed", {"seed": job.seed}))
     train(problem, settings, job.folder, resume)
     seconds = None if resume else time.process_time() - started

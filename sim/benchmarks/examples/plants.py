@@ -58,14 +58,14 @@ class Drive(Plant):
 
     def start(self, random: np.random.Generator) -> None:
         bearing, yaw, off = random.uniform(-math.pi, math.pi, 3)
-        start, goal = cmath.rect(2.8, bearing), cmath.rect(-2.8, bearing + 0.2 * off)
-        self.state, self.goal = (
-            np.array([start.real, start.imag, yaw]),
-            np.array([goal.real, goal.imag]),
-        )
+        start = cmath.rect(2.8, bearing)
+        goal = cmath.rect(-2.8, bearing + 0.2 * off)
+        self.state = np.array([start.real, start.imag, yaw])
+        self.goal = np.array([goal.real, goal.imag])
 
     def advance(self, control: np.ndarray) -> bool:
-        (x, y, yaw), (speed, turn) = self.state.tolist(), control.tolist()
+        (x, y, yaw) = self.state.tolist()
+        (speed, turn) = control.tolist()
         half = 0.05 * turn
         chord = 0.1 * speed * (math.sin(half) / half if half else 1.0)
         place = complex(x, y) + cmath.rect(chord, yaw + half)
@@ -89,11 +89,13 @@ class Arm(Plant):
     def start(self, random: np.random.Generator) -> None:
         start, end = random.uniform(-1, 1, (2, 2)) * (math.pi, 2.5)
         goal = 0.5 * np.exp(1j * end.cumsum()).sum()
-        self.state, self.goal = np.append(start, [0, 0]), np.array([goal.real, goal.imag])
+        self.state = np.append(start, [0, 0])
+        self.goal = np.array([goal.real, goal.imag])
 
     def advance(self, control: np.ndarray) -> bool:
         def slope(state: np.ndarray) -> np.ndarray:
-            links, spins = 0.5 * np.exp(1j * state[:2].cumsum()), state[2:].cumsum()
+            links = 0.5 * np.exp(1j * state[:2].cumsum())
+            spins = state[2:].cumsum()
             # How each mass moves with each joint, and its weight and swing, as complex vectors.
             moves = 1j * np.array([[links[0], 0], [links.sum(), links[1]]])
             forces = (links * spins**2).cumsum() - 9.81j
@@ -114,28 +116,32 @@ class Quadrotor(Plant):
         self._eight = eight
 
     def _observe(self) -> None:
-        body, time = self._body, self._time
+        body = self._body
+        time = self._time
         angles = Rotation.from_matrix(body[6:15].reshape(3, 3)).as_euler("xyz")
         self.state = np.concatenate([body[:6], angles, body[15:18]])
-        size, pace = np.array([1, 0.5, 0]), np.array([1, 2, 0]) * math.tau / 6
-        place, velocity = size * np.sin(pace * time), size * pace * np.cos(pace * time)
+        size = np.array([1, 0.5, 0])
+        pace = np.array([1, 2, 0]) * math.tau / 6
+        place = size * np.sin(pace * time)
+        velocity = size * pace * np.cos(pace * time)
         eight = np.concatenate([place, velocity, -(pace**2) * place])
         waypoint = np.append(self._waypoints[min(int(time / self.LEG), 2)], np.zeros(6))
         self.goal = eight if self._eight else waypoint
 
     def start(self, random: np.random.Generator) -> None:
-        position, tilt = (
-            random.uniform(-0.5, 0.5, 3),
-            Rotation.from_rotvec(random.uniform(-0.2, 0.2, 3)),
-        )
-        self._waypoints, self._time = position + random.uniform(-1, 1, (3, 3)).cumsum(0), 0.0
+        position = random.uniform(-0.5, 0.5, 3)
+        tilt = Rotation.from_rotvec(random.uniform(-0.2, 0.2, 3))
+        self._waypoints = position + random.uniform(-1, 1, (3, 3)).cumsum(0)
+        self._time = 0.0
         rest = np.zeros(3)
         self._body = np.concatenate([position, rest, tilt.as_matrix().flat, rest, [0.0662] * 4])
         self._observe()
 
     def advance(self, control: np.ndarray) -> bool:
         def slope(body: np.ndarray) -> np.ndarray:
-            turn, (p, q, r), (a, b, c, d) = body[6:15].reshape(3, 3), body[15:18], body[18:]
+            turn = body[6:15].reshape(3, 3)
+            (p, q, r) = body[15:18]
+            (a, b, c, d) = body[18:]
             skew = np.array([[0, -r, q], [r, 0, -p], [-q, p, 0]])
             torque = [0.0325 * (c + d - a - b), 0.0325 * (b + c - a - d), 0.006 * (b + d - a - c)]
             spin = (torque - skew @ (self.INERTIA * body[15:18])) / self.INERTIA
@@ -143,6 +149,7 @@ class Quadrotor(Plant):
             lag = (control - body[18:]) / self.LAG
             return np.concatenate([body[3:6], push, (turn @ skew).flat, spin, lag])
 
-        self._body, self._time = _runge_kutta(slope, self._body, 0.02), self._time + 0.02
+        self._body = _runge_kutta(slope, self._body, 0.02)
+        self._time = self._time + 0.02
         self._observe()
         return bool(self._body[14] < 0)  # upside down

@@ -90,7 +90,8 @@ def read(paths: Sequence[Path], arguments: argparse.Namespace | None = None) -> 
     """One recording for each drive, with time counted from its first pose."""
     choices: Choices = {key: getattr(arguments, key, None) for key in (*ROLES, "time")}
     files = _files(paths)
-    recordings, skipped = [], []
+    recordings = []
+    skipped = []
     offers: dict[Path, list[Source]] = {}
     with ExitStack() as stack:
         for path, named in files.items():

@@ -97,7 +97,8 @@ def _signal(what: str, rows: np.ndarray, notes: list[str]) -> Signal:
 
 class _Bag:
     def __init__(self, path: Path, stack: ExitStack) -> None:
-        self._path, self._reader = path, _open(path, stack)
+        self._path = path
+        self._reader = _open(path, stack)
         self.topics: dict[tuple[str, str], list[Any]] = {}  # connections, by name and kind
         for link in self._reader.connections:
             if link.msgcount:
@@ -123,7 +124,8 @@ class _Bag:
 
     def signal(self, links: list[Any], offer: topics.Offer, notes: list[str]) -> Signal:
         self._limit(links)
-        flat, topic = array("d"), links[0].topic
+        flat = array("d")
+        topic = links[0].topic
         with _explained(self._path):
             for received, message in self._messages(links):
                 flat.extend((received, _stamp(message), *offer.values(message)))
@@ -165,7 +167,8 @@ class _Bag:
         keep = (latest >= 0) & (inner.time - outer[0].time[latest] < _TF_GAP)
         if not keep.any():
             raise InputError(f"{self._path}: the transforms to {chain[-1][1]} share no time")
-        (x, y, yaw), (u, v, turn) = outer[0].values[latest[keep]].T, inner.values[keep].T
+        (x, y, yaw) = outer[0].values[latest[keep]].T
+        (u, v, turn) = inner.values[keep].T
         point = x + 1j * y + np.exp(1j * yaw) * (u + 1j * v)
         notes.append("Between the localiser's corrections, a pose from TF is wheel odometry.")
         return Signal(inner.time[keep], np.column_stack([point.real, point.imag, yaw + turn]))
@@ -187,10 +190,12 @@ def sources(path: Path, choices: Choices, stack: ExitStack) -> list[Source]:
                     offer = offer._replace(rank=offer.rank + 10 * is_named(either, path, topic))
                 load = partial(bag.signal, links, offer)
                 found.append(Source(offer.role, path, topic, offer.rank, load, named))
-        poses, choice = [source for source in found if source.role == "pose"], choices["pose"]
+        poses = [source for source in found if source.role == "pose"]
+        choice = choices["pose"]
         if not any(pose.named if choice else pose.rank > topics.WHEELS for pose in poses):
             for chain in bag.chains():
-                root, frame = chain[0][0], chain[-1][1]
+                root = chain[0][0]
+                frame = chain[-1][1]
                 name = f"tf:{root}:{frame}"
                 likely = root in ("map", "world") and "odom" not in frame
                 rank = topics.WHEELS + 1 + ("base" in frame) if likely else UNLIKELY

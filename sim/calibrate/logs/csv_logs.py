@@ -86,7 +86,8 @@ def _clock(path: Path, columns: list[Column], choice: str | None) -> list[Column
         return named[:1]
     if choice and ":" not in choice:
         raise InputError(f"{path}: --time {choice} matches nothing. Choices: {names}")
-    seconds, fraction = find(columns, "seconds"), find(columns, "nanoseconds")
+    seconds = find(columns, "seconds")
+    fraction = find(columns, "nanoseconds")
     if not seconds and not fraction:  # such as stamp_sec and stamp_nsec
         seconds, fraction = (
             [entry for entry in find(columns, "time") if entry[1].unit == unit]
@@ -106,7 +107,8 @@ def _time_unit(time: np.ndarray) -> str:
     distinct = np.unique(time[np.isfinite(time)])
     if len(distinct) < 2:
         return "s"
-    size, step = np.median(distinct), np.median(np.diff(distinct))
+    size = np.median(distinct)
+    step = np.median(np.diff(distinct))
     for unit, scale in SECONDS.items():
         if 1e9 < size * scale < 4e9 and step * scale < 60:
             return unit
@@ -117,7 +119,8 @@ class _File:
     """The cells of the columns that may be needed, read in one pass."""
 
     def __init__(self, path: Path, choices: Choices) -> None:
-        self.path, self._text = path, read_text(path, MAX_MEGABYTES).translate(_LOOKALIKES)
+        self.path = path
+        self._text = read_text(path, MAX_MEGABYTES).translate(_LOOKALIKES)
         if self._text.count("\n") > MAX_SAMPLES + _SAMPLE:
             raise InputError(f"{path} has more than the limit of {MAX_SAMPLES:,} rows")
         head = [line[:MAX_LINE] for line in islice(_lines(self._text), 2 * _SAMPLE)]
@@ -138,8 +141,12 @@ class _File:
 
     def parse(self, wanted: list[Column]) -> None:
         stamp, *rest = columns = list(dict.fromkeys([*self._clock, *wanted]))
-        width, flat, broken, odd = self.columns[-1].place + 1, array("d"), 0, ""
-        places, lengths = [c.place for c in rest], array("i")
+        width = self.columns[-1].place + 1
+        flat = array("d")
+        broken = 0
+        odd = ""
+        places = [c.place for c in rest]
+        lengths = array("i")
         for line in islice(_lines(self._text), self._at + 1, None):
             if len(line) > MAX_LINE:
                 raise InputError(
@@ -149,7 +156,8 @@ class _File:
                 continue
             cells = _cells(line.split(" #")[0], self._separator)
             if len(cells) < width:
-                broken, odd = broken + 1, odd or line
+                broken = broken + 1
+                odd = odd or line
                 continue
             lengths.append(len(cells) if any(cell.strip() for cell in cells[width:]) else width)
             flat.append(_stamp(cells[stamp.place]))
@@ -180,7 +188,8 @@ class _File:
         if not np.nan_to_num(time).any():  # stamps that nobody set
             for _, other in find(list(self._values), "time"):
                 if np.nan_to_num(self._values[other]).any():
-                    first, time = other, self._values[other]
+                    first = other
+                    time = self._values[other]
                     break
         unit = first.unit if first.unit in SECONDS else _time_unit(time)
         self._notes.append(f"{self.path.name}: time from {first.name}, taken as {unit}.")
@@ -225,7 +234,8 @@ def _scalars(path: Path, columns: list[Column], has_pose: bool) -> dict[str, dic
     told = ranks["command_steering"] or _COMMAND_FILES & set(words(path.stem))
     if told and not ranks["command_speed"]:
         if not has_pose:  # a plain speed in a file of commands is one too
-            ranks["command_speed"], ranks["speed"] = ranks["speed"], {}
+            ranks["command_speed"] = ranks["speed"]
+            ranks["speed"] = {}
         elif len(ranks["speed"]) > 1:
             for c in [c for c in ranks["speed"] if c.name == "V"]:  # as FrictionMaps names it
                 ranks["command_speed"][c] = ranks["speed"].pop(c)
@@ -236,7 +246,8 @@ def _scalars(path: Path, columns: list[Column], has_pose: bool) -> dict[str, dic
 
 def sources(path: Path, choices: Choices) -> list[Source]:
     file = _File(path, choices)
-    found, wanted = [], [c for _, c in find(file.columns, "time")]
+    found = []
+    wanted = [c for _, c in find(file.columns, "time")]
     poses = _poses(file.columns, choices["pose"])
     for pose in poses:
         name = ",".join(c.name for c in pose)

@@ -17,8 +17,13 @@ MAX_MEGABYTES = 200  # about MAX_SAMPLES steps
 
 def _ticks(stamps: np.ndarray, period: float, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """When each step ran, and whether its pose was new."""
-    times, fresh = np.empty(len(stamps)), np.ones(len(stamps), bool)
-    now, newest, offset, anchor, resets = -period, math.nan, 0.0, 0, 0
+    times = np.empty(len(stamps))
+    fresh = np.ones(len(stamps), bool)
+    now = -period
+    newest = math.nan
+    offset = 0.0
+    anchor = 0
+    resets = 0
     for step, stamp in enumerate(stamps.tolist()):
         now += period
         if newest - RESTART <= stamp <= newest:
@@ -27,8 +32,10 @@ def _ticks(stamps: np.ndarray, period: float, notes: list[str]) -> tuple[np.ndar
             if not stamp > newest:
                 # Leave a gap at a reset, so that nothing is predicted across it.
                 reset = stamp < newest
-                offset, resets = now + RESTART * reset - stamp, resets + reset
-            now, newest = stamp + offset, stamp
+                offset = now + RESTART * reset - stamp
+                resets = resets + reset
+            now = stamp + offset
+            newest = stamp
             if step - anchor > 1 and times[step - 1] >= now:  # the ticks between ran faster
                 times[anchor:step] = np.linspace(times[anchor], now, step - anchor, endpoint=False)
             anchor = step
@@ -59,7 +66,8 @@ def read(path: Path, choices: Choices) -> Recording:
     if applied:
         commands[list(applied)] = list(applied.values())
         notes.append(f"At {len(applied):,} of {steps:,} steps, `applied` replaces the command.")
-    speeds, speed = drive.given[fresh, 3:4], None
+    speeds = drive.given[fresh, 3:4]
+    speed = None
     if drive.header["has_speed"] and choices["speed"] != "none" and np.isfinite(speeds).any():
         speed = tidy(f"{path.name}: speed", time[fresh], speeds, notes)
     else:

@@ -58,10 +58,12 @@ class Column(NamedTuple):
 
 
 def column(place: int, name: str) -> Column:
-    key, unit = name.lower().removeprefix("field."), ""
+    key = name.lower().removeprefix("field.")
+    unit = ""
     for candidate, spellings in _UNITS.items():
         if match := re.fullmatch(rf"(.*\w)(?:[\s_(\[/]+|(?=°))(?:{spellings})[)\]]?", key):
-            key, unit = match[1], candidate
+            key = match[1]
+            unit = candidate
             break
     return Column(place, name, re.sub(r"[\W_]", "", key), unit)
 

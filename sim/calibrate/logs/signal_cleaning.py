@@ -39,12 +39,14 @@ def tidy(what: str, time: np.ndarray, values: np.ndarray, notes: list[str]) -> S
         good &= time != 0
     if not good.all():
         notes.append(f"{what}: left out {np.sum(~good):,} samples with no stamp or no number.")
-    time, values = time[good], values[good]
+    time = time[good]
+    values = values[good]
     if back := np.sum(np.diff(time) < 0):
         _refuse_restart(what, time, values)
         notes.append(f"{what}: sorted, as {back:,} stamps were out of order.")
         order = np.argsort(time, kind="stable")
-        time, values = time[order], values[order]
+        time = time[order]
+        values = values[order]
     last = np.append(np.diff(time) > 0, True)
     if not last.all():
         lost = ~last[:-1] & np.diff(values, axis=0).any(axis=1)
@@ -79,7 +81,8 @@ def yaw_is_in_degrees(pose: Signal) -> bool:
     large = bool(np.abs(yaw).max() > 2 * np.pi + 0.1)
     if moved.sum() < 5:
         return large
-    course, yaw = np.angle(step[moved]), yaw[:-1][moved]
+    course = np.angle(step[moved])
+    yaw = yaw[:-1][moved]
     # Doubled angles make reversing agree too.
     radians, degrees = (np.exp(2j * (course - angle)).mean() for angle in (yaw, np.radians(yaw)))
     if abs(abs(degrees) - abs(radians)) > _CLEARLY:

@@ -55,7 +55,8 @@ def _label(source: Source, sources: Sequence[Source]) -> str:
 def _choose(
     name: str, role: str, sources: Sequence[Source], choice: str | None, notes: list[str]
 ) -> Source | None:
-    flag, title = "--" + role.replace("_", "-"), ROLES[role]
+    flag = "--" + role.replace("_", "-")
+    title = ROLES[role]
     offered = [source for source in sources if source.role == role]
     likely = [source for source in offered if source.rank > UNLIKELY]
 

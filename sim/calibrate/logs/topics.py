@@ -39,9 +39,11 @@ class Offer(NamedTuple):
 def placement(pose: Any) -> tuple[float, ...]:
     """x, y and the quaternion, of a pose or a transform."""
     if hasattr(pose, "position"):
-        point, turn = pose.position, pose.orientation
+        point = pose.position
+        turn = pose.orientation
     else:
-        point, turn = pose.translation, pose.rotation
+        point = pose.translation
+        turn = pose.rotation
     return point.x, point.y, turn.x, turn.y, turn.z, turn.w
 
 
@@ -73,7 +75,8 @@ def _drive_rank(said: set[str]) -> float:
 
 def offers(topic: str, kind: str, frame: str) -> list[Offer]:
     """`kind` is the type without its package, and `frame` that of the first message."""
-    said, found = set(words(topic)), []
+    said = set(words(topic))
+    found = []
     if kind in _POSES:
         get = attrgetter(_POSES[kind])
         found.append(Offer("pose", _pose_rank(said, kind, frame), lambda m: placement(get(m))))
@@ -87,7 +90,8 @@ def offers(topic: str, kind: str, frame: str) -> list[Offer]:
         for role, field in (("command_speed", "speed"), ("command_steering", "steering_angle")):
             found.append(Offer(role, _drive_rank(said), _scalar(_DRIVES[kind] + field)))
     if kind in _FLOATS:
-        told, plain = bool(said & _TOLD), not said & _NOT_SI
+        told = bool(said & _TOLD)
+        plain = not said & _NOT_SI
         speed = plain and bool(said & {"v", "vx", "vel", "velocity", "speed"})
         steering = plain and bool(said & {"steer", "steering", "delta"})
         steering &= not said & {"measured", "feedback", "state", "rate", "velocity", "speed"}

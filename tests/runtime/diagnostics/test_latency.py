@@ -54,7 +54,8 @@ def test_the_driver_is_quick_on_any_length(controller, tmp_path):
     calls = {}
     for name, scale in (("short", 1), ("long", 10)):
         track = write_track(tmp_path, circle(20 * scale, 500 * scale), speed=5)
-        driver, ticks = Driver(controller, track, 0.02, 0.08), itertools.count()
+        driver = Driver(controller, track, 0.02, 0.08)
+        ticks = itertools.count()
 
         def call(driver=driver, ticks=ticks, radius=20 * scale):
             angle = next(ticks) * 0.1 / radius
@@ -85,7 +86,8 @@ def test_loading_a_track_is_linear(tmp_path):
 
 
 def test_the_cars_lookahead_against_its_single_step(controller, car_bundle):
-    bundle, ahead = controller.model.bundle, Controller.load(car_bundle, lookahead=True)
+    bundle = controller.model.bundle
+    ahead = Controller.load(car_bundle, lookahead=True)
     single, looking = medians(
         single=bench.stepper(controller, bundle), looking=bench.stepper(ahead, bundle)
     )

@@ -58,7 +58,8 @@ def test_forces_lie_in_the_cone_and_swinging_feet_have_none(walker, state, conta
 
 
 def test_the_policy_sees_neither_position_nor_absolute_yaw():
-    step, angle = shipped("quadruped"), torch.tensor(2.0)
+    step = shipped("quadruped")
+    angle = torch.tensor(2.0)
     inputs = step.examples(16)
     moved = inputs.clone()
     moved[:, :2] += 500
@@ -70,7 +71,8 @@ def test_the_policy_sees_neither_position_nor_absolute_yaw():
 
 
 def test_a_bad_reading_gives_no_torque_and_does_not_last(walker):
-    robot, stack = Robot(), Walker(walker)
+    robot = Robot()
+    stack = Walker(walker)
     robot.reset(0, 0, 0, 0.8)
     broken = replace(robot.sense(), rates=np.full(3, np.nan))
     assert not stack.step(0.0, broken, (0, 0)).any() and stack.status is Status.BAD_INPUT

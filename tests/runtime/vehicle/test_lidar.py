@@ -30,8 +30,10 @@ def box(progress, aside, turn=0.0, length=0.5, width=0.5):
 
 def glide(scene, ticks, half_width=1.0, spoil=lambda scan, tick: scan):
     """Yields the time, the true pose and the discs."""
-    lidar, scanner = Lidar(mapped(), Car()), Scanner(mapped(half_width).map)
-    own, random = Opponent(mapped().line, Car(), 1, 0), np.random.default_rng(0)
+    lidar = Lidar(mapped(), Car())
+    scanner = Scanner(mapped(half_width).map)
+    own = Opponent(mapped().line, Car(), 1, 0)
+    random = np.random.default_rng(0)
     for tick in ticks:
         pose = own.at(now := tick / 40)[:3]
         scan = spoil(scanner.scan(pose, scene.bodies(now)), tick)
@@ -86,21 +88,26 @@ def test_an_opponent_has_its_velocity_and_its_hidden_nose_is_covered():
 
 
 def test_what_is_hidden_is_remembered_briefly_and_what_is_taken_away_is_not():
-    lidar, scanner, pose = Lidar(mapped()), Scanner(mapped().map), box(46, 0)[:3]
-    far, near = box(50, 0, 0, 0.3, 0.3), box(47, 0)
+    lidar = Lidar(mapped())
+    scanner = Scanner(mapped().map)
+    pose = box(46, 0)[:3]
+    far = box(50, 0, 0, 0.3, 0.3)
+    near = box(47, 0)
     views = [(0, [far]), (0.5, [far, near]), (1.2, [far, near]), (1.4, []), (0, [far])]
     found = [lidar.obstacles(*scanner.scan(pose, bodies), *pose, now) for now, bodies in views]
     assert [len(discs) for discs in found] == [1, 2, 1, 0, 1]
 
 
 def test_a_scanner_that_turns_clockwise_sees_the_same():
-    pose, one = box(46, 0)[:3], box(50, 0.3)
+    pose = box(46, 0)[:3]
+    one = box(50, 0.3)
     ranges, first, step = Scanner(mapped().map).scan(pose, [one])
     assert uncovered(one, Lidar(mapped()).obstacles(ranges[::-1], -first, -step, *pose, 0)) < 0.06
 
 
 def test_an_unusable_scan_or_pose_stops_the_driver(controller):
-    lidar, pose = Lidar(mapped()), box(0, 0)[:3]
+    lidar = Lidar(mapped())
+    pose = box(0, 0)[:3]
     good = [*Scanner(mapped().map).scan(pose, []), *pose, 0.0]
     assert lidar.obstacles(*good) == []
     blind = [[value] * 1081 for value in (math.nan, math.inf, 0, 0.03, 10.0)]

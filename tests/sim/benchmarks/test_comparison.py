@@ -27,14 +27,19 @@ def source(tmp_path):
 
 
 def test_compiled_mppi_equals_its_definition_and_shifts_its_plan(car_bundle, source):
-    bundle, step = Bundle(car_bundle), shipped("vehicle")
+    bundle = Bundle(car_bundle)
+    step = shipped("vehicle")
     mppi = Mppi(bundle, source("vehicle"), Tuning(128, 6, 5.0, (0.05, 0.1), 0.5), 0, 0.05)
-    controller, arrays = Controller(bundle, mppi, 0, 128), mppi._arrays
-    state, reference = [0, 0.1, 0, 4, 0, 0, 0], [0.1] * 12 + [4.5] * 4 + [1] * 6
+    controller = Controller(bundle, mppi, 0, 128)
+    arrays = mppi._arrays
+    state = [0, 0.1, 0, 4, 0, 0, 0]
+    reference = [0.1] * 12 + [4.5] * 4 + [1] * 6
     plan = torch.zeros(6, 2)
     for _ in range(2):
         control = controller.step(state, reference).control
-        inputs, costs, offsets = torch.tensor(mppi.inputs).repeat(128, 1), 0, []
+        inputs = torch.tensor(mppi.inputs).repeat(128, 1)
+        costs = 0
+        offsets = []
         for index, window in enumerate(arrays["windows"]):
             drawn = torch.tensor(arrays["noise"][:, window : window + 64].T * arrays["deviation"])
             drawn = torch.cat([drawn, -drawn])
@@ -72,7 +77,8 @@ def test_the_search_improves_a_poor_tuning(bundles, source, monkeypatch):
         "run_all",
         lambda function, jobs, _: [function(replace(j, episodes=1)) for j in jobs],
     )
-    poor, path = Tuning(128, 40, 1.0, (0.05,)), source("traffic")
+    poor = Tuning(128, 40, 1.0, (0.05,))
+    path = source("traffic")
     better = mppi_tuning.search("traffic", bundles("traffic"), path, poor)
     old, new = (
         trial.run(trial.Trial("traffic", "paper", bundles("traffic"), 0, 1, mppi=(path, t)))
@@ -91,13 +97,15 @@ def test_every_shift_is_outside_the_training_range(system):
 
 
 def test_the_shipped_dpc_had_the_same_budget(system):
-    ours, dpc = shipped(system).settings, shipped(f"{system}-dpc").settings
+    ours = shipped(system).settings
+    dpc = shipped(f"{system}-dpc").settings
     assert replace(ours, method="dpc") == dpc
 
 
 def test_an_interrupted_comparison_resumes(bundles, tmp_path, monkeypatch):
     jobs = [trial.Trial("traffic", "paper", bundles("traffic"), seed, 1) for seed in range(3)]
-    real, ran = trial.run, []
+    real = trial.run
+    ran = []
 
     def counted(job):
         ran.append(job.seed)
@@ -117,10 +125,13 @@ def test_an_interrupted_comparison_resumes(bundles, tmp_path, monkeypatch):
 
 
 def test_a_kept_trial_depends_on_what_it_runs(bundles, tmp_path):
-    folder, source = shutil.copytree(bundles("traffic"), tmp_path / "b"), tmp_path / "mppi.c"
+    folder = shutil.copytree(bundles("traffic"), tmp_path / "b")
+    source = tmp_path / "mppi.c"
     source.write_text("one")
-    tuning, plain = Tuning(128, 4, 1.0, (0.1,)), trial.Trial("traffic", "paper", folder, 0, 1)
-    ahead, mppi = replace(plain, lookahead=True), replace(plain, mppi=(source, tuning))
+    tuning = Tuning(128, 4, 1.0, (0.1,))
+    plain = trial.Trial("traffic", "paper", folder, 0, 1)
+    ahead = replace(plain, lookahead=True)
+    mppi = replace(plain, mppi=(source, tuning))
     changes = {"case": "hub", "seed": 1, "episodes": 2, "samples": 1, "track": source}
     jobs = [plain, ahead, mppi, replace(plain, mppi=(source, replace(tuning, horizon=5)))]
     jobs += [replace(plain, **{name: value}) for name, value in changes.items()]
@@ -141,7 +152,8 @@ def test_a_kept_trial_depends_on_what_it_runs(bundles, tmp_path):
 def test_every_method_meets_every_seed_of_the_shipped_policies(tmp_path, monkeypatch):
     monkeypatch.setattr(policies.command, "exported", str)
     monkeypatch.setattr(trial_cache, "run", lambda jobs, _: jobs)
-    bundles, tunings = policies.shipped("quadruped", 3), mppi_tuning.load()["quadruped"]
+    bundles = policies.shipped("quadruped", 3)
+    tunings = mppi_tuning.load()["quadruped"]
     jobs = quality.run("quadruped", bundles, tmp_path, tunings, False, None, tmp_path)["leg"]
     assert jobs.keys() == METHODS.keys()
     for method, seeds in jobs.items():
@@ -184,7 +196,8 @@ def shown(path):
     api = pytest.importorskip("playwright.sync_api")
     with api.sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        requests, errors = [], []
+        requests = []
+        errors = []
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", errors.append)
         page.goto(path.as_uri())

@@ -129,7 +129,8 @@ def test_a_period_that_cannot_work_warns_once(controller, tmp_path, caplog):
 
 def test_the_faults_are_options(car_bundle, tmp_path):
     words = ["sim.vehicle", car_bundle, "--track", LINE, "--out", tmp_path]
-    free, held = report(*words), report(*words, "--held", 2, "--speed-factor", -1)
+    free = report(*words)
+    held = report(*words, "--held", 2, "--speed-factor", -1)
     assert 2 < held["lap_time_s"] - free["lap_time_s"] < 3.5
 
 

@@ -41,11 +41,13 @@ def test_a_random_car_is_found_and_races(seed, car_bundle):
 def test_our_own_drive_log_gives_the_car(controller, tmp_path):
     real = Car(delay=0.04, steering_lag=0.06, steering_gain=1.15, steering_trim=0.02)
     points = circle(6) * (1 + 0.12 * np.sin(np.linspace(0, 10 * np.pi, 200, False)))[:, None]
-    track, log = write_track(tmp_path, points), tmp_path / "lap.drive"
+    track = write_track(tmp_path, points)
+    log = tmp_path / "lap.drive"
     conditions = {"noise": 1.0, "delay": 0.04, "full_state": False, "laps": 5}
     drive(controller, track, replace(real, max_speed=4), log=log, **conditions)
     found = calibrate(controller.model, Car(), logs.read([log]))
-    car, gain = found.car, found.estimates["steering_gain"]
+    car = found.car
+    gain = found.estimates["steering_gain"]
     assert car.delay + car.steering_lag == pytest.approx(0.1, abs=0.015)
     # At one speed, a low gain looks much like understeer.
     assert gain.low < real.steering_gain < gain.high and gain.high - gain.low > 0.1
@@ -54,7 +56,9 @@ def test_our_own_drive_log_gives_the_car(controller, tmp_path):
 def test_gaps_jumps_and_other_hands_are_left_out(controller):
     real = replace(random_car(3), steering_gain=-1.1, speed_scale=-1.0)
     found = by_hand(real, 3, 80)
-    time, pose, command = found.pose.time, found.pose.values, found.command.values
+    time = found.pose.time
+    pose = found.pose.values
+    command = found.command.values
     pose[time > 20, 0] += 1.5
     command[(time > 50) & (time < 60)] = 7.0, 0.2
     kept = (time < 30) | (time > 33)
@@ -66,7 +70,8 @@ def test_gaps_jumps_and_other_hands_are_left_out(controller):
 
 
 def test_a_gentle_drive_keeps_the_friction_and_needs_no_speed(controller):
-    real, start = replace(random_car(4), speed_scale=1), Car(friction=0.6, tyre_saturation=1)
+    real = replace(random_car(4), speed_scale=1)
+    start = Car(friction=0.6, tyre_saturation=1)
     found = calibrate(controller.model, start, [by_hand(real, 4, weave=0.4)._replace(speed=None)])
     assert_found(found.car, real)
     assert found.car.friction == 0.6 and not found.estimates["friction"].shown
@@ -93,7 +98,8 @@ def test_a_fit_that_is_no_better_changes_nothing(controller):
 
 
 def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path):
-    real, out = random_car(7), tmp_path / "car.toml"
+    real = random_car(7)
+    out = tmp_path / "car.toml"
     found = by_hand(real, 7)
     found.command.values[:, 1] *= 180 / np.pi
     words = ["sim.calibrate", save(found, tmp_path / "log.csv"), "--bundle", car_bundle]

@@ -124,7 +124,8 @@ def test_refusals_name_their_cause(tmp_path, monkeypatch):
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_drive_logs(version):
     path = FIXTURES / f"format-{version}" / "lap.drive"
-    drive, (recording,) = drive_log.read(path), read(path)
+    drive = drive_log.read(path)
+    (recording,) = read(path)
     np.testing.assert_allclose(recording.pose.values, drive.given[:, :3])
     for step in range(len(drive.given)):
         expected = drive.applied.get(step + 1, drive.commands[step, :2])
@@ -173,7 +174,10 @@ def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
         return message
 
     def place(point, turn, x, y, yaw):
-        point.x, point.y, turn.z, turn.w = x, y, np.sin(yaw / 2), np.cos(yaw / 2)
+        point.x = x
+        point.y = y
+        turn.z = np.sin(yaw / 2)
+        turn.w = np.cos(yaw / 2)
 
     def messages(step):
         x, y, yaw = POSE[step]
@@ -196,7 +200,8 @@ def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
             place(edge.transform.translation, edge.transform.rotation, *values)
         yield "/tf", store.types["tf2_msgs/msg/TFMessage"](edges)
 
-    path, links = folder / ("run.bag" if ros1 else "run"), {}
+    path = folder / ("run.bag" if ros1 else "run")
+    links = {}
     plugin = rosbag2.StoragePlugin["MCAP" if kind == "mcap" else "SQLITE3"]
     with (
         rosbag1.Writer(path)

@@ -90,7 +90,8 @@ def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
     random = np.random.default_rng(0)
     walls = THIN | (random.random(X.shape) < 0.002)
     unknown = ~walls & (WALLS | (random.random(X.shape) < 0.01))
-    path, out = saved(tmp_path, grid(walls, unknown, (40.0, -7.0, 2.0))), tmp_path / "l.csv"
+    path = saved(tmp_path, grid(walls, unknown, (40.0, -7.0, 2.0)))
+    out = tmp_path / "l.csv"
     report = run(path, "--out", out, "--direction", "cw")
     assert report["lap_time_s"] == pytest.approx(plain.seconds, rel=0.03)
     assert report["direction"] == "clockwise" and "noise" in " ".join(report["notes"])
@@ -162,7 +163,8 @@ def test_a_centreline_may_run_through_a_box(plain, tmp_path):
 
 
 def test_no_file_is_lost(tmp_path, run):
-    path, out = saved(tmp_path, grid(WALLS)), tmp_path / "m.csv"
+    path = saved(tmp_path, grid(WALLS))
+    out = tmp_path / "m.csv"
     out.write_text("mine")
     with pytest.raises(InputError, match="--force"):
         run(path, "--out", out)
@@ -176,8 +178,10 @@ def test_no_file_is_lost(tmp_path, run):
 
 
 def test_the_published_time_is_beaten(data, tmp_path, run, controller):
-    folder, out = data / "tracks/benchmark", tmp_path / "l.csv"
+    folder = data / "tracks/benchmark"
+    out = tmp_path / "l.csv"
     run(folder / "gbr.yaml", "--grip", benchmark.GRIP, "--out", out)
-    track, centre = Track.load(out, folder / "gbr.yaml"), Track.load(folder / "gbr_centerline.csv")
+    track = Track.load(out, folder / "gbr.yaml")
+    centre = Track.load(folder / "gbr_centerline.csv")
     report = benchmark.drive(controller, track, centre)
     assert report["outcome"] == "finished" and report["seconds"] < 0.95 * 31.24

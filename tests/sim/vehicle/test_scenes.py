@@ -18,7 +18,8 @@ def raced(found):
 
 
 def test_a_race_by_lidar_is_filmed_and_replayed(car_bundle, tmp_path):
-    log, out = tmp_path / "drive.log", ("--out", tmp_path)
+    log = tmp_path / "drive.log"
+    out = ("--out", tmp_path)
     found = report("sim.vehicle", car_bundle, *RACE, "--animate", "3", "4", "--log", log, *out)
     raced(found)
     with Image.open(found["animation"]) as film:

@@ -34,7 +34,8 @@ def evaluated(function, *rows):
 
 def compare(function, gradients):
     a, b = (value.requires_grad_() for value in (part.clone() for part in inputs()))
-    want, got = function(a, b), compiled(function, a[:1], b[:1])(a, b[:, None])[:, 0]
+    want = function(a, b)
+    got = compiled(function, a[:1], b[:1])(a, b[:, None])[:, 0]
     assert_close(got, want)
     if gradients:
         weights = torch.linspace(-1, 2, want.shape[1])
@@ -42,7 +43,8 @@ def compare(function, gradients):
         for pair in zip(*found, strict=True):
             assert_close(*pair)
 
-    builder, nodes = Builder(), trace(function, {"a": a[:1], "b": b[:1]})
+    builder = Builder()
+    nodes = trace(function, {"a": a[:1], "b": b[:1]})
     result = builder.evaluate(nodes, {"a": "a", "b": "b"}, ["a", "b"])
     model = builder.model({"a": [4, 37], "b": [4, 37]}, {"y": [len(nodes), 37]}, [result], 17)
     feed = {name: np.ascontiguousarray(x.detach().T) for name, x in (("a", a), ("b", b))}

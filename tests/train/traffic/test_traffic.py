@@ -111,7 +111,8 @@ def test_a_town_with_routes_and_demand_trains_and_beats_open_gates(tmp_path):
     )
     writer.export(checkpoint.load(tmp_path / "run"), target.load("cpu"), tmp_path / "bundle")
     plant = Network(town)
-    starts, controller = plant.starts("initial", 4, 0), Controller.load(tmp_path / "bundle")
+    starts = plant.starts("initial", 4, 0)
+    controller = Controller.load(tmp_path / "bundle")
     opened, ours = (
         plant.measure(plant.run(starts, one))["vehicle_hours"].mean() for one in (None, controller)
     )

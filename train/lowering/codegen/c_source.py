@@ -71,7 +71,8 @@ def together(functions: Sequence[Function]) -> str:
 
 class _Writer:
     def __init__(self, name: str, arrays: Mapping[str, bool], per_sample: bool) -> None:
-        self.name, self.arrays = name, {**arrays, "work": True}
+        self.name = name
+        self.arrays = {**arrays, "work": True}
         self.store = "out[{}] = {};" if per_sample else "out[{}] = smp_first({});"
         self.constants: dict[Node, int] = {}
         self.place: dict[Node, int] = {}
@@ -80,7 +81,8 @@ class _Writer:
         self._readers: dict[str, str] = {}
 
     def _expression(self, node: Node, args: Sequence[str]) -> str:
-        op, cells = node.op, node.cells
+        op = node.op
+        cells = node.cells
         if cells is None:
             return _INFIX[op].format(*args) if op in _INFIX else f"smp_{op}({', '.join(args)})"
         if cells.slot is not None:
@@ -137,7 +139,8 @@ class _Writer:
         In the table a group is its kind, where it ends, and each node's place and arguments.
         """
         cases: dict[str, int] = {}
-        start, table = len(self.table), f"{self.name}_table"
+        start = len(self.table)
+        table = f"{self.name}_table"
         for group in ordered:
             entries = [self._position(each) for node in group for each in (node, *node.args)]
             result, *args = (
@@ -198,7 +201,9 @@ def function(
     A small function is one long chain of dependent operations, and the CPU idles along it. So it
     is written for up to `interleave` vectors of samples at once, which lie `stride` entries apart.
     """
-    writer, operations, copies = _Writer(name, arrays, per_sample), size(outputs), interleave
+    writer = _Writer(name, arrays, per_sample)
+    operations = size(outputs)
+    copies = interleave
     while copies > 1 and copies * operations > MAX_UNROLLED:
         copies //= 2
     small = operations <= MAX_UNROLLED

@@ -89,7 +89,8 @@ def eager(function: Callable[[Tensor, Tensor], Tensor]) -> Batched:
 def compiled(function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: Tensor) -> Batched:
     """Like `eager`, for float32 on the CPU. `row` and `sample` are examples, of one row each."""
     outputs = trace(function, {"row": row, "sample": sample})
-    graph, widths = outputs[0].graph, (row.shape[-1], sample.shape[-1])
+    graph = outputs[0].graph
+    widths = (row.shape[-1], sample.shape[-1])
     extended = graph.inputs("sample", widths[1] + len(outputs))  # the sample, then the gradient
     inputs = graph.inputs("row", widths[0]) + extended[: widths[1]]
     found = gradients(outputs, extended[widths[1] :], inputs)

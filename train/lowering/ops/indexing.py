@@ -47,7 +47,9 @@ def _positions(x: Tensor) -> Tensor:
 
 class Indexing:
     def __init__(self, shadows: Shadows, line: Callable[[], str]) -> None:
-        self.shadows, self.graph, self._line = shadows, shadows.graph, line
+        self.shadows = shadows
+        self.graph = shadows.graph
+        self._line = line
         # x[mask] is traced as all of x. Each value made from it is only valid under some entries
         # of the mask, until it is assigned under them.
         self._valid_under: dict[Node, frozenset[Node]] = {}
@@ -55,7 +57,8 @@ class Indexing:
         self._taken_at: dict[Node, str] = {}
 
     def lower(self, name: str, args: Sequence[Any], options: Mapping[str, Any]) -> Any:
-        x, index = args[0], args[INDEX_ARGUMENT[name]]
+        x = args[0]
+        index = args[INDEX_ARGUMENT[name]]
         if name in ("index", "index_put"):
             given = {axis: entry for axis, entry in enumerate(index) if entry is not None}
             if any(entry.dtype == torch.bool for entry in given.values()):
@@ -91,7 +94,8 @@ class Indexing:
         columns = []
         for axis, index in unknown.items():
             # Lay the index's own entries along its axis, to see which one each result uses.
-            size, stride = x.shape[axis], strides(x)[axis]
+            size = x.shape[axis]
+            stride = strides(x)[axis]
             line = torch.arange(index.numel()).view(-1, *[1] * (x.dim() - axis - 1))
             spread = line.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
             used = take(spread, {**fixed, axis: _positions(index)}).flatten().numpy()

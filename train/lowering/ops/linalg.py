@@ -20,7 +20,8 @@ class _Eliminated(NamedTuple):
 
 def _eliminate(a: Any, b: Any) -> _Eliminated:
     """Gaussian elimination with partial pivoting: a row with a larger entry changes places."""
-    size, rows = len(a), np.concatenate([a, b], axis=1)
+    size = len(a)
+    rows = np.concatenate([a, b], axis=1)
     sign = a[0, 0].graph.constant(1.0)
     for k in range(size):
         below = [row for row in range(k + 1, size) if rows[row, k].value != 0]
@@ -38,7 +39,8 @@ def _eliminate(a: Any, b: Any) -> _Eliminated:
 
 def _substitute(a: Any, b: Any, upper: bool, unit: bool = False) -> Any:
     """Solve with one triangle of `a`. The other is not read."""
-    x, order = b.copy(), range(len(a))[:: -1 if upper else 1]
+    x = b.copy()
+    order = range(len(a))[:: -1 if upper else 1]
     for done, row in enumerate(order):
         for known in order[:done]:
             x[row] -= x[known] * a[row, known]
@@ -83,7 +85,8 @@ def _sign_and_logarithm(a: Any) -> tuple[Node, Node]:
 
 def _cholesky(a: Any, upper: bool) -> tuple[Any, Node]:
     a = a.T if upper else a
-    lower, squares = np.full(a.shape, a[0, 0].graph.zero), []
+    lower = np.full(a.shape, a[0, 0].graph.zero)
+    squares = []
     for k in range(len(a)):
         # The value is the one triangle's, as in torch, whose gradient is shared between the two.
         column = np.array([_shared(a[row, k], a[k, row]) for row in range(k, len(a))])

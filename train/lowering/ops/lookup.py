@@ -17,7 +17,8 @@ from .operators import each
 from .sorting import check_short
 
 _BILINEAR, _NEAREST = 0, 1  # torch's numbers for the modes of grid_sample
-_ZEROS, _REFLECTION = 0, 2
+_ZEROS = 0
+_REFLECTION = 2
 
 
 class Step(NamedTuple):
@@ -37,7 +38,8 @@ class Lookup:
     """A constant tensor becomes a table. Any other is chosen from, entry by entry."""
 
     def __init__(self, shadows: Shadows, tensor: Tensor) -> None:
-        self.graph, self._read = shadows.graph, ""
+        self.graph = shadows.graph
+        self._read = ""
         if shadows.symbolic(tensor):
             self._entries = shadows.nodes(tensor).ravel()
         elif tensor.numel() > MAX_STORED_CELLS:
@@ -76,7 +78,8 @@ def searchsorted(
 ) -> Any:
     if options.get("sorter") is not None:
         raise NotImplementedError("it is given a sorter; sort the sequence instead")
-    passed, size = "if_lt" if right or options.get("side") == "right" else "if_le", edges.shape[-1]
+    passed = "if_lt" if right or options.get("side") == "right" else "if_le"
+    size = edges.shape[-1]
     values = shadows.nodes(values) if isinstance(values, Tensor) else shadows.graph.constant(values)
     if shadows.symbolic(edges):
         check_short(size)
@@ -129,7 +132,8 @@ def grid_sample(
         raise NotImplementedError('its mode must be "bilinear" or "nearest"')
     if len(grid) != len(image) or grid.shape[-1] != image.dim() - 2:
         raise ValueError("the grid does not fit the image")
-    table, sizes = Lookup(shadows, image), image.shape[2:]
+    table = Lookup(shadows, image)
+    sizes = image.shape[2:]
     per_image, per_channel, *per_cell = strides(image)
     points = shadows.nodes(grid).reshape(len(grid), -1, len(sizes))
     result = np.empty((*image.shape[:2], points.shape[1]), dtype=object)

@@ -56,7 +56,8 @@ def _folded(name: str) -> Callable[[Sequence[Node]], Node]:
 
 def _place_of(name: str) -> Rule:
     def position(nodes: Sequence[Node]) -> Node:
-        best, found = _folded(name)(nodes), nodes[0].graph.zero
+        best = _folded(name)(nodes)
+        found = nodes[0].graph.zero
         for index in reversed(range(len(nodes))):
             found = nodes[index].call("if_eq", best, float(index), found)
         return found
@@ -82,7 +83,8 @@ def norm(x: Any, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> Any:
             )
         if order == 0:
             return f.total([f.where(node, 1.0, 0.0) for node in nodes])
-        sizes, number = [node.call("abs") for node in nodes], nodes[0].graph.constant
+        sizes = [node.call("abs") for node in nodes]
+        number = nodes[0].graph.constant
         if math.isinf(order):
             return f.fold(f.maximum if order > 0 else f.minimum, sizes)
         return f.power(f.total([f.power(size, number(order)) for size in sizes]), number(1 / order))
@@ -91,14 +93,18 @@ def norm(x: Any, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> Any:
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    a, b = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
-    graph, shape = a.flat[0].graph, (*a.shape[:-1], b.shape[-1])
+    a = np.atleast_2d(a)
+    b = b[:, None] if b.ndim == 1 else b
+    graph = a.flat[0].graph
+    shape = (*a.shape[:-1], b.shape[-1])
     # Zeros cost nothing, so a large matrix that is sparse still fits.
-    left, right = a != graph.zero, b != graph.zero
+    left = a != graph.zero
+    right = b != graph.zero
     graph.expect(max(math.prod(shape), int((left.sum(-2) * right.sum(-1)).sum())))
     result = np.full(shape, graph.zero)
     for *batch, row, column in np.ndindex(shape):
-        across, down = (*batch, row), (*batch, slice(None), column)
+        across = (*batch, row)
+        down = (*batch, slice(None), column)
         used = left[across] & right[down]
         if used.any():
             result[(*batch, row, column)] = f.dot(a[across][used], b[down][used])

@@ -85,7 +85,8 @@ def power(x: Node, exponent: Node) -> Node:
 def atan2(y: Node, x: Node) -> Node:
     # Dividing the smaller by the larger keeps the value and its derivative finite on both axes.
     steep = x.call("abs").call("if_lt", y.call("abs"), 1.0, 0.0)
-    top, bottom = where(steep, x, y), where(steep, y, x)
+    top = where(steep, x, y)
+    bottom = where(steep, y, x)
     angle = (top / bottom.call("if_eq", 0.0, 1.0, bottom)).call("atan")
     half_turn = y.call("if_lt", 0.0, -math.pi, math.pi)
     return where(steep, half_turn * 0.5 - angle, x.call("if_lt", 0.0, angle + half_turn, angle))

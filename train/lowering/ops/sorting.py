@@ -24,7 +24,9 @@ def _comparisons(length: int) -> Iterator[tuple[int, int]]:
     """Batcher's merge exchange (Knuth, algorithm 5.2.2 M)."""
     top = bit = 1 << (length - 1).bit_length() >> 1
     while bit:
-        reach, wanted, distance = top, 0, bit
+        reach = top
+        wanted = 0
+        distance = bit
         while distance:
             yield from ((i, i + distance) for i in range(length - distance) if i & bit == wanted)
             reach, wanted, distance = reach >> 1, bit, reach - bit
@@ -34,7 +36,8 @@ def _comparisons(length: int) -> Iterator[tuple[int, int]]:
 def _sorted(nodes: Sequence[Node], descending: bool) -> tuple[list[Node], list[Node]]:
     """The values, and where each was. As in torch, NaN is largest and ties keep their order."""
     check_short(len(nodes))
-    values, places = list(nodes), [nodes[0].graph.constant(at) for at in range(len(nodes))]
+    values = list(nodes)
+    places = [nodes[0].graph.constant(at) for at in range(len(nodes))]
     for i, j in _comparisons(len(nodes)):
         low, high = (values[j], values[i]) if descending else (values[i], values[j])
         ordered = low.call("if_le", high, 1.0, f.POINTWISE["isnan"](high))

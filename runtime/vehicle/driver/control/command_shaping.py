@@ -17,7 +17,8 @@ class Shaper:
 
     def _steer(self, rate: float, period: float) -> tuple[float, float]:
         """The angle to command so that the wheels turn at `rate`, and the rate that is possible."""
-        car, state = self._car, self.state
+        car = self._car
+        state = self.state
         rate = clip(rate, -car.max_steering_rate, car.max_steering_rate) if rate == rate else 0.0
         start = clip(state.steering, car.min_steering, car.max_steering)
         turn = clip(start + rate * period, car.min_steering, car.max_steering) - start
@@ -28,11 +29,14 @@ class Shaper:
 
     def shape(self, demand: Demand, period: float, excess: float) -> Command:
         """`excess` is how many times faster than its command the car goes."""
-        car, (acceleration, rate, status, top) = self._car, demand
-        speed, (angle, rate) = self.state.speed, self._steer(rate, period)
+        car = self._car
+        (acceleration, rate, status, top) = demand
+        speed = self.state.speed
+        (angle, rate) = self._steer(rate, period)
 
         # The car's speed loop accelerates in proportion to the gap that the command leaves it.
-        up, down = 1 / car.speed_gain_up + period / 2, 1 / car.speed_gain_down + period / 2
+        up = 1 / car.speed_gain_up + period / 2
+        down = 1 / car.speed_gain_down + period / 2
         if acceleration is None:
             acceleration = clip(-speed / down, -car.braking, car.braking)
             slower = self.last.speed * excess - car.braking * period
@@ -49,6 +53,8 @@ class Shaper:
 
     def dead_reckon(self, period: float) -> None:
         """Carry the expected state on by the last command alone."""
-        last, state = self.last, self.state
-        speed, steering = last.acceleration * period, last.steering_rate * period
+        last = self.last
+        state = self.state
+        speed = last.acceleration * period
+        steering = last.steering_rate * period
         self.state = state._replace(speed=state.speed + speed, steering=state.steering + steering)

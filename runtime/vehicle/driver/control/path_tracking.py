@@ -23,7 +23,8 @@ CREEP, CREEP_SHARE, CREEP_GAIN = 0.5, 0.6, 10  # m/s, and 1/s
 STRAIGHTEN_TIME = 0.3  # s: slow enough not to unsettle a braking car
 FALLBACK_TIME = 0.1  # s to reach the line's own steering angle, when the controller fails
 # No command is more than this times the fastest that the plan asks for within so many seconds.
-SPEED_MARGIN, SPEED_PREVIEW = 1.1, 0.4
+SPEED_MARGIN = 1.1
+SPEED_PREVIEW = 0.4
 # A car that does not obey may be handed over at any moment. It is offered little more than its
 # speed, but enough to show when it obeys, and steered as if it were near its line.
 OFFER_SHARE, OFFER_EXTRA = 1.3, 0.6  # and m/s
@@ -46,7 +47,9 @@ class Pilot:
         self, controller: Controller, car: Car, follower: Follower, passer: Passer, period: float
     ) -> None:
         self._passer = passer
-        self._controller, self._car, self._follower = controller, car, follower
+        self._controller = controller
+        self._car = car
+        self._follower = follower
         self._near = int((follower.speed_times <= SPEED_PREVIEW).sum())
         self._road = None
         if controller.model.lookahead:
@@ -58,7 +61,9 @@ class Pilot:
         self, state: State, place: Place, status: Status, obeyed: Obeyed, obstacles: np.ndarray
     ) -> Demand:
         """Along the line and past the obstacles, braking unless `status` is OK."""
-        car, follower, speed = self._car, self._follower, state.speed
+        car = self._car
+        follower = self._follower
+        speed = state.speed
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]
         planned = wanted.tolist()
@@ -88,7 +93,8 @@ class Pilot:
         if speed > DOUBT_SPEED:
             shown = min(shown + clip(abs(place.lateral) - MERGE_WITHIN, 0, MERGE_MORE), MAX_LATERAL)
         lateral = clip(place.lateral, -shown, shown)
-        progress, tables = 0.0, self._controller.model.tables
+        progress = 0.0
+        tables = self._controller.model.tables
         if self._road and tables:
             self._road.show(tables, NO_LIMIT if wanted.tolist() == planned else wanted.item(0))
             progress = place.progress

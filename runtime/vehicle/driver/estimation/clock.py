@@ -21,7 +21,9 @@ class Clock:
 
     def tick(self, stamp: float) -> bool:
         """Move on by one call. False if the stamp is not newer than the last. NaN is no stamp."""
-        gap, step, fresh = stamp - self._stamp, self.period, True
+        gap = stamp - self._stamp
+        step = self.period
+        fresh = True
         if -MAX_GAP < gap <= 0:
             fresh = False
             self._repeats += 1
@@ -32,7 +34,9 @@ class Clock:
                 self._follow(gap if self._repeats else step)
             else:  # the first stamp, or the sender's clock was set
                 due = self.now + step
-            self._stamp, self._stamped_at, self._repeats = stamp, due, 0
+            self._stamp = stamp
+            self._stamped_at = due
+            self._repeats = 0
         self.now += step
         return fresh
 

@@ -17,7 +17,9 @@ from .learning import Learning
 from .observer import Observer
 
 # The car stops after this long without a good pose: the least, the most, and in usual intervals.
-PATIENCE, MAX_PATIENCE, MISSED_POSES = 0.25, 0.6, 2.5
+PATIENCE = 0.25
+MAX_PATIENCE = 0.6
+MISSED_POSES = 2.5
 RELOCALISE = 3  # jumped poses in a row before they are believed
 RESTARTS, RESTART_WINDOW = 3, 2.0  # this many in so many seconds, and the poses are no good
 MOVING = 0.4  # m/s: above this, a pose that repeats exactly is stale
@@ -46,19 +48,27 @@ class Estimator:
     def __init__(
         self, model: Model, car: Car, clock: Clock, in_flight: InFlight, once: Once, has_speed: bool
     ) -> None:
-        self._car, self._clock, self._in_flight, self._has_speed = car, clock, in_flight, has_speed
+        self._car = car
+        self._clock = clock
+        self._in_flight = in_flight
+        self._has_speed = has_speed
         self._observer = Observer(model, car, in_flight)
         self._observer.ahead(0.0, 0.01)  # a backend that cannot predict must say so now
-        self.motor, self.steering, self.speed = Motor(car), Steering(car), SpeedCheck(car, once)
+        self.motor = Motor(car)
+        self.steering = Steering(car)
+        self.speed = SpeedCheck(car, once)
         self._learning = Learning(self._observer, car, once)
         self.started = False  # whether there is an estimate
         self.finite = False  # whether the last pose and speed were numbers
         self.restarted = False  # whether the last update took its pose as it was
         self.relocated = False  # and that was somewhere else
         self.overridden = False  # the caller says that the car got other commands
-        self._jumps, self._fix = 0, _Fix(0.0, Measured(0, 0, 0, 0), 0.0)
+        self._jumps = 0
+        self._fix = _Fix(0.0, Measured(0, 0, 0, 0), 0.0)
         self._pose: tuple[float, ...] = ()
-        self._pose_at, self._patience, self._interval = -math.inf, PATIENCE, 0.0
+        self._pose_at = -math.inf
+        self._patience = PATIENCE
+        self._interval = 0.0
         self._restarts = deque([-math.inf] * RESTARTS, maxlen=RESTARTS)
 
     @property
@@ -73,7 +83,8 @@ class Estimator:
     @property
     def erratic(self) -> bool:
         """The filter has had to start again and again."""
-        first, last = self._restarts[0], self._restarts[-1]
+        first = self._restarts[0]
+        last = self._restarts[-1]
         return last - first < RESTART_WINDOW and self._clock.now - last < RESTART_WINDOW / 2
 
     @property
@@ -89,8 +100,11 @@ class Estimator:
 
     def update(self, measured: Measured, delay: float, mirrored: bool) -> None:
         """Move the clock and the estimate on. With `mirrored`, the steering acts the wrong way."""
-        clock, observer, before = self._clock, self._observer, self._clock.now
-        fresh, now = clock.tick(measured.time), clock.now
+        clock = self._clock
+        observer = self._observer
+        before = self._clock.now
+        fresh = clock.tick(measured.time)
+        now = clock.now
         speed = measured.speed if self._has_speed else 0.0
         self.finite = not math.isnan(sum(measured.pose) + speed)
         self.restarted = self.relocated = False
@@ -121,10 +135,12 @@ class Estimator:
             stopped = abs(self.state.speed) <= MOVING or self.blind
             return abs(speed) <= MOVING and stopped and now - self._pose_at > PATIENCE / 2
         # The shorter of two intervals, so that one outage does not make the driver patient.
-        interval, self._interval = self._interval, now - self._pose_at
+        interval = self._interval
+        self._interval = now - self._pose_at
         usual = min(interval, self._interval)
         self._patience = clip(MISSED_POSES * usual, PATIENCE, MAX_PATIENCE)
-        self._pose, self._pose_at = measured.pose, now
+        self._pose = measured.pose
+        self._pose_at = now
         return True
 
     def _usable(self, measured: Measured) -> Measured:
@@ -133,7 +149,8 @@ class Estimator:
         return Measured._make([x, y, math.remainder(yaw, math.tau), speed, *rest])
 
     def _take(self, measured: Measured, lost: bool) -> None:
-        observer, predicted = self._observer, self.state
+        observer = self._observer
+        predicted = self.state
         if lost or not observer.correct(self._usable(measured)):
             self._jumps += 1
             if not lost and self._jumps < RELOCALISE:
@@ -144,7 +161,10 @@ class Estimator:
         self._jumps, self._fix = 0, _Fix(self._clock.now, measured, self.state.yaw)
 
     def _restart(self, measured: Measured, lost: bool) -> None:
-        observer, car, old, now = self._observer, self._car, self.state, self._clock.now
+        observer = self._observer
+        car = self._car
+        old = self.state
+        now = self._clock.now
         if lost:
             ((_, acting),) = self._in_flight.spans(now, now)
             wheel = old.gain * acting.steering_angle + old.trim
@@ -159,11 +179,13 @@ class Estimator:
 
     def _compare(self, measured: Measured, predicted: State) -> None:
         """Hold the motion since the last pose against the speed and the commands."""
-        last, dt = self._fix.measured, self._clock.now - self._fix.time
+        last = self._fix.measured
+        dt = self._clock.now - self._fix.time
         turn = math.remainder(measured.yaw - last.yaw, math.tau)
         if self._has_speed:
             course = last.yaw + turn / 2 + predicted.slip
-            dx, dy = measured.x - last.x, measured.y - last.y
+            dx = measured.x - last.x
+            dy = measured.y - last.y
             posed = dx * math.cos(course) + dy * math.sin(course)
             trusted = self.speed.trusted
             self.speed.update(posed, (last.speed + measured.speed) / 2 * dt, dt, self.driven)

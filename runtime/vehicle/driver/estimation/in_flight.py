@@ -44,23 +44,28 @@ class InFlight:
 
     def effect(self, start: float, end: float, state: State) -> Effect:
         """The servo's response is exact, since the command is constant over each span."""
-        wheel, gain, trim, lag = state.steering, state.gain, state.trim, state.lag
+        wheel = state.steering
+        gain = state.gain
+        trim = state.trim
+        lag = state.lag
         gained = commanded = by_gain = by_lag = 0.0
         kept = 1.0
         for seconds, command in self.spans(start, end):
-            angle, left = command.steering_angle, math.exp(-seconds / lag)
+            angle = command.steering_angle
+            left = math.exp(-seconds / lag)
             target = gain * angle + trim
             gap = (wheel - target) * left
-            wheel, kept = target + gap, kept * left
-            by_gain, by_lag = (
-                angle + (by_gain - angle) * left,
-                by_lag * left + gap * seconds / lag**2,
-            )
+            wheel = target + gap
+            kept = kept * left
+            by_gain = angle + (by_gain - angle) * left
+            by_lag = by_lag * left + gap * seconds / lag**2
             gained += command.acceleration * seconds
             commanded += angle * seconds
         # The wheels' mean is their target's, less the lag times their mean rate.
         dt = end - start
-        share, rate, commanded = lag / dt, (wheel - state.steering) / dt, commanded / dt
+        share = lag / dt
+        rate = (wheel - state.steering) / dt
+        commanded = commanded / dt
         lost = share * (1 - kept)
         return Effect(
             gained / dt,
@@ -76,7 +81,8 @@ class InFlight:
         for seconds, command in self.spans(start, end):
             gained += command.acceleration * seconds
             turned += command.steering_rate * seconds
-        wheel, same = state.steering, (1.0, 0.0, 0.0, 0.0)
+        wheel = state.steering
+        same = (1.0, 0.0, 0.0, 0.0)
         return Effect(gained / (end - start), wheel + turned, wheel + turned / 2, same, same)
 
     def echoes(self, speed: float, steering: float, newest: float) -> bool:

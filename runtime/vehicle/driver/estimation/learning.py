@@ -6,33 +6,44 @@ from .observer import Observer
 
 UNDO = 0.75  # s: on noticing that the car does not obey, at least this much learning is undone
 # A servo that is this far from the car file's, for this long, is worth a warning.
-NOTABLE_GAIN, NOTABLE_TRIM, NOTABLE_LAG, NOTABLE_FOR = 0.18, 0.03, 0.04, 6.0
+NOTABLE_GAIN = 0.18
+NOTABLE_TRIM = 0.03
+NOTABLE_LAG = 0.04
+NOTABLE_FOR = 6.0
 
 
 class Learning:
     def __init__(self, observer: Observer, car: Car, once: Once) -> None:
-        self._observer, self._car, self._once = observer, car, once
+        self._observer = observer
+        self._car = car
+        self._once = once
         self._older = self._newer = observer.learnt()
         self._saved_at = self._notable_for = 0.0
         self._mirrored = False
 
     def update(self, now: float, obeyed: bool, mirrored: bool) -> None:
         """With `mirrored` the gain is reversed, so that the car can be steered while it stops."""
-        observer, free = self._observer, mirrored or not obeyed
+        observer = self._observer
+        free = mirrored or not obeyed
         if free != observer.free or mirrored != self._mirrored:
             observer.recall(self._older, free)
-            self._newer, self._saved_at, self._mirrored = self._older, now, mirrored
+            self._newer = self._older
+            self._saved_at = now
+            self._mirrored = mirrored
             if mirrored:
                 state = observer.state
                 observer.state = state._replace(
                     gain=-state.gain, steering=-state.steering, yaw_rate=-state.yaw_rate
                 )
         elif not free and now - self._saved_at > UNDO:
-            self._older, self._newer, self._saved_at = self._newer, observer.learnt(), now
+            self._older = self._newer
+            self._newer = observer.learnt()
+            self._saved_at = now
             self._report()
 
     def _report(self) -> None:
-        state, car = self._observer.state, self._car
+        state = self._observer.state
+        car = self._car
         notable = (
             abs(state.gain / car.steering_gain - 1) > NOTABLE_GAIN
             or abs(state.trim - car.steering_trim) > NOTABLE_TRIM

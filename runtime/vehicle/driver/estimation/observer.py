@@ -23,7 +23,9 @@ GRIP_RANGE, GAIN_RANGE = (0.5, 1.5), (0.55, 1.7)  # times the car file's
 TRIM_RANGE, LAG_RANGE = 0.12, 0.2  # rad either way from the file's, and s more than it
 # A measurement is a jump beyond this many deviations, plus a floor for what the model leaves out.
 JUMP_DEVIATIONS = 4
-JUMP_DISTANCE, JUMP_YAW, JUMP_SPEED = 0.1, 0.15, 0.5
+JUMP_DISTANCE = 0.1
+JUMP_YAW = 0.15
+JUMP_SPEED = 0.5
 STAMP_ERROR = 0.015  # s, which at speed is a distance
 UNKNOWN_SPEED = 3.0  # m/s: the deviation of a speed that has to be guessed
 _NUDGES = np.array([0.05, 0.005, 0.02, 0.005, 0.02])  # of SPEED to GRIP, for the Jacobian
@@ -68,13 +70,18 @@ def _given_or(value: float, guess: float) -> float:
 
 class Observer:
     def __init__(self, model: Model, car: Car, in_flight: InFlight) -> None:
-        self._model, self._in_flight, self._car = model, in_flight, car
+        self._model = model
+        self._in_flight = in_flight
+        self._car = car
         noise = [car.position_noise, car.position_noise, car.yaw_noise, car.speed_noise]
         self._noise = np.square(noise + _EXTRA_NOISE).tolist()
-        gain, trim, lag = car.steering_gain, car.steering_trim, max(car.steering_lag, MIN_LAG)
+        gain = car.steering_gain
+        trim = car.steering_trim
+        lag = max(car.steering_lag, MIN_LAG)
         self.state = State(gain=gain, trim=trim, lag=lag)
         self._gains = sorted(gain * share for share in GAIN_RANGE)
-        self._trims, self._lags = (trim - TRIM_RANGE, trim + TRIM_RANGE), (MIN_LAG, lag + LAG_RANGE)
+        self._trims = (trim - TRIM_RANGE, trim + TRIM_RANGE)
+        self._lags = (MIN_LAG, lag + LAG_RANGE)
         self._covariance, self._jacobian = np.diag(np.square(_START)), np.eye(len(self.state))
         self._drifts = np.diag(np.square(_DRIFT)), np.diag(np.square(_FREE_DRIFT))
         self.free = False  # the car is not following the commands
@@ -86,9 +93,12 @@ class Observer:
         self._one, self._nudged = one, nudged = model.batch(1), model.batch(1 + len(_NUDGES))
         friction = model.parameter_index("friction")
         # Views, made once: indexing costs as much as the model does.
-        self._tuning, self._motion = one.inputs.tuning[0], one.inputs.state[0, SPEED:]
-        self._parameters, self._control = one.inputs.parameters[0], one.control[0]
-        self._friction, self._frictions = friction, nudged.inputs.parameters[:, friction]
+        self._tuning = one.inputs.tuning[0]
+        self._motion = one.inputs.state[0, SPEED:]
+        self._parameters = one.inputs.parameters[0]
+        self._control = one.control[0]
+        self._friction = friction
+        self._frictions = nudged.inputs.parameters[:, friction]
         nudges = model.batch(1 + len(_NUDGES))
         nudges.rows[:] = 0
         nudges.inputs.state[1:-1, SPEED:] = np.diag(_NUDGES[:-1])
@@ -135,14 +145,16 @@ class Observer:
 
     def recall(self, learnt: Learnt, free: bool) -> None:
         """Go back to what was once known of the car, and keep to it if the car is `free`."""
-        self.state, self.free = State._make([*self.state[:GRIP], *learnt.values]), free
+        self.state = State._make([*self.state[:GRIP], *learnt.values])
+        self.free = free
         self._covariance[GRIP:] = self._covariance[:, GRIP:] = 0
         if not free:
             self._covariance[GRIP:, GRIP:] = learnt.covariance
 
     def _move(self, state: State, effect: Effect, dt: float, batch: Batch) -> State:
         """One model step. In the nudged batch, each row after the first differs in one value."""
-        one, car = self._one, self._car
+        one = self._one
+        car = self._car
         steering = clip(effect.steering, car.min_steering, car.max_steering)
         # The model turns its wheels evenly, so it gets the ramp that has the servo's mean.
         turned = steering - state.steering
@@ -150,7 +162,8 @@ class Observer:
         self._tuning[...] = self._model.inputs.tuning
         self._motion[...] = state.speed, first, state.yaw_rate, state.slip
         self._control[0] = 0.0 if self.coasting else effect.acceleration
-        self._control[1], one.dt[0] = turned / dt, dt
+        self._control[1] = turned / dt
+        one.dt[0] = dt
         if batch is one:
             self._parameters[self._friction] *= state.grip
         else:
@@ -158,26 +171,34 @@ class Observer:
             self._frictions *= state.grip
         batch.predict()
         ahead, left, turn, speed, _, yaw_rate, slip = batch.next_state[0].tolist()
-        cos, sin = math.cos(state.yaw), math.sin(state.yaw)
-        x, y = state.x + cos * ahead - sin * left, state.y + sin * ahead + cos * left
+        cos = math.cos(state.yaw)
+        sin = math.sin(state.yaw)
+        x = state.x + cos * ahead - sin * left
+        y = state.y + sin * ahead + cos * left
         return State._make((x, y, state.yaw + turn, speed, steering, yaw_rate, slip, *state[GRIP:]))
 
     def advance(self, start: float, end: float) -> None:
         if self.exact:  # the next measurement will most likely replace it all
             self.state = self.ahead(start, end)
             return
-        jacobian, chain, moved = self._jacobian, self._chain, self._nudged.next_state
-        wheel, nudge = STEERING - SPEED, _NUDGES.item(STEERING - SPEED)
+        jacobian = self._jacobian
+        chain = self._chain
+        moved = self._nudged.next_state
+        wheel = STEERING - SPEED
+        nudge = _NUDGES.item(STEERING - SPEED)
         for first, last in _steps(start, end):
-            old, effect = self.state, self._in_flight.effect(first, last, self.state)
+            old = self.state
+            effect = self._in_flight.effect(first, last, self.state)
             self.state = new = self._move(old, effect, last - first, self._nudged)
             chain[wheel, wheel], *servo = (slope / nudge for slope in effect.mean_slopes)
             chain[wheel, GAIN - SPEED :] = servo
             slopes = (moved[1:] - moved[0]).T.dot(chain)
-            cos, sin = math.cos(old.yaw), math.sin(old.yaw)
+            cos = math.cos(old.yaw)
+            sin = math.sin(old.yaw)
             jacobian[:GRIP, SPEED:] = slopes
             jacobian[:YAW, SPEED:] = np.dot(((cos, -sin), (sin, cos)), slopes[:YAW])
-            jacobian[X, YAW], jacobian[Y, YAW] = old.y - new.y, new.x - old.x
+            jacobian[X, YAW] = old.y - new.y
+            jacobian[Y, YAW] = new.x - old.x
             kept, *servo = effect.end_slopes
             jacobian[STEERING, SPEED:] = 0, kept, 0, 0, 0, *servo
             drift = self._drifts[self.free] * (last - first)
@@ -193,7 +214,9 @@ class Observer:
 
     def correct(self, measured: Measured) -> bool:
         """Take in a measurement. False if its pose is a jump, which is ignored."""
-        state, covariance, noise = self.state, self._covariance, self._noise
+        state = self.state
+        covariance = self._covariance
+        noise = self._noise
         # The offset is taken off with the predicted yaw, which is the less noisy.
         x, y = self._centred(measured.x, measured.y, state.yaw)
         surprise = [
@@ -217,7 +240,8 @@ class Observer:
             self.restart(measured)
             return True
         # One measurement at a time: this needs no solver, whose threads could stall the loop.
-        change, self.exact = np.zeros(len(state)), False
+        change = np.zeros(len(state))
+        self.exact = False
         for index in known:
             column = covariance[index]
             weights = column / (column.item(index) + noise[index])

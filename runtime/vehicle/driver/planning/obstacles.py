@@ -11,7 +11,8 @@ from ...track.line import Line
 from ..records import Place
 
 MOST_GIVEN = 1000
-NONE, MALFORMED = np.zeros((0, 5)), np.full((1, 5), math.nan)
+NONE = np.zeros((0, 5))
+MALFORMED = np.full((1, 5), math.nan)
 MALFORMED_WARNING = (
     f"Stopping: obstacles must be up to {MOST_GIVEN} of (x, y, radius) or (x, y, radius, vx, vy), "
     "all finite, and the radius not negative."
@@ -60,13 +61,17 @@ class Sighted(NamedTuple):
 class Lookout:
     def __init__(self, line: Line, car: Car, times: np.ndarray) -> None:
         """`times` are those of a rollout's states, from when the discs were seen."""
-        self._line, self._car, self._times = line, car, times
+        self._line = line
+        self._car = car
+        self._times = times
         self._places = line.points @ np.array([1, 1j])
         self._directions = np.exp(1j * line.heading)
 
     def sight(self, discs: np.ndarray, place: Place, speed: float) -> list[Sighted]:
         """Those on the track within a rollout's reach, nearest first."""
-        line, car, seconds = self._line, self._car, self._times.item(-1)
+        line = self._line
+        car = self._car
+        seconds = self._times.item(-1)
         velocities = discs[:, 3] + 1j * discs[:, 4]
         reach = (max(speed, 0.0) + 2) * seconds + 2 + min(abs(velocities).max() * seconds, 30)
         back = 2 * car.length + BEHIND + 1
@@ -74,7 +79,8 @@ class Lookout:
         steps = np.arange(-back / line.spacing, reach / line.spacing, STRIDE)
         steps = (steps + place.progress / line.spacing).round().astype(int)
         steps = steps if line.closed else line.rows(steps)
-        rows, places = line.rows(steps), discs[:, 0] + 1j * discs[:, 1]
+        rows = line.rows(steps)
+        places = discs[:, 0] + 1j * discs[:, 1]
         nearest = abs(places[:, None] - self._places[rows]).argmin(1)
         rows, turn = rows[nearest], self._directions[rows[nearest]].conj()
         columns = (
@@ -90,7 +96,8 @@ class Lookout:
         for at, radius, where, velocity, along, left, right in zip(
             *(c.tolist() for c in columns), strict=True
         ):
-            ahead, size = at.real - place.progress, radius + car.length / 2
+            ahead = at.real - place.progress
+            size = radius + car.length / 2
             clear = radius + car.width / 2 + THREAT + abs(along.imag) * seconds
             on_track = -right - clear < at.imag < left + clear
             if on_track and -size - BEHIND < ahead + along.real * car.delay < reach + size:
@@ -102,14 +109,17 @@ class Lookout:
 
     def foresee(self, disc: Sighted) -> tuple[Any, Any]:
         """Its places and radii at the rollout's times."""
-        line, times, along = self._line, self._times, disc.along
+        line = self._line
+        times = self._times
+        along = disc.along
         if abs(along) < STILL:
             return disc.place, disc.radius
         radii = disc.radius + DOUBT * times
         if abs(along.imag) > abs(along.real) / 2:  # it is crossing the track
             return disc.place + disc.velocity * times, radii
         # It follows the track, and brakes where we would. It is not trusted to speed up.
-        start, steps = disc.progress / line.spacing, np.diff(times, prepend=0) / line.spacing
+        start = disc.progress / line.spacing
+        steps = np.diff(times, prepend=0) / line.spacing
         progress = start + along.real * times / line.spacing
         if along.real > 0:
             for _ in range(2):

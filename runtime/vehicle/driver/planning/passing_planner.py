@@ -41,10 +41,15 @@ class Way(NamedTuple):
 
 class Passer:
     def __init__(self, controller: Controller, car: Car, follower: Follower, once: Once) -> None:
-        self._own, self._car, self._follower, self._once = controller.model, car, follower, once
-        line, bundle = follower.line, controller.model.bundle
+        self._own = controller.model
+        self._car = car
+        self._follower = follower
+        self._once = once
+        line = follower.line
+        bundle = controller.model.bundle
         seconds = clip(SPARE * line.extras["speed"].max() / (2 * car.braking), SHORTEST, LONGEST)
-        steps, details = round(seconds / controller.dt), bundle.manifest["details"]
+        steps = round(seconds / controller.dt)
+        details = bundle.manifest["details"]
         self._lookout = Lookout(line, car, car.delay + controller.dt * np.arange(1, steps + 1))
         self.passing = self._blocked = False
         self._offset = self._left = self._right = 0.0  # asked for, and the corridor that it takes
@@ -57,7 +62,8 @@ class Passer:
             plan = Plan(steps, SAMPLES, SAMPLES - 2, 1.0, controller.dt, 0.0)
             backend = Native(bundle, controller.seed, SAMPLES, plan)
         except BackendError as error:
-            self._lack, self._most = str(error), 0
+            self._lack = str(error)
+            self._most = 0
             return
         self._planner = planner = Controller(bundle, backend, controller.seed, SAMPLES)
         self._road = Road(line, follower.curvature, seconds)
@@ -96,11 +102,15 @@ class Passer:
         if self._planner and self.passing:
             self._planner.reset()
         self._blocked = False
-        self.passing, self._offset, self._left, self._right = False, 0.0, 0.0, 0.0
+        self.passing = False
+        self._offset = 0.0
+        self._left = 0.0
+        self._right = 0.0
 
     def _short_of(self, discs: list[Sighted], aside: float) -> float:
         """The speed from which the car can stop before any that is within `aside` of the line."""
-        car, speed = self._car, math.inf
+        car = self._car
+        speed = math.inf
         for disc in discs:
             beside = abs(disc.lateral) - disc.radius - car.width / 2 - abs(disc.along.imag)
             if beside < aside + STOP_BESIDE and disc.gap > -car.length - 2 * disc.radius:
@@ -114,9 +124,11 @@ class Passer:
         if not (len(discs) or returning):
             self.forget()
             return Way()
-        status, good = Status.OK, np.isfinite(discs[:, 0])
+        status = Status.OK
+        good = np.isfinite(discs[:, 0])
         if not good.all():
-            status, limit = Status.BAD_INPUT, 0.0
+            status = Status.BAD_INPUT
+            limit = 0.0
             self._once.warn("malformed", MALFORMED_WARNING)
         sighted = self._lookout.sight(discs[good], place, state.speed) if good.any() else []
         if not (returning or any(one.threat for one in sighted)):
@@ -142,7 +154,8 @@ class Passer:
     def _plan(
         self, planner: Controller, discs: list[Sighted], state: State, place: Place, limit: float
     ) -> Way:
-        model, self.passing = planner.model, True
+        model = planner.model
+        self.passing = True
         model.inputs.tuning[:] = self._own.inputs.tuning
         model.inputs.parameters[self._weight] = LATERAL_WEIGHT
         # A change of mind costs. With nothing left to pass, its mind is to be on the line.
@@ -154,7 +167,8 @@ class Passer:
         for column, disc in zip(self._discs.transpose(1, 2, 0), discs, strict=False):
             places, column[2] = self._lookout.foresee(disc)
             places = places - self._road.origin
-            column[0], column[1] = places.real, places.imag
+            column[0] = places.real
+            column[1] = places.imag
         assert model.tables
         self._road.show(model.tables, min(limit, NO_LIMIT))
         reference = self._follower.reference(place.progress, state.speed)
@@ -166,7 +180,8 @@ class Passer:
         rollout = planner.rollout
         if rollout is None:
             return Way(outcome, 0.0)
-        self._offset, share = rollout.goal["offset"], rollout.goal["speed_share"]
+        self._offset = rollout.goal["offset"]
+        share = rollout.goal["speed_share"]
         # The corridor takes in where the rollout goes, and closes behind the car as it returns.
         lateral = rollout.states[:, 1]
         asked = (

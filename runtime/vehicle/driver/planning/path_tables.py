@@ -20,12 +20,14 @@ class Road:
             for name in ("curvature", "speed", "left", "right")
         }
         # From the line's start, since float32 is too coarse for a surveyor's coordinates.
-        self.origin, turned = complex(*line.points[0]), line.padded(line.heading, reach)
+        self.origin = complex(*line.points[0])
+        turned = line.padded(line.heading, reach)
         x, y = (line.padded(axis, reach) for axis in (line.points - line.points[0]).T)
         for name, cells in (("x", x), ("y", y), ("heading", np.unwrap(turned))):
             self._cells[f"path_{name}"] = cells.astype(np.float32)
         self._limit = self._cells["speed_limit"] = np.full(1, NO_LIMIT, np.float32)
-        self._origin, self._spacing = -reach * line.spacing, line.spacing
+        self._origin = -reach * line.spacing
+        self._spacing = line.spacing
 
     def show(self, tables: Tables, speed_limit: float = NO_LIMIT) -> None:
         """Call it before each step, since another driver may have used the controller."""

@@ -28,7 +28,8 @@ def _reachable(line: Line, limit: np.ndarray, forward: np.ndarray, back: np.ndar
     """The highest speeds under `limit`, given each sample's acceleration and braking."""
     count = len(limit) if line.closed else 0
     squared, gain, loss = (line.padded(values, count) for values in (limit**2, forward, back))
-    gain, loss = np.cumsum(2 * line.spacing * gain), np.cumsum(2 * line.spacing * loss)
+    gain = np.cumsum(2 * line.spacing * gain)
+    loss = np.cumsum(2 * line.spacing * loss)
     squared = np.minimum.accumulate((squared + loss)[::-1])[::-1] - loss
     squared = np.minimum.accumulate(squared - gain) + gain
     return np.sqrt(squared[count : count + len(limit)].clip(0))
@@ -40,7 +41,8 @@ def _held(line: Line, car: Car, given: np.ndarray) -> np.ndarray:
     # The motor's limit hides a step between low speeds, so a step by half is sudden too.
     sudden = fastest**2 - given**2 > 2 * line.spacing * SUDDEN * car.max_acceleration
     sudden |= fastest > SUDDEN * given
-    held, count = given.copy(), len(given) - line.closed
+    held = given.copy()
+    count = len(given) - line.closed
     for row in np.flatnonzero(sudden).tolist():
         reach = round((HOLD + HOLD_TIME * given[row]) / line.spacing)
         rows = line.rows(np.arange(row - reach, row + reach + 1))
@@ -50,7 +52,8 @@ def _held(line: Line, car: Car, given: np.ndarray) -> np.ndarray:
 
 
 def speeds(line: Line, car: Car) -> np.ndarray:
-    given, bend = line.extras.get("speed"), np.maximum(np.abs(line.curvature), 1e-6)
+    given = line.extras.get("speed")
+    bend = np.maximum(np.abs(line.curvature), 1e-6)
     wanted = np.full(len(bend), UNKNOWN_TOP_SPEED) if given is None else _held(line, car, given)
     # Linear tyres never let go, so with them a file's own speeds are not held to the grip.
     gripped = given is None or car.tyre_saturation > 0
@@ -90,7 +93,8 @@ def _room(line: Line, car: Car, speed: np.ndarray) -> tuple[np.ndarray, np.ndarr
     slip = np.array(
         [sign * maximum_filter1d(sign * around, 2 * near + 1)[near:-near] for sign in (1, -1)]
     )
-    reach, count = round(car.length / 2 / line.spacing) + 1, len(speed)
+    reach = round(car.length / 2 / line.spacing) + 1
+    count = len(speed)
     left, right = (line.padded(line.extras[side], reach) for side in ("left", "right"))
     rooms = np.full((2, count), np.inf)
     for shift in range(2 * reach + 1):
@@ -119,7 +123,9 @@ def _clear_of_borders(line: Line, car: Car) -> Line:
     if squeeze.min() < -car.wall_margin:
         x, y = line.points[squeeze.argmin()]
         log.warning("At (%.1f, %.1f) the borders are too close together for the car.", x, y)
-    left, right, offset = left - squeeze, right - squeeze, np.zeros(len(speed))
+    left = left - squeeze
+    right = right - squeeze
+    offset = np.zeros(len(speed))
     # Long, gentle moves first. Shorter ones then mend where those met the opposite border.
     for metres in np.clip(0.6 * np.median(speed), 2.0, 6.0) * np.array([1, 0.7, 0.5, 0.35]):
         offset += _cover(line, (-right - offset).clip(0), metres)

@@ -17,7 +17,9 @@ MAX_HOPS = 12  # from sample to sample in one search; two are usual
 
 class Follower:
     def __init__(self, line: Line, details: Mapping[str, Any], tightest: float) -> None:
-        self.line, self._spacing, self._last = line, line.spacing, len(line.points) - 1
+        self.line = line
+        self._spacing = line.spacing
+        self._last = len(line.points) - 1
         self._samples = np.column_stack([line.points, line.heading, line.curvature])
         self._tree = cKDTree(line.points)
         self._index: int | None = None
@@ -55,8 +57,10 @@ class Follower:
         index = self._search(x, y, yaw) if self._index is None else self._index
         for attempt in range(MAX_HOPS):
             px, py, heading, bend = self._samples[index].tolist()
-            cos, sin = math.cos(heading), math.sin(heading)
-            ahead, lateral = (x - px) * cos + (y - py) * sin, (y - py) * cos - (x - px) * sin
+            cos = math.cos(heading)
+            sin = math.sin(heading)
+            ahead = (x - px) * cos + (y - py) * sin
+            lateral = (y - py) * cos - (x - px) * sin
             moved = index + round(ahead / self._spacing / max(1.0, 1 - bend * lateral))
             moved = moved % self._last if self.line.closed else min(max(moved, 0), self._last)
             if moved == index or attempt == MAX_HOPS - 1:

@@ -14,7 +14,8 @@ EXCESS_NOISE = 0.06  # a share that is left alone
 TURN_WINDOW = 0.1  # s over which the predicted and the measured turn are compared
 # The steering obeys while the two differ by less than this many deviations of the yaw, plus a
 # share for a servo that has not been learnt yet.
-TURN_DEVIATIONS, TURN_SHARE = 6, 0.7
+TURN_DEVIATIONS = 6
+TURN_SHARE = 0.7
 STEERING_DOUBT = 0.6  # s for which one disagreement counts
 # The steering is reversed when the product of the two turns, in deviations squared, has summed to
 # this much below zero. Turning the right way earns a credit, so that a slide is forgiven.
@@ -24,7 +25,9 @@ MIN_YAW_NOISE = 0.017  # rad: a better sensor does not make the model any better
 
 class Motor:
     def __init__(self, car: Car) -> None:
-        self._car, self._expected, self.obeys = car, 0.0, True
+        self._car = car
+        self._expected = 0.0
+        self.obeys = True
         self._ratio = 1.0  # of the speed to what the commands should have given
 
     @property
@@ -39,7 +42,8 @@ class Motor:
     def advance(self, spans: list[tuple[float, Command]]) -> None:
         car = self._car
         for seconds, command in spans:
-            gap, most = command.speed - self._expected, car.max_acceleration * seconds
+            gap = command.speed - self._expected
+            most = car.max_acceleration * seconds
             gain = car.speed_gain_up if gap > 0 else car.speed_gain_down
             self._expected += clip(gap * (1 - math.exp(-gain * seconds)), -most, most)
 
@@ -75,7 +79,8 @@ class Steering:
 
     def update(self, predicted: float, measured: float, dt: float) -> None:
         """With the changes of yaw over the last `dt`."""
-        fade, self._doubt = math.exp(-dt / TURN_WINDOW), self._doubt - dt
+        fade = math.exp(-dt / TURN_WINDOW)
+        self._doubt = self._doubt - dt
         self._predicted = predicted = self._predicted * fade + predicted / self._noise
         self._measured = measured = self._measured * fade + measured / self._noise
         if abs(measured - predicted) > TURN_DEVIATIONS + TURN_SHARE * abs(predicted):

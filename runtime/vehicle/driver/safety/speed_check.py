@@ -7,7 +7,8 @@ from ...car import Car
 
 WINDOW = 0.25  # s over which the two distances are compared
 # They may differ by this many deviations of a pose, and by this share for slip and stamps.
-DEVIATIONS, SHARE = 5, 0.1
+DEVIATIONS = 5
+SHARE = 0.1
 PROBATION = 0.5  # s of agreeing within half of that, before the speed is used again
 MEMORY = 3.0  # s of driving over which the scale is learnt
 PRIOR = 0.5  # (m/s)^2 s of evidence that the car file's scale starts with
@@ -19,7 +20,8 @@ NOTABLE = 0.1  # an error of the scale that is worth a warning
 
 class SpeedCheck:
     def __init__(self, car: Car, once: Once) -> None:
-        self._car, self._once = car, once
+        self._car = car
+        self._once = once
         self._posed = self._reported = self._seconds = 0.0  # fading sums
         self._squares = self._products = PRIOR
         self._probation = self._suspect_for = 0.0
@@ -43,7 +45,8 @@ class SpeedCheck:
         self._posed = posed = self._posed * fade + posed
         self._reported = reported = self._reported * fade + reported * self._car.speed_scale
         self._seconds = self._seconds * fade + dt
-        by_pose, by_wheel = posed / self._seconds, reported / self._seconds
+        by_pose = posed / self._seconds
+        by_wheel = reported / self._seconds
         noise = DEVIATIONS * self._car.position_noise
 
         moving = abs(posed) > max(noise, MOVING * self._seconds)

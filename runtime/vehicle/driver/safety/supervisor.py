@@ -85,14 +85,17 @@ class ErraticPose:
 
 class SpinningWheels:
     def __init__(self) -> None:
-        self._until, self._pause, self._where = -math.inf, FIRST_PAUSE, (math.inf, math.inf)
+        self._until = -math.inf
+        self._pause = FIRST_PAUSE
+        self._where = (math.inf, math.inf)
 
     def check(self, situation: Situation) -> Status:
         if situation.spinning_for > SPIN_TIME and situation.now >= self._until:
             here = situation.state.x, situation.state.y
             again = math.dist(here, self._where) < CARRIED
             self._pause = min(2 * self._pause, LONGEST_PAUSE) if again else FIRST_PAUSE
-            self._until, self._where = situation.now + self._pause, here
+            self._until = situation.now + self._pause
+            self._where = here
         return Status.SPEED_MISMATCH if situation.now < self._until else Status.OK
 
 
@@ -100,7 +103,8 @@ class _Hold:
     """A stop that lasts until somebody else brings the car back, or leaves it elsewhere."""
 
     def __init__(self, situation: Situation) -> None:
-        self._since, self._speed = situation.now, abs(situation.state.speed)
+        self._since = situation.now
+        self._speed = abs(situation.state.speed)
         self.stood_at: tuple[float, float] | None = None
 
     def is_over(self, situation: Situation) -> bool:
@@ -120,7 +124,8 @@ class _Hold:
 class ReversedSteering:
     def __init__(self) -> None:
         self._hold: _Hold | None = None
-        self._excused, self._retried_at = False, -math.inf
+        self._excused = False
+        self._retried_at = -math.inf
 
     @property
     def holding(self) -> bool:
@@ -136,7 +141,8 @@ class ReversedSteering:
         elif self._hold and self._hold.stood_at and self._excused:
             self._excused = False
             if situation.place and situation.place.distance < RETRY_WITHIN:
-                self._hold, self._retried_at = None, situation.now
+                self._hold = None
+                self._retried_at = situation.now
         return Status.STEERING_REVERSED if self._hold else Status.OK
 
 
@@ -144,7 +150,9 @@ class Straying:
     """A car that leaves its line, or that goes further from it instead of coming back."""
 
     def __init__(self, car: Car, line: Line) -> None:
-        self._limit, self._spacing, self._allowed = car.stray_limit, line.spacing, math.inf
+        self._limit = car.stray_limit
+        self._spacing = line.spacing
+        self._allowed = math.inf
         self._radius = car.wheelbase / min(car.max_steering, -car.min_steering)
         self._hold: _Hold | None = None
         lock = np.where(line.curvature > 0, car.max_steering, -car.min_steering)
@@ -154,7 +162,8 @@ class Straying:
         self._excused = (counts[reach:-reach] > counts[: -2 * reach]).tolist()
 
     def check(self, situation: Situation) -> Status:
-        place, state = situation.place, situation.state
+        place = situation.place
+        state = situation.state
         if place is None:
             return Status.OK
         # A car that rolls may just have been handed over, and only braking shows whose it is.
@@ -163,7 +172,8 @@ class Straying:
         if self._hold:
             near = self._hold.stood_at and place.distance < RESUME_SHARE * self._limit
             if near or self._hold.is_over(situation):
-                self._hold, self._allowed = None, self._limit if near else math.inf
+                self._hold = None
+                self._allowed = self._limit if near else math.inf
         elif situation.relocated or carried or self._excused[row]:
             self._allowed = math.inf
         else:
@@ -212,7 +222,8 @@ def _first_objection(rules: Sequence[Rule], situation: Situation) -> Status:
 
 class Supervisor:
     def __init__(self, car: Car, line: Line, once: Once) -> None:
-        self._once, self.reversal = once, ReversedSteering()
+        self._once = once
+        self.reversal = ReversedSteering()
         self._inputs: list[Rule] = [RecentFault(), NoGoodPose(), ErraticPose()]
         self._no_line: list[Rule] = [EndOfPath(line), OffTrack(car), WrongWay()]
         self._car: list[Rule] = [self.reversal, SpinningWheels(), Straying(car, line)]

@@ -48,13 +48,15 @@ class Mppi(Guarded):
         if tuning.samples % MULTIPLE:
             raise ValueError(f"MPPI's samples must be a multiple of {MULTIPLE}")
         library = load_library({"mppi.c": source.read_bytes()})
-        self._solve, self._random = library.mppi_solve, np.random.default_rng(seed)
-        steps, controls, pairs = tuning.horizon, len(self.control), tuning.samples // 2
-        self._states, self._references = (
-            len(bundle.names("states")),
-            len(bundle.names("references")),
-        )
-        low, high = self.named.low, self.named.high
+        self._solve = library.mppi_solve
+        self._random = np.random.default_rng(seed)
+        steps = tuning.horizon
+        controls = len(self.control)
+        pairs = tuning.samples // 2
+        self._states = len(bundle.names("states"))
+        self._references = len(bundle.names("references"))
+        low = self.named.low
+        high = self.named.high
         shapes = {
             "inputs": (steps, len(self.inputs)),
             "plan": (steps, controls),
@@ -78,13 +80,15 @@ class Mppi(Guarded):
         later = later.clip(max=steps - 1) if tuning.hold else later
         self._shift = (1 - np.abs(later[:, None] - np.arange(steps))).clip(0).astype(np.float32)
         self._preview: Preview = lambda inputs, _: (inputs.reference, 0.0)
-        self._started, self._correction = False, np.zeros_like(self._arrays["plan"])
+        self._started = False
+        self._correction = np.zeros_like(self._arrays["plan"])
 
     def foresee(self, preview: Preview) -> None:
         self._preview = preview
 
     def solve(self) -> np.ndarray:
-        arrays, states = self._arrays, self._states
+        arrays = self._arrays
+        states = self._states
         path = np.vstack([self.inputs[:states], arrays["path"][:-1]])
         if not self._started:
             path[1:] = path[0]
@@ -99,7 +103,8 @@ class Mppi(Guarded):
         return arrays["control"] if self._started else np.full(1, np.inf)
 
     def reset(self) -> None:
-        self._started, self._correction[:] = False, 0
+        self._started = False
+        self._correction[:] = 0
 
     def close(self) -> None:
         """NumPy owns all the memory."""

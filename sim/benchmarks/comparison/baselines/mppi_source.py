@@ -14,7 +14,9 @@ from train.step import Step
 
 def generate(step: Step) -> str:
     """What depends on neither state nor control is hoisted, as it is for the product's step."""
-    inputs, states, controls = step.examples(1), step.sizes[0], step.policy.controls
+    inputs = step.examples(1)
+    states = step.sizes[0]
+    controls = step.policy.controls
     control = step.policy.centre[None]
 
     def advance(inputs: Tensor, sample: Tensor) -> Tensor:

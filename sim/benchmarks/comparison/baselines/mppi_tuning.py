@@ -63,7 +63,8 @@ def search(system: str, bundle: Path, source: Path, best: Tuning) -> Tuning:
         untried = [tuning for tuning in around if tuning not in scores]
         jobs = [replace(base, mppi=(source, tuning)) for tuning in untried]
         scores.update(zip(untried, run_all(_score, jobs, "tuning"), strict=True))
-        previous, best = best, min(scores, key=scores.__getitem__)
+        previous = best
+        best = min(scores, key=scores.__getitem__)
         say(f"{system}: {scores[best][0]} failures and cost {scores[best][1]:.5g} with {best}")
         if best == previous:
             break

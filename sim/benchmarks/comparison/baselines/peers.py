@@ -33,8 +33,10 @@ def policy_alone(bundle: Bundle, inputs: np.ndarray) -> Call:
 
 def layers_alone(step: Step) -> Call:
     """policy.onnx also computes the features. This is less work still, so harder to beat."""
-    program, builder = lower(step), Builder()
-    features, outputs = len(program.features), len(program.layers[-1][1])
+    program = lower(step)
+    builder = Builder()
+    features = len(program.features)
+    outputs = len(program.layers[-1][1])
     raw = onnx_graphs.network(builder, program, "inputs")
     model = builder.model({"inputs": [1, features]}, {"raw": [1, outputs]}, [raw], 17)
     return _on_onnxruntime(model.SerializeToString(), np.ones((1, features), np.float32))
@@ -77,7 +79,8 @@ def in_jax(bundle: Bundle, step: Step, inputs: np.ndarray) -> Call:
     """step.onnx, operator for operator, under `jax.jit`."""
     import jax
 
-    graph, operators = onnx.load_from_string(bundle.read("step.onnx")).graph, _jax_operators()
+    graph = onnx.load_from_string(bundle.read("step.onnx")).graph
+    operators = _jax_operators()
 
     @jax.jit
     def run(inputs: Any, noise: Any) -> Any:
@@ -98,7 +101,8 @@ def pytorch_mppi(step: Step, inputs: np.ndarray, tuning: Tuning) -> Call:
     from pytorch_mppi import MPPI
 
     state, *given, low, high, _ = torch.tensor(inputs).split(step.sizes, dim=-1)
-    problem, given = step.problem, [part.expand(tuning.samples, -1) for part in given]
+    problem = step.problem
+    given = [part.expand(tuning.samples, -1) for part in given]
     deviation = (
         torch.tensor(np.resize(tuning.deviation, low.shape[1])).float() * (high - low)[0] / 2
     )

@@ -19,15 +19,18 @@ def _footsteps(
     gait: Gait, dt: float, mass: float, inputs: Inputs, path: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trot's references along a plan, and each standing foot's even share of the weight."""
-    rows, guess = footsteps(gait, dt, inputs.reference, path), np.zeros((len(path), 4, 3))
+    rows = footsteps(gait, dt, inputs.reference, path)
+    guess = np.zeros((len(path), 4, 3))
     stance = rows[:, layout.CONTACTS]
     guess[..., 2] = mass * GRAVITY * stance / stance.sum(1, keepdims=True).clip(1)
     return rows, guess.reshape(-1, 12)
 
 
 def episode(entrant: Entrant, heat: Heat) -> Outcome:
-    controller, model = entrant.controller, entrant.controller.model
-    manifest, mass = model.bundle.manifest, controller.parameters["mass"]
+    controller = entrant.controller
+    model = entrant.controller.model
+    manifest = model.bundle.manifest
+    mass = controller.parameters["mass"]
     entrant.foresee(partial(_footsteps, Gait(manifest["details"]["gait"]), controller.dt, mass))
     one = papers(heat.count, heat.seed)[heat.index]
     one = replace(one, friction=heat.shift.get("friction", one.friction))

@@ -22,12 +22,15 @@ def _track(heat: Heat) -> Track:
 
 
 def episode(entrant: Entrant, heat: Heat) -> Outcome:
-    controller, track = entrant.controller, _track(heat)
-    car, driver = Car.from_model(controller.parameters), Driver(controller, track, heat.period)
+    controller = entrant.controller
+    track = _track(heat)
+    car = Car.from_model(controller.parameters)
+    driver = Driver(controller, track, heat.period)
     columns = [controller.state_names.index(name) for name in ("progress", "speed")]
 
     def preview(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, float]:
-        view, ahead = driver.view, path[:, columns].tolist()
+        view = driver.view
+        ahead = path[:, columns].tolist()
         rows = np.array([view.reference(view.progress + gain, speed) for gain, speed in ahead])
         rows[0] = inputs.reference
         return rows, 0.0
@@ -35,7 +38,8 @@ def episode(entrant: Entrant, heat: Heat) -> Outcome:
     entrant.foresee(preview)
     plant = SingleTrack(car, lap.start_pose(driver), True)
     driven = lap.drive(driver, plant, track, lap.Conditions(heat.period))
-    found, positions = lap.measure(driven, track, car), driven.states[:, :2]
+    found = lap.measure(driven, track, car)
+    positions = driven.states[:, :2]
     return {
         "cost": entrant.cost(round(STANDING_START / heat.period)),
         "outcome": "success" if found["finished"] else "failure",

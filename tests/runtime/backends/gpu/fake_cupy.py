@@ -42,19 +42,25 @@ class Device:
     """The state of one GPU. A test can read its counts, and break it."""
 
     def __init__(self):
-        self.counts, self.blocks, self.streams = Counter(), {}, {}
+        self.counts = Counter()
+        self.blocks = {}
+        self.streams = {}
         self.current = self.capturing = self.fault = None
-        self.name, self.backwards, self.present = b"Stand-in", False, True
+        self.name = b"Stand-in"
+        self.backwards = False
+        self.present = True
         self.capture = "works"  # or "raises", or "empty"
         self.change_source = self.change_arguments = lambda same: same
         self.signature = []
-        self.stalled, self.slow_polls = False, 0
+        self.stalled = False
+        self.slow_polls = 0
 
     def allocate(self, owner, size, kind):
         if self.capturing is not None:
             raise CudaError("operation not permitted when stream is capturing")
         owner.array = np.full(size + 512, 0xFF, np.uint8)  # NaN until it is written
-        owner.ptr, owner.size = owner.array.ctypes.data + -owner.array.ctypes.data % 256, size
+        owner.ptr = owner.array.ctypes.data + -owner.array.ctypes.data % 256
+        owner.size = size
         self.blocks[owner.ptr] = size, kind
         self.counts["allocations"] += 1
         weakref.finalize(owner, self.free, owner.ptr)
@@ -114,12 +120,14 @@ def _stream_class(device):
 
     class Stream:
         def __init__(self, null=False, ptds=False, non_blocking=False):
-            self.ptr, self.non_blocking = id(self), non_blocking
+            self.ptr = id(self)
+            self.non_blocking = non_blocking
             device.streams[self.ptr] = []
             weakref.finalize(self, device.streams.pop, self.ptr)
 
         def __enter__(self):
-            self.previous, device.current = device.current, self
+            self.previous = device.current
+            device.current = self
 
         def __exit__(self, *_):
             device.current = self.previous
@@ -129,7 +137,8 @@ def _stream_class(device):
             device.capturing = []
 
         def end_capture(self):
-            work, device.capturing = device.capturing, None
+            work = device.capturing
+            device.capturing = None
             if device.capture == "raises":
                 raise CudaError("operation failed due to a previous error during capture")
             return Graph(work if device.capture == "works" else [])
@@ -149,7 +158,9 @@ def _kernel_class(device, pointer_class):
     class RawKernel:
         def __init__(self, code, name, options=()):
             assert type(code) is str and not options
-            self.code, self.name, self.library = code, name, None
+            self.code = code
+            self.name = name
+            self.library = None
 
         def compile(self, log_stream=None):
             self.library = compile_for_cpu(device.change_source(self.code), self.name)
@@ -184,7 +195,8 @@ def module(device):
     class MemoryPointer:
         def __init__(self, mem, offset):
             assert type(mem) is Memory
-            self.mem, self.ptr = mem, mem.ptr + offset
+            self.mem = mem
+            self.ptr = mem.ptr + offset
 
     def pinned_pointer(mem, offset):
         assert type(mem) is PinnedMemory
@@ -198,7 +210,8 @@ def module(device):
         return 0
 
     cupy = ModuleType("cupy")
-    cupy.__version__, cupy.RawKernel = "13.6.0", _kernel_class(device, MemoryPointer)
+    cupy.__version__ = "13.6.0"
+    cupy.RawKernel = _kernel_class(device, MemoryPointer)
     cupy.cuda = SimpleNamespace(
         Memory=Memory,
         MemoryPointer=MemoryPointer,

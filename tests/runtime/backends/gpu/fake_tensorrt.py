@@ -41,7 +41,9 @@ def _checked(name, signature, method):
 def module(device, version, api):
     """`api` lists the real bindings' members and signatures. Without it, they are not enforced."""
     trt = ModuleType("tensorrt")
-    trt.__version__, trt.built, trt.fails = version, [], set()
+    trt.__version__ = version
+    trt.built = []
+    trt.fails = set()
 
     class Strict:
         """Public members must exist in the real class, and calls must match its signatures."""
@@ -121,7 +123,8 @@ def module(device, version, api):
 
         def execute_async_v3(self, stream_handle):
             assert self._warm or device.capturing is None, "the first run cannot be captured"
-            self._warm, session = True, self._session
+            self._warm = True
+            session = self._session
             inputs, proposal = (
                 np.ctypeslib.as_array(
                     ctypes.cast(self._addresses[name], ctypes.POINTER(ctypes.c_float)), shape
@@ -142,8 +145,10 @@ def module(device, version, api):
 
         def create_execution_context(self):
             context = IExecutionContext(self._logger)
-            context._session, context._shapes = self._session, self._shapes
-            context._addresses, context._warm = {}, False
+            context._session = self._session
+            context._shapes = self._shapes
+            context._addresses = {}
+            context._warm = False
             device.allocate(memory := type("Scratch", (SimpleNamespace,), {})(), 64, "device")
             context._memory = memory
             return None if self._fails("context") else context
@@ -163,5 +168,8 @@ def module(device, version, api):
     for name, members in _ENUMS.items():
         assert not api or members.keys() <= api[name].keys()
         setattr(trt, name, IntEnum(name, members))
-    trt.ILogger, trt.Builder, trt.OnnxParser, trt.Runtime = ILogger, Builder, OnnxParser, Runtime
+    trt.ILogger = ILogger
+    trt.Builder = Builder
+    trt.OnnxParser = OnnxParser
+    trt.Runtime = Runtime
     return trt

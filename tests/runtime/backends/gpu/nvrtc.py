@@ -23,7 +23,8 @@ def _library(major):
 
 def compile_kernel(source, architecture, standard="c++17"):
     """The PTX and the assembler's report, with the options that CuPy gives."""
-    nvrtc, program = _library(13 if architecture >= 110 else 12), ctypes.c_void_p()
+    nvrtc = _library(13 if architecture >= 110 else 12)
+    program = ctypes.c_void_p()
     assert (
         nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"k.cu", 0, None, None)
         == 0

@@ -68,7 +68,9 @@ def test_a_fault_never_gives_a_stale_control(fault, device, car_bundle):
         controller._backend._graph.work = []
     control, status = step()
     assert status is not Status.OK and not control.any()
-    device.fault, device.trt.fails, controller._backend._graph.work = None, set(), work
+    device.fault = None
+    device.trt.fails = set()
+    controller._backend._graph.work = work
     assert step().status is Status.OK
 
 
@@ -99,7 +101,8 @@ def test_a_named_backend_never_falls_back(on_jetson, cure, car_bundle, monkeypat
 
 def test_auto_says_why_it_skips_each(device, car_bundle, caplog, monkeypatch):
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CPUExecutionProvider"])
-    device.present, bundle = False, Bundle(car_bundle)
+    device.present = False
+    bundle = Bundle(car_bundle)
     bundle.manifest["target"]["backends"] = target.load("jetson").backends
     assert backends.create(bundle, "auto", 0, 8).name == "native"
     assert "CUDA finds no GPU" in caplog.text

@@ -35,7 +35,8 @@ def gpu(request, car_bundle):
 
 
 def recover(gpu):
-    gpu.stalled, until = False, time.monotonic() + 5
+    gpu.stalled = False
+    until = time.monotonic() + 5
     while deadline._stalled() and time.monotonic() < until:
         time.sleep(0.001)
 
@@ -53,19 +54,22 @@ def timed(call):
 
 
 def test_a_stall_gives_the_safe_control_and_no_late_result(gpu, car_bundle, caplog):
-    controller, native = gpu.load(), Controller.load(car_bundle, "native")
+    controller = gpu.load()
+    native = Controller.load(car_bundle, "native")
     step, expected = (bench.stepper(one, Bundle(car_bundle)) for one in (controller, native))
     gpu.stalled = True
     (control, status), took = timed(step)
     assert status is Status.BACKEND_ERROR and not control.any() and WAIT <= took < WAIT + 1
-    late, before = expected().control, readable(gpu)
+    late = expected().control
+    before = readable(gpu)
     results, took = timed(lambda: [(step(), expected())[0] for _ in range(5)])
     assert all(one.status is Status.BACKEND_ERROR and not one.control.any() for one in results)
     assert took < WAIT and readable(gpu) == before
     assert caplog.text.count("backend failed") == 1 and "deadline of 0.3 s" in caplog.text
     recover(gpu)
     for _ in range(3):
-        (control, status), wanted = step(), expected().control
+        (control, status) = step()
+        wanted = expected().control
         assert status is Status.OK and np.abs(wanted - late).max() > 0.01
         np.testing.assert_allclose(control, wanted, atol=2e-3)
 
@@ -157,7 +161,8 @@ print(*(bench.stepper(one, Bundle(sys.argv[1]))().status.name for one in control
 
 def test_the_process_ends_during_a_stall(device, car_bundle):
     paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
-    command, environment = [sys.executable, "-c", ENDING, car_bundle], {"PYTHONPATH": paths}
+    command = [sys.executable, "-c", ENDING, car_bundle]
+    environment = {"PYTHONPATH": paths}
     ended = subprocess.run(
         command, env=os.environ | environment, capture_output=True, text=True, timeout=60
     )
@@ -182,7 +187,8 @@ def test_the_node_reads_the_deadline_from_a_launch_files_text():
 def test_orin_on_jetpack_7_has_its_target(name, fits, install, car_bundle, monkeypatch):
     install("10.16")
     monkeypatch.setattr("platform.machine", lambda: "aarch64")
-    bundle, wanted = Bundle(car_bundle), target.load(name)
+    bundle = Bundle(car_bundle)
+    wanted = target.load(name)
     for key in ("architecture", "compute_capability", "tensorrt"):
         bundle.manifest["target"][key] = getattr(wanted, key)
     assert (not engine.mismatches(bundle)) == fits

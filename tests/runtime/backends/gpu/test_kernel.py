@@ -58,7 +58,8 @@ def test_ties_and_infinite_costs(backend, device, tmp_path):
     step = untrained(Cliff(), start_spread=0.2, samples=301)
     step.examples = lambda count, seed=0: torch.tensor([[0.1, 0.2, 5, 1, -2, 2, 0.1]] * count)
     writer.export(step, target.load("cpu"), tmp_path / "bundle")
-    controller, row = Controller.load(tmp_path / "bundle", backend), step.examples(1)
+    controller = Controller.load(tmp_path / "bundle", backend)
+    row = step.examples(1)
     mean, spread = step.policy(step.features(row))[0].tolist()
     drawn = noise.Noise(0, 301, 1)
     for edge in (5, mean + spread / 2, mean - 1.5 * spread):
@@ -118,7 +119,8 @@ def test_doubles_in_place_of_floats_are_noticed(bundles, device, monkeypatch):
         Controller.load(bundles("vehicle"), "tensorrt")
         assert (device.signature == declared) is matches
 
-    device.change_arguments, table = lambda same: same, noise.table
+    device.change_arguments = lambda same: same
+    table = noise.table
     monkeypatch.setattr(noise, "table", lambda *given: table(*given).astype(np.float64))
     with pytest.raises(BackendError, match="past the end of an allocation"):
         Controller.load(bundles("vehicle"), "tensorrt")

@@ -34,7 +34,8 @@ class Everything(Slider):
 
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
-    step, folder = untrained(Everything(), samples=32), tmp_path_factory.mktemp("all") / "bundle"
+    step = untrained(Everything(), samples=32)
+    folder = tmp_path_factory.mktemp("all") / "bundle"
     check(step.problem, step.settings)
     writer.export(step, target.load("jetson"), folder)
     assert "switch (kind)" in (folder / "kernel.cu").read_text()

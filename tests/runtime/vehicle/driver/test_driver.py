@@ -20,7 +20,8 @@ class Rig:
     """A car that gives pose and speed at 50 Hz, and takes speed and steering angle."""
 
     def __init__(self, controller, track, pose=None):
-        self.driver, self.time = Driver(controller, track), 0.0
+        self.driver = Driver(controller, track)
+        self.time = 0.0
         self.plant = SingleTrack(Car(), pose or lap.start_pose(self.driver), raw=False)
 
     def run(self, seconds, sense=lambda seen: seen):
@@ -112,7 +113,8 @@ def test_it_stops_at_the_end_of_an_open_path(controller, tmp_path):
 
 
 def test_uneven_ticks_with_stamps(rig):
-    random, worst = np.random.default_rng(0), 0
+    random = np.random.default_rng(0)
+    worst = 0
     for steps in random.integers(1, 6, 200):
         command = rig.driver.step(*rig.plant.state[:4], time=1.7e9 + rig.time)
         for _ in range(steps):
@@ -138,7 +140,8 @@ def test_the_model_is_bounded_and_continuous_through_rest_into_reverse(controlle
 
 
 def test_wrapped_yaws_give_the_same_commands(controller, tmp_path):
-    track, turns = write_track(tmp_path, -STRAIGHT, speed=4), iter([1, -1, 0, 57, -900] * 20)
+    track = write_track(tmp_path, -STRAIGHT, speed=4)
+    turns = iter([1, -1, 0, 57, -900] * 20)
     plain = Rig(controller, track, [0, 0.2, math.pi]).run(2)
     wrapped = Rig(controller, track, [0, 0.2, math.pi]).run(
         2, lambda s: [*s[:2], s[2] + math.tau * next(turns), *s[3:]]

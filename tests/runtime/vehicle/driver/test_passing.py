@@ -35,8 +35,10 @@ def outward(states):
 
 @pytest.mark.parametrize(("backend", "saturation"), [("native", 0), ("onnxruntime", 1)])
 def test_it_passes_on_one_side_smoothly_and_returns(backend, saturation, car_bundle, tmp_path):
-    controller, track = Controller.load(car_bundle, backend), ring(tmp_path)
-    car, scene = Car(tyre_saturation=saturation), Scene([box(2.0)])
+    controller = Controller.load(car_bundle, backend)
+    track = ring(tmp_path)
+    car = Car(tyre_saturation=saturation)
+    scene = Scene([box(2.0)])
     free = drive(controller, track, car, **REAL)[0]
     driven = drive(controller, track, car, scene=scene, **REAL)[0]
     assert driven.outcome == "finished" and driven.seconds < 1.1 * free.seconds
@@ -130,7 +132,8 @@ def test_what_is_off_the_track_changes_no_command(controller, tmp_path):
 
 
 def test_a_log_has_the_obstacles_and_replays_them(controller, tmp_path):
-    log, scene = tmp_path / "lap.drive", Scene([box(2.0)])
+    log = tmp_path / "lap.drive"
+    scene = Scene([box(2.0)])
     drive(controller, ring(tmp_path), log=log, scene=scene, **REAL)
     logged = drive_log.read(log)
     assert next(iter(logged.obstacles.values())).tolist() == [list(box(2.0).disc)]

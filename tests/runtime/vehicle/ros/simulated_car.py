@@ -39,8 +39,11 @@ class World:
     """A command acts `delay` after its stamp, so that a stall of this process changes little."""
 
     def __init__(self, process, track):
-        self.process, self.track, self.heard = process, track, {}
-        self.node, self.executor = rclpy.create_node("car"), SingleThreadedExecutor()
+        self.process = process
+        self.track = track
+        self.heard = {}
+        self.node = rclpy.create_node("car")
+        self.executor = SingleThreadedExecutor()
         self.executor.add_node(self.node)
         self.node.create_subscription(AckermannDriveStamped, "/drive", self.on_command, 100)
         for kind, topic in ((Path, "path"), (String, "status"), (Marker, "status_marker")):
@@ -51,8 +54,13 @@ class World:
                 LATCHED,
             )
         self.plant = SingleTrack(Car(), ON_CIRCLE, raw=False)
-        self.steps, self.delay, self.noise, self.random = 0, 0.0, 0.0, np.random.default_rng(0)
-        self.in_flight, self.sent_at, self.acting = deque(), [], AckermannDriveStamped().drive
+        self.steps = 0
+        self.delay = 0.0
+        self.noise = 0.0
+        self.random = np.random.default_rng(0)
+        self.in_flight = deque()
+        self.sent_at = []
+        self.acting = AckermannDriveStamped().drive
 
     def on_command(self, message):
         self.heard[AckermannDriveStamped] = message
@@ -68,7 +76,8 @@ class World:
         return publishers
 
     def headed(self, message, frame="", ahead=0):
-        stamp, message.header.frame_id = message.header.stamp, frame
+        stamp = message.header.stamp
+        message.header.frame_id = frame
         stamp.sec, stamp.nanosec = divmod((1 + ahead) * 10**9 + self.steps * 10**7, 10**9)
         return message
 
@@ -77,7 +86,8 @@ class World:
 
     def fill(self, pose):
         pose.position.x, pose.position.y, yaw, speed = self.measure()
-        pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
+        pose.orientation.z = math.sin(yaw / 2)
+        pose.orientation.w = math.cos(yaw / 2)
         return speed
 
     def odometry(self, frame=""):
@@ -87,12 +97,19 @@ class World:
 
     def link(self, parent, child, x, y, yaw, ahead=0):
         link = self.headed(TransformStamped(child_frame_id=child), parent, ahead)
-        shift, turn = link.transform.translation, link.transform.rotation
-        shift.x, shift.y, turn.z, turn.w = float(x), float(y), math.sin(yaw / 2), math.cos(yaw / 2)
+        shift = link.transform.translation
+        turn = link.transform.rotation
+        shift.x = float(x)
+        shift.y = float(y)
+        turn.z = math.sin(yaw / 2)
+        turn.w = math.cos(yaw / 2)
         return TFMessage(transforms=[link])
 
     def run(self, seconds, publish=None, every=2):
-        start, places, late, first = time.time(), [], 0.0, len(self.sent_at)
+        start = time.time()
+        places = []
+        late = 0.0
+        first = len(self.sent_at)
         for index in range(round(seconds / STEP)):
             now = start + index * STEP
             late = max(late, time.time() - now)
@@ -106,7 +123,8 @@ class World:
             self.plant.step(Command(self.acting.speed, self.acting.steering_angle, 0, 0, Status.OK))
             self.steps += 1
             places.append(self.plant.state[:2])
-        sent, last = self.sent_at[first:], self.heard[AckermannDriveStamped].drive
+        sent = self.sent_at[first:]
+        last = self.heard[AckermannDriveStamped].drive
         return {
             "speed": self.plant.state[3],
             "command": last.speed,
@@ -129,7 +147,8 @@ def odometry(world):
     found.update(driving=world.run(4, publish), blind=world.run(1.5))
     found["recovered"] = world.run(2, lambda: publish("/map"))
     world.process.send_signal(signal.SIGINT)
-    found["shut down"], heard = world.run(1, publish), world.heard
+    found["shut down"] = world.run(1, publish)
+    heard = world.heard
     found.update(
         exit=world.process.wait(20), path=len(heard[Path].poses), marker=heard[Marker].text
     )
@@ -139,7 +158,8 @@ def odometry(world):
 def slow_poses(world):
     line = world.track.line
     world.plant = SingleTrack(Car(), [*line.points[0], line.heading[0]], raw=False)
-    world.delay, world.noise = 0.08, 1.0
+    world.delay = 0.08
+    world.noise = 1.0
     (poses,) = world.connect((Odometry, "/pose", 1))
     seconds = 1.5 + (line.spacing / line.extras["speed"]).sum()
     return world.run(seconds, lambda: poses.publish(world.odometry("map")), every=20)
@@ -162,7 +182,8 @@ def speed_topic(world):
     poses, speeds = world.connect(*topics)
 
     def publish(with_speed=True):
-        pose, twist = world.headed(PoseWithCovarianceStamped(), "map"), TwistStamped()
+        pose = world.headed(PoseWithCovarianceStamped(), "map")
+        twist = TwistStamped()
         twist.twist.linear.x = world.fill(pose.pose.pose)
         if with_speed:
             speeds.publish(world.headed(twist))
@@ -186,20 +207,23 @@ def tf(world):
 
 def ranges_in_ring(x, y, angles):
     """To the box, or else the walls of the test's map: circles of 3.5 and 6.5 m."""
-    rays, place = np.exp(1j * angles), complex(x, y)
+    rays = np.exp(1j * angles)
+    place = complex(x, y)
     with np.errstate(invalid="ignore", divide="ignore"):
         along = -(place * rays.conj()).real
         inner, outer = (np.sqrt(along**2 - abs(place) ** 2 + r**2) for r in (3.5, 6.5))
         walls = np.where(along - inner > 0, along - inner, along + outer)
         sides = np.array([[-1], [1]]) * HALF_BOX
         across = (BOX.real + sides - x) / rays.real, (BOX.imag + sides - y) / rays.imag
-    enter, leave = np.min(across, 1).max(0), np.max(across, 1).min(0)
+    enter = np.min(across, 1).max(0)
+    leave = np.max(across, 1).min(0)
     return np.where((enter > 0) & (enter < leave), np.minimum(enter, walls), walls)
 
 
 def scans(world):
     """The scanner hangs upside down, 0.2 m ahead of the pose and turned 0.3 rad to the left."""
-    shown, track = [], []
+    shown = []
+    track = []
     world.node.create_subscription(MarkerArray, "/step_mppi/obstacles", shown.append, 10)
     topics = (Odometry, "/pose", 1), (LaserScan, "/scan", qos_profile_sensor_data)
     poses, scanner, static = world.connect(*topics, (TFMessage, "/tf_static", LATCHED))
@@ -224,7 +248,8 @@ def scans(world):
     found = {"waiting": world.run(3.2, lambda: publish(False)), "driving": world.run(4.5, publish)}
     found["frozen"] = world.run(1.5, lambda: publish(frozen=True))
     found["recovered"] = world.run(2, publish)
-    away, markers = np.array(track) - BOX, [one for array in shown for one in array.markers]
+    away = np.array(track) - BOX
+    markers = [one for array in shown for one in array.markers]
     discs = [one.pose.position for one in markers if one.ns == "obstacles"]
     return found | {
         "clearance": float(np.maximum(abs(away.real), abs(away.imag)).min() - HALF_BOX),

@@ -84,8 +84,10 @@ def test_stale_inputs_are_not_passed_on():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_chain_is_composed_with_its_links_either_way(seed):
-    random, frames = np.random.default_rng(seed), ["map", "odom", "laser", "base_link"]
-    turns, shifts = Rotation.from_quat(random.normal(size=(4, 4))), random.normal(size=(4, 3))
+    random = np.random.default_rng(seed)
+    frames = ["map", "odom", "laser", "base_link"]
+    turns = Rotation.from_quat(random.normal(size=(4, 4)))
+    shifts = random.normal(size=(4, 3))
 
     def between(a, b, stamp):
         back = turns[a].inv()
@@ -95,7 +97,8 @@ def test_a_chain_is_composed_with_its_links_either_way(seed):
     tree = Transforms("map", "base_link")
     assert tree.add([between(3, 2, 0)], 0, static=True) is None
     assert tree.add([between(0, 1, 9)], 5) is None
-    pose, back = tree.add([between(1, 2, 7)], 5), turns[0].inv()
+    pose = tree.add([between(1, 2, 7)], 5)
+    back = turns[0].inv()
     yaw = (back * turns[3]).as_euler("ZYX")[0]
     assert pose[:4] == pytest.approx([*back.apply(shifts[3] - shifts[0])[:2], yaw, 7])
     assert tree.add([between(0, 1, 10)], 5.1) is None
@@ -106,7 +109,8 @@ def test_a_chain_is_composed_with_its_links_either_way(seed):
 def test_steps_keep_near_the_rate_and_take_slow_poses_at_once(pose_rate):
     jitter = np.random.default_rng(0).uniform(0, 0.002, 4 * pose_rate)
     arrivals = set(np.round(1e3 * (np.arange(4 * pose_rate) / pose_rate + jitter)).tolist())
-    pace, steps = Pace(0.02, 0), []
+    pace = Pace(0.02, 0)
+    steps = []
     for ms in range(4000):
         if (ms in arrivals and pace.pose_arrived(ms / 1e3)) or pace.tick(ms / 1e3):
             steps.append(ms)

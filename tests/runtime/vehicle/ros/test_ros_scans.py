@@ -67,7 +67,8 @@ def test_settings_of_scans():
 
 def test_ranges_outside_the_limits_are_no_returns():
     message = Message(header=header("/laser"), angle_min=0, angle_increment=1, range_min=0.1)
-    message.ranges, message.range_max = [0, 0.05, 1, 65, math.nan, -math.inf], 10
+    message.ranges = [0, 0.05, 1, 65, math.nan, -math.inf]
+    message.range_max = 10
     np.testing.assert_equal(read_scan(message).ranges, [np.nan, np.nan, 1, np.inf, np.nan, np.nan])
     message.range_max = 0
     assert not len(read_scan(message).ranges)
@@ -75,7 +76,8 @@ def test_ranges_outside_the_limits_are_no_returns():
 
 @pytest.mark.parametrize("angles", [(0.3, 0, 0), (0.3, 0, math.pi), (0.3, math.pi, 0), (0, 1, 0)])
 def test_a_return_is_placed_by_tf_and_the_pose_at_its_stamp(angles):
-    turn, tree = Rotation.from_euler("ZYX", angles), Transforms("map", "base_link")
+    turn = Rotation.from_euler("ZYX", angles)
+    tree = Transforms("map", "base_link")
     assert tree.mount("laser", 0) is None and tree.mount("base_link", 0) == CENTRED
     rotation = Message(**dict(zip("xyzw", turn.as_quat(), strict=True)))
     transform = Message(translation=Message(x=0.2, y=0.1, z=0.3), rotation=rotation)

@@ -94,7 +94,8 @@ def test_the_speed_is_found_under_its_other_names(header, values, tmp_path, capl
 
 
 def test_autowares_header_warns_until_the_unit_is_given(tmp_path, caplog):
-    rows, header = [(x, 0, 0, 0, 7.2, 0) for x in (0, 5, 10)], "x,y,z,yaw,velocity,change_flag"
+    rows = [(x, 0, 0, 0, 7.2, 0) for x in (0, 5, 10)]
+    header = "x,y,z,yaw,velocity,change_flag"
     for columns, speed in [("speed_kmh", 2), ("x,y,_,_,speed:km/h", 2), ("m/s", 7.2)]:
         track = load(tmp_path, rows, header, columns=columns)
         np.testing.assert_allclose(track.line.extras["speed"], speed)
@@ -122,7 +123,8 @@ def test_a_doubt_about_the_speeds_is_a_warning(header, values, word, tmp_path, c
 
 @pytest.mark.parametrize("step", [3, 1, 0.05])
 def test_reversing_is_refused_at_its_row(step, tmp_path):
-    out, back = round(6 / step), round(3 / step)
+    out = round(6 / step)
+    back = round(3 / step)
     rows = straight([1] * (out + 1), step) + [(6 - step * (n + 1), 0, -1) for n in range(back)]
     with pytest.raises(InputError, match=f"line {out + 3}: the speed is negative"):
         load(tmp_path, rows)
