@@ -1,3 +1,5 @@
+"""`python -m export`: write a bundle from a checkpoint, and say what is left to do."""
+
 import argparse
 from pathlib import Path
 
@@ -12,20 +14,24 @@ DEFAULT_RUN = Path("runs/vehicle")
 
 
 def _build_engine(folder: Path) -> str:
-    """An engine runs only where it was built, so one is of use only on the target itself."""
+    """Build the TensorRT engine if this machine is the target. Returns a message for the user.
+
+    An engine runs only where it was built, so one that is built anywhere else is of no use.
+    """
     bundle = Bundle(folder)
-    later = "Copy the bundle, then on the device: python -m runtime build"
+    advice = f"Copy the bundle, then on the device: python -m runtime build {folder.name}"
     try:
         if engine.mismatches(bundle):
-            return f"This machine is not the target. {later} {folder.name}"
+            return f"This machine is not the target. {advice}"
         with device.explained("building the engine"):
-            return f"Built the engine {engine.load(bundle)[2]}"
+            _, _, engine_file = engine.load(bundle)
+        return f"Built the engine {engine_file}"
     except BackendError as error:
         cause = error if error.broken else "this machine lacks TensorRT, CuPy or a GPU"
-        return f"No engine was built: {cause}. {later} {folder.name}"
+        return f"No engine was built: {cause}. {advice}"
 
 
-def main() -> int:
+def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m export", description="Write a bundle.")
     parser.add_argument(
         "checkpoint",
@@ -36,24 +42,34 @@ def main() -> int:
     parser.add_argument("--out", type=Path, help="default: bundles/NAME-TARGET")
     parser.add_argument("--problem", metavar="FILE.py:Class", help="for a run of your own system")
     parser.add_argument("--name", help="of the C symbols, smp_NAME_step (default: the problem's)")
-    arguments = parser.parse_args()
-    chosen = target.load(arguments.target)
+    return parser.parse_args()
 
+
+def main() -> int:
+    arguments = _parse_arguments()
+    machine = target.load(arguments.target)
+
+    # These load torch, which `--help` and a mistyped target should not have to wait for.
     from train import checkpoint
     from train.problem_file import load_problem
 
     from .writer import export
 
-    source = arguments.checkpoint or (DEFAULT_RUN if DEFAULT_RUN.exists() else "pretrained:vehicle")
-    step = checkpoint.load(source, load_problem(arguments.problem) if arguments.problem else None)
-    print(f"Exporting {source} for {chosen.name}", flush=True)
-    out = arguments.out or Path("bundles", f"{step.problem.name}-{chosen.name}")
-    for backend, error in export(step, chosen, out, arguments.name).items():
+    default_source = DEFAULT_RUN if DEFAULT_RUN.exists() else "pretrained:vehicle"
+    source = arguments.checkpoint or default_source
+    problem = load_problem(arguments.problem) if arguments.problem else None
+    step = checkpoint.load(source, problem)
+
+    print(f"Exporting {source} for {machine.name}", flush=True)
+    out = arguments.out or Path("bundles", f"{step.problem.name}-{machine.name}")
+    errors = export(step, machine, out, arguments.name)
+    for backend, error in errors.items():
         print(f"  {backend} equals torch within {error:.1e} of each control's range")
     print(f"Wrote {out}")
-    if chosen.bare_metal:
+
+    if machine.bare_metal:
         print("\n".join(footprint.describe(Bundle(out))))
-    if "tensorrt" in chosen.backends:
+    if "tensorrt" in machine.backends:
         print(_build_engine(out))
     return 0
 

@@ -1,4 +1,4 @@
-"""What a bundle says of itself. docs/bundle.md describes the format."""
+"""Build a bundle's manifest.json, which describes it to the runtime. See docs/bundle.md."""
 
 import json
 import math
@@ -18,46 +18,56 @@ from train.step import Step
 from train.table import changing
 
 from . import feature_ranges, source_files
-from .program import Program
+from .program import Program, input_positions
 from .target import Target
 
+SCENARIOS = 256  # that are drawn to find which parameters training varies
 
-def _variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
+
+def _describe_variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
+    """An entry for each variable. An infinite bound becomes None, since JSON has no infinity."""
     return [
         {
             "name": variable.name,
             "unit": variable.unit,
             "low": variable.low if math.isfinite(variable.low) else None,
             "high": variable.high if math.isfinite(variable.high) else None,
-            "default": float(str(np.float32(default))),
+            "default": float(str(np.float32(default))),  # the float32's shortest decimal
             "trained": variable.trained,
         }
         for variable, default in zip(variables, defaults(variables).tolist(), strict=True)
     ]
 
 
-def _learnt(step: Step, program: Program) -> list[bool]:
-    """For each parameter: whether the network sees it, and training varied it."""
-    seen = {node.position for node in needed(program.features) if node.op == "input"}
-    first = sum(step.sizes[:2])
-    drawn = step.examples(256).split(step.sizes, dim=-1)[2]
-    varied = (drawn != drawn[:1]).any(0).tolist()
-    return [first + index in seen and varies for index, varies in enumerate(varied)]
+def _learnt_parameters(step: Step, program: Program) -> list[bool]:
+    """For each parameter: whether the network sees it and training varied it."""
+    seen_positions = set(input_positions(program.features))
+    first_parameter = len(step.problem.states) + len(step.problem.references)
+    _, _, parameters, *_ = step.examples(SCENARIOS).split(step.sizes, dim=-1)
+    varied = (parameters != parameters[:1]).any(0).tolist()
+    return [
+        position in seen_positions and is_varied
+        for position, is_varied in enumerate(varied, first_parameter)
+    ]
 
 
-def _tables(step: Step) -> list[dict[str, Any]]:
+def _describe_tables(step: Step) -> list[dict[str, Any]]:
+    """An entry for each table that can be replaced on the robot.
+
+    `in_step` says whether the single step reads the table. If not, only lookahead can.
+    """
     tables = changing(step.problem)
     if not tables:
         return []
 
-    def whole(inputs: torch.Tensor, control: torch.Tensor) -> torch.Tensor:
+    def single_step(inputs: torch.Tensor, control: torch.Tensor) -> torch.Tensor:
         return torch.cat([step.features(inputs), step.advance(inputs, control)], dim=-1)
 
     examples = {"inputs": step.examples(1), "control": step.policy.centre[None]}
-    nodes = needed(trace(whole, examples, list(tables.values())))
-    read = {node.cells.slot for node in nodes if node.cells}
+    nodes = needed(trace(single_step, examples, list(tables.values())))
+    slots_read = {node.cells.slot for node in nodes if node.cells}
     return [
-        {"name": name, "axes": len(table.shape), "in_step": slot in read}
+        {"name": name, "axes": len(table.shape), "in_step": slot in slots_read}
         for slot, (name, table) in enumerate(tables.items())
     ]
 
@@ -65,25 +75,32 @@ def _tables(step: Step) -> list[dict[str, Any]]:
 def describe(
     rollouts: Rollouts, program: Program, target: Target, name: str | None = None
 ) -> dict[str, Any]:
+    """The manifest, but for the hashes, which are added once the other files are written.
+
+    `name` replaces the problem's name in the C symbols.
+    """
     step = rollouts.step
     problem = rollouts.problem
-    declared = rollouts.declared
+    lookahead = rollouts.declared
     manifest: dict[str, Any] = {
         "format_version": bundle.FORMAT_VERSION,
         "problem": problem.name,
         "method": step.settings.method,
-        "prefix": source_files.prefix(name or problem.name),
+        "prefix": source_files.symbol_prefix(name or problem.name),
         "target": asdict(target),
         "dt": problem.dt,
         "samples": step.samples,
         "temperature": step.settings.temperature,
         "needs_reference": any(variable.default is None for variable in problem.references),
         "details": dict(problem.details),
-        "lookahead": {**vars(declared), "goals": _variables(declared.goals)},
-        "tables": _tables(step),
+        "lookahead": {**vars(lookahead), "goals": _describe_variables(lookahead.goals)},
+        "tables": _describe_tables(step),
         "ranges": feature_ranges.describe(step, program.features),
-        **{group: _variables(getattr(problem, group)) for group in bundle.GROUPS},
     }
-    for entry, learnt in zip(manifest["parameters"], _learnt(step, program), strict=True):
-        entry["learnt"] = learnt
+    for group in bundle.GROUPS:
+        manifest[group] = _describe_variables(getattr(problem, group))
+    learnt = _learnt_parameters(step, program)
+    for entry, is_learnt in zip(manifest["parameters"], learnt, strict=True):
+        entry["learnt"] = is_learnt
+    # The round trip gives the values that the runtime will read: lists for tuples, for example.
     return json.loads(json.dumps(manifest))

@@ -1,19 +1,24 @@
-"""One step of a trained policy as scalar expressions: the source of the C, CUDA and ONNX."""
+"""Lower a trained controller to scalar expressions, from which its C, CUDA and ONNX are written.
+
+To lower a torch function is to trace it into a list of `Node`s: one scalar expression for each
+entry of its result, in terms of the entries of named input arrays.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from train.lookahead.search import Rollouts
-from train.lowering.graph import Node, hoist
+from train.lowering.graph import Node, hoist, needed
 from train.lowering.trace import trace
 from train.step import Step
 from train.table import Table
 
-# The input arrays of each of lookahead's functions.
+# The methods of `Rollouts` that become C functions, each with the names of its input arrays.
 LOOKAHEAD_ARRAYS = {
     "candidate": ("memory", "noise", "place"),
     "ahead": ("inputs",),
@@ -24,21 +29,34 @@ LOOKAHEAD_ARRAYS = {
 }
 
 
+class Layer(NamedTuple):
+    """One linear layer of the policy's network."""
+
+    weight: np.ndarray  # (outputs, inputs)
+    bias: np.ndarray  # (outputs,)
+
+
 @dataclass(frozen=True)
 class Program:
-    """Each list of nodes is a function of the input arrays named beside it."""
+    """One control step, as its stages in the order in which they run, and the dynamics alone.
 
-    sizes: list[int]  # of the parts of `inputs`; see `Step`
-    features: list[Node]  # inputs
-    layers: list[tuple[np.ndarray, np.ndarray]]  # weight (out, in) and bias; SiLU between them
-    finish: list[Node]  # raw
-    prepare: list[Node]  # inputs, proposal. Its result is the array `prepared`
-    score: list[Node]  # prepared, control
-    constrain: list[Node]  # inputs, control
-    advance: list[Node]  # inputs, control, dt. The next state, then the stage cost
+    The array `inputs` packs the state, the reference, the parameters, the controls' lower and upper
+    bounds, and the temperature. The array `proposal` is the Gaussian that samples are drawn from:
+    its mean, its Cholesky factor, and any weights of a cost-to-go.
+    """
+
+    sizes: list[int]  # of the six parts of `inputs`
+    features: list[Node]  # inputs -> what the network sees
+    layers: list[Layer]  # features -> raw, with SiLU between the layers
+    finish: list[Node]  # raw -> proposal
+    prepare: list[Node]  # inputs, proposal -> prepared: the part of scoring that all samples share
+    score: list[Node]  # prepared, control -> one sample's cost
+    constrain: list[Node]  # inputs, control -> the control within its limits
+    advance: list[Node]  # inputs, control, dt -> the next state, then the stage cost
 
     @property
     def inputs(self) -> int:
+        """The length of the packed inputs."""
         return sum(self.sizes)
 
     @property
@@ -47,11 +65,49 @@ class Program:
 
     @property
     def controls(self) -> int:
-        return self.sizes[3]
+        return self.sizes[3]  # there is one lower bound for each
+
+
+def input_positions(nodes: Sequence[Node]) -> list[int]:
+    """The entries of their one input array that `nodes` depend on, in rising order."""
+    return sorted(node.position for node in needed(nodes) if node.op == "input")
+
+
+def lower(step: Step, live: Sequence[Table] = ()) -> Program:
+    """Lower the single step.
+
+    The `live` tables are read at run time, so that they can be replaced, which only the C supports.
+    Any other table becomes a constant.
+    """
+    policy = step.policy
+    layers = [Layer(weight.numpy(), bias.numpy()) for weight, bias in policy.layers()]
+
+    # Tracing needs an example of each array.
+    inputs = step.examples(1)
+    raw = torch.zeros(1, len(layers[-1].bias))
+    proposal = policy.finish(raw)
+    control, _ = policy.gaussian(proposal)
+
+    def sample_cost(inputs: Tensor, proposal: Tensor, control: Tensor) -> Tensor:
+        return step.score(step.context(inputs, proposal), control)
+
+    cost = trace(sample_cost, {"inputs": inputs, "proposal": proposal, "control": control}, live)
+    # What does not depend on the sampled control is computed once, before the samples.
+    prepare, score = hoist(cost, "control", "prepared")
+    return Program(
+        sizes=step.sizes,
+        features=trace(step.features, {"inputs": inputs}, live),
+        layers=layers,
+        finish=trace(policy.finish, {"raw": raw}),
+        prepare=prepare or [score[0].graph.zero],  # C has no empty arrays
+        score=score,
+        constrain=trace(step.constrain, {"inputs": inputs, "control": control}, live),
+        advance=trace(step.advance, {"inputs": inputs, "control": control, "dt": step.dt}, live),
+    )
 
 
 def lower_lookahead(rollouts: Rollouts, live: Sequence[Table]) -> dict[str, list[Node]]:
-    """The methods of `Rollouts`, by name."""
+    """Lower each method in `LOOKAHEAD_ARRAYS`. The `live` tables are read at run time."""
     examples = {
         "inputs": rollouts.step.examples(1),
         "memory": torch.zeros(1, 2 * rollouts.size),
@@ -62,33 +118,8 @@ def lower_lookahead(rollouts: Rollouts, live: Sequence[Table]) -> dict[str, list
         "fade": torch.ones(1, 1),
         "time": torch.ones(1, 1),
     }
-    return {
-        name: trace(getattr(rollouts, name), {key: examples[key] for key in arrays}, live)
-        for name, arrays in LOOKAHEAD_ARRAYS.items()
-    }
-
-
-def lower(step: Step, live: Sequence[Table] = ()) -> Program:
-    """The `live` tables are read at run time, which only the C can do."""
-    traced = partial(trace, live=live)
-    policy = step.policy
-    inputs = step.examples(1)
-    layers = [(weight.numpy(), bias.numpy()) for weight, bias in policy.layers()]
-    raw = torch.zeros(1, len(layers[-1][1]))
-    proposal = policy.finish(raw)
-    control = policy.gaussian(proposal)[0]
-    score = traced(
-        lambda inputs, proposal, control: step.score(step.context(inputs, proposal), control),
-        {"inputs": inputs, "proposal": proposal, "control": control},
-    )
-    prepare, score = hoist(score, "control", "prepared")
-    return Program(
-        sizes=step.sizes,
-        features=traced(step.features, {"inputs": inputs}),
-        layers=layers,
-        finish=trace(policy.finish, {"raw": raw}),
-        prepare=prepare or [score[0].graph.zero],
-        score=score,
-        constrain=traced(step.constrain, {"inputs": inputs, "control": control}),
-        advance=traced(step.advance, {"inputs": inputs, "control": control, "dt": step.dt}),
-    )
+    functions = {}
+    for method, arrays in LOOKAHEAD_ARRAYS.items():
+        arguments = {array: examples[array] for array in arrays}
+        functions[method] = trace(getattr(rollouts, method), arguments, live)
+    return functions

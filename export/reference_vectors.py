@@ -1,4 +1,11 @@
-"""Inputs with torch's answers, which every backend must reproduce."""
+"""Record inputs with torch's answers to them (vectors.npz), which every backend must reproduce.
+
+Where costs are huge beside the temperature, or rollouts are chaotic, two correct float32 programs
+disagree. Such an input would fail a sound backend. So each input is first nudged by about a
+rounding error, and those whose answer barely moves are preferred.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,71 +15,97 @@ from runtime.backends.noise import Noise, even
 from train.lookahead.search import Plan, Rollouts
 from train.step import Step
 
-COUNT = 32
-CANDIDATES = 4
-STEADY = 1e-5  # of a control's range
-LOOKAHEAD_COUNT = 3
-LOOKAHEAD_TRIES = 8
-STEADY_COST = 3e-5  # relative
+NUDGE = 3e-7  # relative change to the inputs: a few float32 rounding errors
+
+STEP_CASES = 32  # recorded for the single step
+TRIES_PER_STEP_CASE = 4
+CONTROL_TOLERANCE = 1e-5  # share of a control's range by which the nudge may move it
+
+LOOKAHEAD_CASES = 3  # the most that are recorded for lookahead
+LOOKAHEAD_TRIES = 8  # for all of those cases together
+COST_TOLERANCE = 3e-5  # relative change that the nudge may make to a rollout's cost
+SHORT_ROLLOUT_STEPS = 2  # used if no rollout of the full length meets that tolerance
 
 
-def _steadiest(step: Step, candidates: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The first candidate whose control rounding cannot move, else the one that it moves least.
+class _StepCase(NamedTuple):
+    inputs: Tensor  # (inputs,)
+    control: Tensor  # (controls,)
+    sensitivity: float  # share of its range by which the nudge moves a control, at most
 
-    Where costs are huge beside the temperature, two correct float32 programs disagree. Such an
-    input would fail a sound backend.
-    """
-    found = []
+
+class _LookaheadCase(NamedTuple):
+    """A fresh controller's first call, and the warm-started call after it, on the same inputs."""
+
+    inputs: Tensor  # (inputs,)
+    costs: Tensor  # (2, samples)
+    controls: Tensor  # (2, controls)
+
+
+def _best_conditioned(step: Step, candidates: Tensor, noise: Tensor) -> _StepCase:
+    """The first row of `candidates` that meets the tolerance, or else the least sensitive."""
+    cases = []
     for inputs in candidates:
-        nudged = inputs * torch.tensor([[1.0], [1 + 3e-7], [1 - 3e-7]])
+        nudged = inputs * torch.tensor([[1.0], [1 + NUDGE], [1 - NUDGE]])
         controls = step(nudged, noise.expand(3, -1, -1))
         change = ((controls - controls[0]).abs() / (2 * step.policy.half_range)).max()
-        found.append((change.nan_to_num(torch.inf).item(), inputs, controls[0]))
-        if change < STEADY:
+        cases.append(_StepCase(inputs, controls[0], change.nan_to_num(torch.inf).item()))
+        if change < CONTROL_TOLERANCE:
             break
-    return min(found, key=lambda entry: entry[0])[1:]
+    return min(cases, key=lambda case: case.sensitivity)
 
 
 @torch.no_grad()
 def record(step: Step) -> dict[str, np.ndarray]:
-    """Consecutive steps with seed 0, and what the dynamics make of each over half a time step."""
+    """Consecutive steps of a controller with seed 0, and the state half a time step after each."""
     noise = Noise(0, step.samples, step.policy.controls)
-    pairs = [
-        _steadiest(step, candidates, torch.from_numpy(noise.draw()))
-        for candidates in step.examples(COUNT * CANDIDATES, seed=1).split(CANDIDATES)
+    examples = step.examples(STEP_CASES * TRIES_PER_STEP_CASE, seed=1)
+    cases = [
+        _best_conditioned(step, candidates, torch.from_numpy(noise.draw()))
+        for candidates in examples.split(TRIES_PER_STEP_CASE)
     ]
-    inputs, controls = (torch.stack(column) for column in zip(*pairs, strict=True))
+    inputs = torch.stack([case.inputs for case in cases])
+    controls = torch.stack([case.control for case in cases])
     states = step.advance(inputs, controls, step.dt / 2)[:, :-1]
     return {"inputs": inputs.numpy(), "controls": controls.numpy(), "states": states.numpy()}
 
 
-def _two_calls(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
-    """The costs and controls of a fresh controller's call, and of the warm-started one after it."""
-    memory = torch.zeros(2 * rollouts.size)
-    found = []
+def _search_twice(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> _LookaheadCase:
+    warm_start = torch.zeros(2 * rollouts.size)
+    costs = []
+    controls = []
     for call in range(2):
         noise = torch.from_numpy(even(0, call, plan.samples, rollouts.controls, rollouts.goals))
-        found.append(rollouts.search(inputs, memory, noise, plan))
-        memory = found[-1].memory
-    return torch.stack([one.costs for one in found]), torch.stack([one.control for one in found])
+        result = rollouts.search(inputs, warm_start, noise, plan)
+        warm_start = result.memory
+        costs.append(result.costs)
+        controls.append(result.control)
+    return _LookaheadCase(inputs, torch.stack(costs), torch.stack(controls))
+
+
+def _well_conditioned_cases(rollouts: Rollouts, plan: Plan) -> list[_LookaheadCase]:
+    """Up to `LOOKAHEAD_CASES` cases whose costs the nudge does not move."""
+    cases = []
+    for inputs in rollouts.step.examples(LOOKAHEAD_TRIES, seed=2):
+        case = _search_twice(rollouts, inputs, plan)
+        nudged = _search_twice(rollouts, inputs * (1 + NUDGE), plan)
+        is_steady = torch.allclose(nudged.costs, case.costs, rtol=COST_TOLERANCE, atol=0)
+        if is_steady and case.costs.isfinite().any():
+            cases.append(case)
+        if len(cases) == LOOKAHEAD_CASES:
+            break
+    return cases
 
 
 def record_lookahead(rollouts: Rollouts) -> dict[str, np.ndarray]:
-    """Inputs whose rollouts rounding cannot move. Where long rollouts are chaotic, shorter ones."""
-    step = rollouts.step
-    own = rollouts.plan
-    kept: list[tuple[Tensor, ...]] = []
-    for steps in (own.steps, min(2, own.steps)):
-        plan = own._replace(steps=steps)
-        for inputs in step.examples(LOOKAHEAD_TRIES, seed=2):
-            costs, controls = _two_calls(rollouts, inputs, plan)
-            nudged = _two_calls(rollouts, inputs * (1 + 3e-7), plan)[0]
-            if costs.isfinite().any() and torch.allclose(nudged, costs, STEADY_COST, 0):
-                kept.append((inputs, costs, controls))
-            if len(kept) == LOOKAHEAD_COUNT:
-                break
-        if kept:
-            names = "lookahead_inputs", "lookahead_costs", "lookahead_controls"
-            columns = (torch.stack(column).numpy() for column in zip(*kept, strict=True))
-            return {**dict(zip(names, columns, strict=True)), "lookahead_steps": np.array(steps)}
+    """Lookahead's costs and controls, or nothing if even short rollouts are too sensitive."""
+    default_plan = rollouts.plan
+    for steps in (default_plan.steps, min(SHORT_ROLLOUT_STEPS, default_plan.steps)):
+        cases = _well_conditioned_cases(rollouts, default_plan._replace(steps=steps))
+        if cases:
+            return {
+                "lookahead_inputs": torch.stack([case.inputs for case in cases]).numpy(),
+                "lookahead_costs": torch.stack([case.costs for case in cases]).numpy(),
+                "lookahead_controls": torch.stack([case.controls for case in cases]).numpy(),
+                "lookahead_steps": np.array(steps),
+            }
     return {}

@@ -1,10 +1,13 @@
-"""The bundle's generated source files."""
+"""Generate the bundle's C, CUDA and CMake files, by filling in the files in `templates`.
+
+A template's `@SOME_NAME@` is replaced by the value whose key is `some_name`. The problem's own
+functions are written from its scalar expressions, and go in as `@FUNCTIONS@`.
+"""
 
 import re
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,189 +28,228 @@ from train.lowering.codegen.c_source import (
 )
 from train.table import Table, changing
 
-from . import memory
+from . import memory_sizes, network_layout
+from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 
 TEMPLATES = Path(__file__).with_name("templates")
-PANEL = 64  # as in network.h
-TILE = 4  # vectors of samples that are scored together
+TILE = 4  # SIMD vectors of samples that are scored together
+
+# The two kinds of array that a generated function takes or returns.
+PER_SAMPLE = True  # has a value for each sample
+SHARED = False  # has one value for all the samples
+
+# Templates that are filled in and then pasted into controller.c, each at its own name.
+CONTROLLER_PARTS = ("single_step", "controller_api", "lookahead", "lookahead_api")
 
 
-def prefix(name: str) -> str:
-    """Of the C symbols. Two systems can be linked into one program, and none clashes with libc."""
-    return "smp_" + ("_".join(re.findall("[a-z0-9]+", name.lower())) or "system")
+class _SamplingFunctions(NamedTuple):
+    """The generated functions that follow the network. The C and the CUDA both have them."""
+
+    prepare: Function
+    score: Function
+    constrain: Function
 
 
-def _comment_text(text: str) -> str:
-    """Nothing is left that could end a comment, join lines or form a trigraph."""
+def symbol_prefix(name: str) -> str:
+    """The prefix of a bundle's C symbols, so that they clash with no other bundle's, nor libc's."""
+    words = re.findall("[a-z0-9]+", name.lower())
+    return "smp_" + ("_".join(words) or "system")
+
+
+def _float_list(values: Iterable[float]) -> str:
+    """The values as C literals, with commas between them."""
+    return listing(map(literal, values))
+
+
+def _escape_for_comment(text: str) -> str:
+    """Escape any character that could end a C comment, join lines or form a trigraph."""
     return re.sub(r"[^\w .,^()+/-]", lambda match: f"<U+{ord(match[0]):04X}>", text)
 
 
-def _layout(manifest: Mapping[str, Any]) -> str:
+def _numbered_comment_lines(heading: str, labels: Sequence[str]) -> list[str]:
+    lines = [f" * {heading}:"]
+    for index, label in enumerate(labels):
+        lines.append(f" * {index:5}  {_escape_for_comment(label)}")
+    return lines
+
+
+def _layout_comment(manifest: Mapping[str, Any]) -> str:
+    """The part of controller.h's opening comment that numbers the variables, goals and tables."""
     lines = []
     for group in GROUPS:
-        lines.append(f" * {group}:")
-        for index, variable in enumerate(manifest[group]):
+        labels = []
+        for variable in manifest[group]:
             unit = f" ({variable['unit']})" if variable["unit"] else ""
-            lines.append(f" * {index:5}  {_comment_text(variable['name'] + unit)}")
-    for group, entries in (
-        ("goals", manifest["lookahead"]["goals"]),
-        ("tables", manifest["tables"]),
-    ):
-        lines += [f" * {group}:"] * bool(entries)
-        lines += [f" * {at:5}  {_comment_text(entry['name'])}" for at, entry in enumerate(entries)]
+            labels.append(variable["name"] + unit)
+        lines += _numbered_comment_lines(group, labels)
+    optional_groups = {"goals": manifest["lookahead"]["goals"], "tables": manifest["tables"]}
+    for group, entries in optional_groups.items():
+        if entries:
+            lines += _numbered_comment_lines(group, [entry["name"] for entry in entries])
     return "\n".join(lines)
-
-
-def _network(program: Program) -> dict[str, object]:
-    """The weights in the layout of network.h, and the calls that apply them."""
-    numbers: list[float] = []
-    across: list[str] = []  # the same layers, with a sample in each lane
-    calls = []
-    widest = len(program.features) + 1
-    source = "a"
-    target = "b"
-    for index, (weight, bias) in enumerate(program.layers):
-        rows = np.vstack([bias, weight.T])
-        rows = np.pad(rows, [(0, weight.shape[1] % 2), (0, -len(bias) % 16)])
-        inputs = len(rows) - 1
-        width = rows.shape[1]
-        calls.append(f"dense(weights + {len(numbers)}, {source}, {inputs}, {width}, {target});")
-        hidden = index + 1 < len(program.layers)
-        if hidden:
-            calls.append(f"silu({target}, {width});")
-        sizes = f"{inputs}, {width}, {width if hidden else program.controls}, {int(hidden)}"
-        across.append(f"dense_lanes(weights + {len(numbers)}, {source}, {sizes}, {target});")
-        for first in range(0, width, PANEL):
-            numbers += rows[:, first : first + PANEL].ravel().tolist()
-        widest, source, target = max(widest, width), target, source
-    return {
-        "weights": listing(map(literal, numbers)),
-        "layers": "\n    ".join(calls),
-        "lane_layers": "\n    ".join(across),
-        "raw": source,
-        "widest": widest + -widest % 16,
-        "features": len(program.features),
-    }
 
 
 def _sampling_functions(
     program: Program, interleave: int = 1, live: bool = False
-) -> list[Function]:
-    """`prepare`, `score` and `constrain`."""
-    sampled = {"prepared": False, "control": True}
-    write = partial(function, live=live)
-    return [
-        write("prepare", program.prepare, {"inputs": False, "proposal": False}, False),
-        write("score", program.score, sampled, True, interleave, program.controls),
-        write("constrain", program.constrain, {"inputs": False, "control": False}, False),
+) -> _SamplingFunctions:
+    """Write the functions that follow the network.
+
+    `score` handles up to `interleave` vectors of samples in a call. With `live`, each function also
+    takes the tables that can be replaced.
+    """
+    prepare_arrays = {"inputs": SHARED, "proposal": SHARED}
+    score_arrays = {"prepared": SHARED, "control": PER_SAMPLE}
+    constrain_arrays = {"inputs": SHARED, "control": SHARED}
+    return _SamplingFunctions(
+        function("prepare", program.prepare, prepare_arrays, SHARED, live=live),
+        function(
+            "score",
+            program.score,
+            score_arrays,
+            PER_SAMPLE,
+            interleave=interleave,
+            stride=program.controls,
+            live=live,
+        ),
+        function("constrain", program.constrain, constrain_arrays, SHARED, live=live),
+    )
+
+
+def _c_function_values(
+    rollouts: search.Rollouts, program: Program, tables: Sequence[Table], bare_metal: bool
+) -> dict[str, object]:
+    """All the generated functions of controller.c, and the sizes that follow from them."""
+    # Interleaving keeps a wide core busy. On a small one it only fills the flash and the stack.
+    interleave = 1 if bare_metal else TILE
+    sampling = _sampling_functions(program, interleave, live=True)
+    advance_arrays = {"inputs": PER_SAMPLE, "control": PER_SAMPLE, "dt": PER_SAMPLE}
+    functions = [
+        function("features", program.features, {"inputs": SHARED}, SHARED, live=True),
+        function("finish", program.finish, {"raw": SHARED}, SHARED),
+        *sampling,
+        function("advance", program.advance, advance_arrays, PER_SAMPLE, live=True),
     ]
-
-
-def _kernel(program: Program, values: Mapping[str, object]) -> str:
-    functions = _sampling_functions(program)
-    own = {
-        "threads": THREADS,
+    for method, nodes in lower_lookahead(rollouts, tables).items():
+        arrays = dict.fromkeys(LOOKAHEAD_ARRAYS[method], PER_SAMPLE)
+        functions.append(function(f"lookahead_{method}", nodes, arrays, PER_SAMPLE, live=True))
+    return {
         "functions": together(functions),
-        "prepared": len(program.prepare),
-        "work": max(entry.work for entry in functions),
+        "work": max(generated.work for generated in functions),
+        "copies": sampling.score.copies,
     }
-    return fill(TEMPLATES / "kernel.cu", **{**values, **own})
 
 
-def _tables(tables: Sequence[Table]) -> dict[str, object]:
-    """What the tables that can be replaced hold at first."""
-    data = [array(f"first_cells_{at}", table.cells.tolist()) for at, table in enumerate(tables)]
-    entries = [
-        f"{{first_cells_{at}, {literal(len(table.cells) - 1)}, "
-        f"{{{listing(map(literal, table.axes.flatten().tolist()))}}}}}"
-        for at, table in enumerate(tables)
-    ]
+def _table_values(tables: Sequence[Table]) -> dict[str, object]:
+    """What the tables that can be replaced hold at first.
+
+    The arrays of tables end in a spare entry, since C has no empty arrays.
+    """
+    cell_arrays = []
+    initialisers = []  # of `smp_table`: its cells, the index of the last one, and its axes
+    for index, table in enumerate(tables):
+        name = f"initial_cells_{index}"
+        last_cell = literal(len(table.cells) - 1)
+        axes = _float_list(table.axes.flatten().tolist())
+        cell_arrays.append(array(name, table.cells.tolist()))
+        initialisers.append(f"{{{name}, {last_cell}, {{{axes}}}}}")
+    initialisers.append("{0, 0.0f, {0.0f}}")
+    axis_counts = [len(table.shape) for table in tables]
     return {
         "tables": len(tables),
-        "table_cells": "".join(data),
-        "first_tables": ",\n    ".join([*entries, "{0, 0.0f, {0.0f}}"]),
-        "table_axes": listing([*(len(table.shape) for table in tables), 0]),
+        "table_cells": "".join(cell_arrays),
+        "initial_tables": ",\n    ".join(initialisers),
+        "table_axes": listing([*axis_counts, 0]),
     }
 
 
-def _lookahead(rollouts: search.Rollouts, manifest: Mapping[str, Any]) -> dict[str, object]:
-    declared = manifest["lookahead"]
+def _lookahead_values(rollouts: search.Rollouts, manifest: Mapping[str, Any]) -> dict[str, object]:
+    """Lookahead's default plan, its sizes, and the constants that the C shares with torch."""
+    lookahead = manifest["lookahead"]
     return {
-        "steps": declared["steps"],
-        "lookahead_samples": declared["samples"],
-        "goal_samples": int(declared["samples"] * declared["goal_share"]),
-        "decay": literal(declared["decay"]),
-        "margin": literal(declared["margin"]),
+        "steps": lookahead["steps"],
+        "lookahead_samples": lookahead["samples"],
+        "goal_samples": int(lookahead["samples"] * lookahead["goal_share"]),
+        "decay": literal(lookahead["decay"]),
+        "margin": literal(lookahead["margin"]),
         "dt": literal(manifest["dt"]),
         "goals": rollouts.goals,
         "draws": rollouts.draws,
-        "fixed": search.FIXED,
-        "coldness": literal(search.COLDNESS),
+        "unpaired": search.FIXED,
+        "typical_gap_in_temperatures": literal(search.COLDNESS),
     }
 
 
-def _ranges(manifest: Mapping[str, Any]) -> dict[str, object]:
-    """Padded to whole vectors with limits that nothing breaks."""
+def _feature_limit_values(manifest: Mapping[str, Any]) -> dict[str, object]:
+    """The features' limits, padded to whole vectors with limits that nothing exceeds."""
     low, high = feature_limits(manifest).tolist()
-    padding = 16 - len(low) % 16
+    padding = MAX_LANES - len(low) % MAX_LANES
     return {
-        "feature_low": listing(map(literal, low + [-np.inf] * padding)),
-        "feature_high": listing(map(literal, high + [np.inf] * padding)),
+        "feature_low": _float_list(low + [-np.inf] * padding),
+        "feature_high": _float_list(high + [np.inf] * padding),
         "outside": OUTSIDE,
     }
 
 
+def _kernel_source(program: Program, c_values: Mapping[str, object]) -> str:
+    """The text of kernel.cu. It shares the C's sizes, but has generated functions of its own."""
+    functions = _sampling_functions(program)
+    values = {
+        **c_values,
+        "threads": THREADS,
+        "functions": together(functions),
+        "prepared": len(program.prepare),
+        "work": max(generated.work for generated in functions),
+    }
+    return fill(TEMPLATES / "kernel.cu", **values)
+
+
 def generate(
     rollouts: search.Rollouts,
-    fixed: Program,
+    constant_program: Program,
     manifest: Mapping[str, Any],
     bare_metal: bool = False,
 ) -> dict[str, str]:
-    """The text of each file, by its name. In `fixed`, no table can be replaced."""
+    """The text of each source file, by the file's name.
+
+    `constant_program` has every table as a constant, which is what the CUDA kernel needs. If the
+    single step reads a table that can be replaced, the step is lowered again for the C.
+    """
     tables = list(changing(rollouts.problem).values())
-    in_step = any(table["in_step"] for table in manifest["tables"])
-    program = lower(rollouts.step, tables) if in_step else fixed
-    write = partial(function, live=True)
-    # Interleaving keeps a wide core busy. On a small one it only fills the flash and the stack.
-    prepare, score, constrain = _sampling_functions(program, 1 if bare_metal else TILE, True)
-    functions = [
-        write("features", program.features, {"inputs": False}, False),
-        function("finish", program.finish, {"raw": False}, False),
-        *(prepare, score, constrain),
-        write("advance", program.advance, {"inputs": True, "control": True, "dt": True}),
-        *(
-            write(f"lookahead_{name}", nodes, dict.fromkeys(LOOKAHEAD_ARRAYS[name], True))
-            for name, nodes in lower_lookahead(rollouts, tables).items()
-        ),
-    ]
+    step_reads_tables = any(table["in_step"] for table in manifest["tables"])
+    program = lower(rollouts.step, tables) if step_reads_tables else constant_program
+    prefix = manifest["prefix"]
     values = {
         **{group: len(manifest[group]) for group in GROUPS},
-        **_network(program),
-        **_tables(tables),
-        **_lookahead(rollouts, manifest),
-        "prefix": manifest["prefix"],
-        "upper": manifest["prefix"].upper(),
-        "layout": _layout(manifest),
+        **_c_function_values(rollouts, program, tables, bare_metal),
+        **network_layout.template_values(program),
+        **_table_values(tables),
+        **_lookahead_values(rollouts, manifest),
+        **_feature_limit_values(manifest),
+        "prefix": prefix,
+        "upper": prefix.upper(),
+        "hosted": int(not bare_metal),
+        "layout": _layout_comment(manifest),
         "inputs": program.inputs,
         "samples": manifest["samples"],
         "proposal": len(program.finish),
         "prepared": len(program.prepare),
         "tile": TILE,
-        "copies": score.copies,
         "windows": noise.WINDOWS,
         "stride": noise.STRIDE,
-        "default_inputs": listing(map(literal, default_inputs(manifest))),
-        **_ranges(manifest),
-        "safe_control": listing(literal(entry["default"]) for entry in manifest["controls"]),
+        "default_inputs": _float_list(default_inputs(manifest)),
+        "safe_control": _float_list(control["default"] for control in manifest["controls"]),
         "vector_header": VECTOR_HEADER.read_text(),
         "network_header": (TEMPLATES / "network.h").read_text(),
-        "functions": together(functions),
-        "work": max(entry.work for entry in functions),
     }
-    values.update(memory.constants(values), hosted=int(not bare_metal))
-    values["lookahead"] = fill(TEMPLATES / "lookahead.c", **values)
-    names = "controller.h", "controller.c", "CMakeLists.txt"
-    files = {name: fill(TEMPLATES / name, **values) for name in names}
-    files[f"{manifest['prefix']}.h"] = fill(TEMPLATES / "named.h")
-    return {**files, "kernel.cu": _kernel(fixed, values)}
+    values.update(memory_sizes.controller_sizes(values))
+    values.update(memory_sizes.lookahead_sizes(values))
+    for part in CONTROLLER_PARTS:
+        values[part] = fill(TEMPLATES / f"{part}.c", **values)
+    return {
+        "controller.h": fill(TEMPLATES / "controller.h", **values),
+        "controller.c": fill(TEMPLATES / "controller.c", **values),
+        "CMakeLists.txt": fill(TEMPLATES / "CMakeLists.txt", **values),
+        f"{prefix}.h": fill(TEMPLATES / "named.h"),
+        "kernel.cu": _kernel_source(constant_program, values),
+    }

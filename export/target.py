@@ -1,72 +1,102 @@
-"""Read a target: one of the files in `targets`, or a user's own."""
+"""Read a target: a TOML file that describes the kind of machine that a bundle will run on.
+
+The built-in targets are the files in the package `targets`. A user may give a file of their own.
+"""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import targets
 from runtime.backends import NAMES
 from train.errors import TrainError
 from train.settings import read_toml, unknown_key
 
+ARCHITECTURES = ("x86_64", "aarch64", "armv7l", "armv6l", "cortex-m4")
+MIN_OPSET = 13
+MAX_OPSET = 18
+MAX_SAMPLES = 1 << 20  # the most that the generated C accepts
+
 
 @dataclass(frozen=True)
 class Target:
-    name: str
-    architecture: list[str]
-    compute_capability: list[str]
-    tensorrt: list[str]
-    opset: int
-    precision: str
-    backends: list[str]
-    samples: int | None = None  # the most, in place of the checkpoint's
+    """A kind of machine. Every field but `name` is a key of the target's file."""
+
+    name: str  # the file's, without its suffix
+    architecture: list[str]  # the CPUs that the machine may have
+    compute_capability: list[str]  # of the NVIDIA GPUs that it may have
+    tensorrt: list[str]  # the versions of TensorRT that it may have
+    opset: int  # of the ONNX graphs
+    precision: str  # of the TensorRT engine
+    backends: list[str]  # in order of preference
+    samples: int | None = None  # a cap on the checkpoint's number of samples
 
     @property
     def bare_metal(self) -> bool:
+        """Whether the machine is a microcontroller, with no operating system."""
         return "cortex-m4" in self.architecture
 
 
-def _list_of(pattern: str, least: int = 0) -> Callable[[Any], bool]:
-    return lambda value: (
-        isinstance(value, list)
-        and len(value) >= least
-        and all(isinstance(item, str) and re.fullmatch(pattern, item) for item in value)
-    )
+class _Rule(NamedTuple):
+    """What the value of one key must be."""
+
+    accepts: Callable[[Any], bool]
+    description: str  # completes "It must be ..."
 
 
-_CPUS = ("x86_64", "aarch64", "armv7l", "armv6l", "cortex-m4")
-_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "architecture": (_list_of("|".join(_CPUS), 1), f"a list from {', '.join(_CPUS)}"),
-    "compute_capability": (_list_of(r"\d+\.\d"), 'a list such as ["8.7"]'),
-    "tensorrt": (_list_of(r"\d+(\.\d+)?"), 'a list of versions such as ["10.3", "11"]'),
-    "opset": (
-        lambda value: type(value) is int and 13 <= value <= 18,
-        "a whole number from 13 to 18",
-    ),
-    "precision": (lambda value: value in ("fp32", "tf32"), '"fp32" or "tf32"'),
-    "backends": (_list_of("|".join(NAMES), 1), f"a list from {', '.join(NAMES)}"),
-    "samples": (
-        lambda value: value is None or (type(value) is int and 1 <= value <= 1 << 20),
-        "a whole number from 1 to 1,048,576",
-    ),
+def _list_rule(pattern: str, description: str, min_length: int = 0) -> _Rule:
+    """A rule for a list of strings that each match the regular expression `pattern`."""
+
+    def accepts(value: Any) -> bool:
+        if not isinstance(value, list) or len(value) < min_length:
+            return False
+        return all(isinstance(item, str) and re.fullmatch(pattern, item) for item in value)
+
+    return _Rule(accepts, description)
+
+
+def _choices_rule(choices: tuple[str, ...]) -> _Rule:
+    """A rule for a list of one or more of `choices`."""
+    return _list_rule("|".join(choices), f"a list from {', '.join(choices)}", min_length=1)
+
+
+def _whole_number_rule(low: int, high: int, optional: bool = False) -> _Rule:
+    def accepts(value: Any) -> bool:
+        if value is None:
+            return optional
+        return type(value) is int and low <= value <= high  # `isinstance` would let a bool pass
+
+    return _Rule(accepts, f"a whole number from {low:,} to {high:,}")
+
+
+_RULES = {
+    "architecture": _choices_rule(ARCHITECTURES),
+    "compute_capability": _list_rule(r"\d+\.\d", 'a list such as ["8.7"]'),
+    "tensorrt": _list_rule(r"\d+(\.\d+)?", 'a list of versions such as ["10.3", "11"]'),
+    "opset": _whole_number_rule(MIN_OPSET, MAX_OPSET),
+    "precision": _Rule(lambda value: value in ("fp32", "tf32"), '"fp32" or "tf32"'),
+    "backends": _choices_rule(tuple(NAMES)),
+    "samples": _whole_number_rule(1, MAX_SAMPLES, optional=True),
 }
 
 
 def load(source: str) -> Target:
-    known = {path.stem: path for path in sorted(targets.FOLDER.glob("*.toml"))}
-    path = known.get(source, Path(source))
+    """Read and check the built-in target that is named `source`, or else the file at that path."""
+    built_in = {path.stem: path for path in sorted(targets.FOLDER.glob("*.toml"))}
+    path = built_in.get(source, Path(source))
     if not path.is_file():
-        raise TrainError(f"there is no target {source!r}. Give {', '.join(known)} or a TOML file")
+        names = ", ".join(built_in)
+        raise TrainError(f"there is no target {source!r}. Give {names} or a TOML file")
     values = read_toml(path)
     for key in values:
         if key not in _RULES:
             raise unknown_key(key, _RULES, str(path))
     values.setdefault("samples", None)
-    for key, (good, wanted) in _RULES.items():
+    for key, rule in _RULES.items():
         if key not in values:
-            raise TrainError(f"{path}: {key} is missing. It must be {wanted}")
-        if not good(values[key]):
-            raise TrainError(f"{path}: {key} must be {wanted}, not {values[key]!r}")
+            raise TrainError(f"{path}: {key} is missing. It must be {rule.description}")
+        if not rule.accepts(values[key]):
+            raise TrainError(f"{path}: {key} must be {rule.description}, not {values[key]!r}")
     return Target(path.stem, **values)

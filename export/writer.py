@@ -1,4 +1,7 @@
-"""Write a bundle beside its destination, prove it against torch, and only then move it in."""
+"""Write a bundle beside its destination, check it against torch, and only then move it in.
+
+An export that fails or is killed therefore leaves any earlier bundle whole.
+"""
 
 import copy
 import ctypes
@@ -22,100 +25,149 @@ from train.step import Step
 
 from . import onnx_graphs, reference_vectors, source_files
 from .manifest import describe
-from .program import lower
+from .program import Program, lower
 from .target import Target
 
-MAX_SHARED_FLOATS = 48 * 1024 // 4
+MAX_SHARED_FLOATS = 48 * 1024 // 4  # a CUDA block has 48 KiB of static shared memory
+# What kernel.cu keeps in shared memory beside `prepared`, for its 8 warps.
+SHARED_FLOATS_PER_CONTROL = 9  # each warp's weighted sum, and the average
+SHARED_FLOATS_FIXED = 16  # each warp's lowest cost and total weight
+
+# Linux's constants for renameat2, which Python does not wrap.
+AT_FDCWD = -100
+RENAME_EXCHANGE = 2
+
 log = logging.getLogger(__name__)
 
 
-def _write(step: Step, target: Target, folder: Path, name: str | None) -> None:
+def _with_samples_capped(step: Step, target: Target) -> Step:
+    """`step`, or a copy with fewer samples if the target allows fewer."""
     if target.samples and target.samples < step.settings.samples:
         step = copy.copy(step)
         step.settings = replace(step.settings, samples=target.samples)
+    return step
+
+
+def _check_kernel_fits(program: Program) -> None:
+    reduction_floats = SHARED_FLOATS_PER_CONTROL * program.controls + SHARED_FLOATS_FIXED
+    shared_floats = len(program.prepare) + reduction_floats
+    if shared_floats > MAX_SHARED_FLOATS:
+        raise TrainError(
+            f"the kernel would need {shared_floats:,} shared values, and a GPU block holds "
+            f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
+        )
+
+
+def _write_graphs(program: Program, opset: int, folder: Path) -> None:
+    graphs = {
+        "policy.onnx": onnx_graphs.policy,
+        "step.onnx": onnx_graphs.step,
+        "dynamics.onnx": onnx_graphs.dynamics,
+        "features.onnx": onnx_graphs.features,
+    }
+    for file_name, build in graphs.items():
+        (folder / file_name).write_bytes(build(program, opset).SerializeToString())
+
+
+def _write_manifest(manifest: dict[str, Any], folder: Path) -> None:
+    """Add the hashes of the files in `folder`, and of the manifest itself, and write it there."""
+    paths = sorted(folder.iterdir())
+    manifest["files"] = {path.name: bundle.digest(path.read_bytes()) for path in paths}
+    manifest["checksum"] = bundle.checksum(manifest)
+    text = json.dumps(manifest, indent=1, ensure_ascii=False) + "\n"
+    (folder / bundle.MANIFEST).write_text(text, encoding="utf-8")
+
+
+def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> None:
+    """Write all of a bundle's files into the empty `folder`, and flush them to the disk."""
+    step = _with_samples_capped(step, target)
     check_lookahead(step.problem, step.settings)
     program = lower(step)
     rollouts = Rollouts(step)
     manifest = describe(rollouts, program, target, name)
-    shared = len(program.prepare) + 9 * program.controls + 16
-    if "tensorrt" in target.backends and shared > MAX_SHARED_FLOATS:
-        raise TrainError(
-            f"the kernel would need {shared:,} shared values, and a GPU block holds "
-            f"{MAX_SHARED_FLOATS:,}. Export for a target without the tensorrt backend"
-        )
-    for source, text in source_files.generate(
-        rollouts, program, manifest, target.bare_metal
-    ).items():
-        (folder / source).write_text(text, encoding="utf-8")
-    for graph in (onnx_graphs.policy, onnx_graphs.step, onnx_graphs.dynamics, onnx_graphs.features):
-        model = graph(program, target.opset)
-        (folder / f"{graph.__name__}.onnx").write_bytes(model.SerializeToString())
-    recorded: dict[str, Any] = reference_vectors.record(step) | reference_vectors.record_lookahead(
-        rollouts
-    )
-    np.savez(folder / "vectors.npz", **recorded)
-    manifest["files"] = {p.name: bundle.digest(p.read_bytes()) for p in sorted(folder.iterdir())}
-    manifest["checksum"] = bundle.checksum(manifest)
-    text = json.dumps(manifest, indent=1, ensure_ascii=False) + "\n"
-    (folder / bundle.MANIFEST).write_text(text, encoding="utf-8")
+    if "tensorrt" in target.backends:
+        _check_kernel_fits(program)
+
+    sources = source_files.generate(rollouts, program, manifest, target.bare_metal)
+    for file_name, text in sources.items():
+        (folder / file_name).write_text(text, encoding="utf-8")
+    _write_graphs(program, target.opset, folder)
+    vectors: dict[str, Any] = reference_vectors.record(step)
+    vectors.update(reference_vectors.record_lookahead(rollouts))
+    np.savez(folder / "vectors.npz", **vectors)
+    _write_manifest(manifest, folder)
+
     for path in folder.iterdir():
         with path.open("rb") as file:
             os.fsync(file.fileno())
 
 
-def _prove(folder: Path) -> dict[str, float]:
+def _check_against_torch(folder: Path) -> dict[str, float]:
+    """Run the recorded inputs on the CPU backends. Returns the error of each that could run."""
     written = bundle.Bundle(folder)
-    results = [check_backend(written, name) for name in ("native", "onnxruntime")]
+    results = [check_backend(written, backend) for backend in ("native", "onnxruntime")]
     for result in results:
         if result.outcome == "failed":
             raise TrainError(f"the {result.backend} backend failed its check: {result.detail}")
-    if all(result.error is None for result in results):
+    errors = {result.backend: result.error for result in results if result.error is not None}
+    if not errors:
         reasons = "; ".join(result.detail for result in results)
         raise TrainError(f"nothing here can check the bundle against torch: {reasons}")
     for result in results:
         if result.error is None:
             log.warning("The %s backend was not checked: %s", result.backend, result.detail)
-    return {result.backend: result.error for result in results if result.error is not None}
+    return errors
 
 
-def _swap(new: Path, old: Path) -> None:
-    """Exchange two folders in one step where the system can, so that a kill leaves one whole."""
-    exchange = getattr(ctypes.CDLL(None), "renameat2", None)
-    here, swap = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
-    if exchange is None or exchange(here, bytes(new), here, bytes(old), swap) != 0:
-        aside = old.rename(new.with_name("previous"))
-        try:
-            new.rename(old)
-        except BaseException:
-            aside.rename(old)
-            raise
+def _copy_user_files(old: Path, new: Path) -> None:
+    """Carry over whatever the old bundle has and the new one lacks, such as a car file."""
+    generated = [path.name for path in new.iterdir()]
+
+    def names_to_skip(parent: str, _names: list[str]) -> list[str]:
+        return generated if Path(parent) == old else []
+
+    shutil.copytree(old, new, symlinks=True, ignore=names_to_skip, dirs_exist_ok=True)
+
+
+def _exchange_atomically(first: Path, second: Path) -> bool:
+    """Swap two folders in one step. Returns False if this system cannot."""
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2 is None:
+        return False
+    return renameat2(AT_FDCWD, bytes(first), AT_FDCWD, bytes(second), RENAME_EXCHANGE) == 0
+
+
+def _replace_folder(old: Path, new: Path) -> None:
+    """Put `new` in the place of `old`, whose contents end up in `new`'s parent folder."""
+    if _exchange_atomically(new, old):
+        return
+    backup = old.rename(new.with_name("previous"))
+    try:
+        new.rename(old)
+    except BaseException:
+        backup.rename(old)
+        raise
 
 
 def export(step: Step, target: Target, out: Path, name: str | None = None) -> dict[str, float]:
-    """Returns each checked backend's largest difference from torch, as a share of the range.
+    """Write the bundle of a trained `step` to the folder `out`.
 
-    `name` replaces the problem's in the C symbols.
+    `name` replaces the problem's name in the C symbols. Returns each checked backend's largest
+    difference from torch, as a share of the control's range.
     """
     out = out.resolve()
-    if out.exists() and (out.is_file() or any(out.iterdir())) and not bundle.is_bundle(out):
+    is_occupied = out.exists() and (out.is_file() or any(out.iterdir()))
+    if is_occupied and not bundle.is_bundle(out):
         raise TrainError(f"{out} exists and is not a bundle. Give another --out")
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=f".{out.name}-", dir=out.parent) as staging:
         folder = Path(staging, "bundle")
         folder.mkdir()
-        _write(step, target, folder, name)
-        errors = _prove(folder)
+        _write_files(step, target, folder, name)
+        errors = _check_against_torch(folder)
         if out.exists():
-            ours = [path.name for path in folder.iterdir()]
-            # The user's own files in the old bundle, such as a car file, are carried over.
-            shutil.copytree(
-                out,
-                folder,
-                symlinks=True,
-                ignore=lambda parent, _: ours if Path(parent) == out else [],
-                dirs_exist_ok=True,
-            )
-            _swap(folder, out)
+            _copy_user_files(out, folder)
+            _replace_folder(out, folder)
         else:
             folder.rename(out)
     return errors

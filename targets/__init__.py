@@ -1,4 +1,7 @@
-"""One TOML file for each kind of machine that a bundle can be exported for."""
+"""One TOML file for each kind of machine that a bundle can be exported for.
+
+`export.target.Target` says what each key means.
+"""
 
 from pathlib import Path
 

@@ -3,7 +3,10 @@
  *     cc -O2 -march=native yours.c controller.c          (-mcpu=native on ARM)
  *
  * It needs GCC or Clang and the C library alone. There is no global state. Controllers are
- * independent, and each may be used by one thread at a time. Only the two `create`s allocate.
+ * independent, and each may be used by one thread at a time. Only `create` and
+ * `lookahead_create` allocate. Comments name the functions without their prefix.
+ *
+ * Call `create` once, and then `step` in every control period. The arrays have these entries:
  *
 @LAYOUT@
  */
@@ -30,7 +33,8 @@
 #define @UPPER@_LANES 1
 #endif
 
-/* The memory that the two `init`s need, at any alignment. */
+/* The bytes of memory that `init` and `lookahead_init` need, at any alignment. The macros without
+ * arguments are for the default number of samples and the default plan. */
 #define @UPPER@_BYTES_FOR(samples) (@BYTES_FIXED@ + @BYTES_PER_LANE@ * @UPPER@_LANES + @BYTES_PER_SAMPLE@ * (samples))
 #define @UPPER@_BYTES @UPPER@_BYTES_FOR(@SAMPLES@)
 #define @UPPER@_LOOKAHEAD_BYTES_FOR(steps, samples) \
@@ -52,7 +56,7 @@ enum {
     @UPPER@_TABLES = @TABLES@
 };
 
-/* Unless a step is OK or LIMIT_BROKEN, its control is the safe one. */
+/* Unless a step is OK or LIMIT_BROKEN, it returns the safe control, which is each control's default. */
 typedef enum {
     @UPPER@_OK = 0,
     @UPPER@_BAD_INPUT = 1,      /* an input is NaN or infinite */
@@ -62,18 +66,21 @@ typedef enum {
 
 typedef struct @PREFIX@_controller @PREFIX@_controller;
 
-/* Give @UPPER@_SAMPLES unless you have a reason not to.
+/* Allocate a controller. The same `seed` gives the same noise. For `samples`, give
+ * @UPPER@_SAMPLES unless you have a reason not to.
  * Returns NULL if memory ran out, or `samples` is not from 1 to 2^20. */
 #if @UPPER@_HEAP
 @PREFIX@_controller *@PREFIX@_create(unsigned seed, int samples);
 void @PREFIX@_destroy(@PREFIX@_controller *controller);
 #endif
 
-/* The same in your own memory, which must last and not move. It needs no `destroy`. To save a table,
- * it draws each step's noise again: the same numbers, but slow with many samples. */
+/* Set a controller up in your own memory, which must last and not move. It needs no `destroy`.
+ * To save memory it keeps no table of noise, and draws each step's noise again. The numbers are the
+ * same, but that is slow with many samples. Returns NULL as `create` does. */
 @PREFIX@_controller *@PREFIX@_init(void *memory, size_t bytes, unsigned seed, int samples);
 
-/* A NULL `reference` keeps the last one, which at first is the default. */
+/* Compute the `control` for a `state` and a `reference`.
+ * A NULL `reference` keeps the last one, which at first is the default. */
 @PREFIX@_status @PREFIX@_step(
     @PREFIX@_controller *controller, const float *state, const float *reference, float *control);
 
@@ -81,18 +88,21 @@ void @PREFIX@_destroy(@PREFIX@_controller *controller);
  * and the temperature. Write here to change any of them between steps. */
 float *@PREFIX@_inputs(@PREFIX@_controller *controller);
 
-/* `step` without its copies: reads `inputs`, and leaves the result in `control`. */
+/* The same as `step`, without copying: it reads `inputs`, and leaves the result in `control`. */
 @PREFIX@_status @PREFIX@_run(@PREFIX@_controller *controller);
 
 /* Whether `inputs`, as the last step left them, show the network something unlike its training. */
 int @PREFIX@_outside(@PREFIX@_controller *controller);
 
-/* `run` and `outside` for the price of `run`: such a step gives OUTSIDE in place of OK. */
+/* The same as `run`, but it returns OUTSIDE in place of OK if `outside` would be true. That takes
+ * no more time than `run`. */
 enum { @UPPER@_OUTSIDE = @OUTSIDE@ };
 int @PREFIX@_run_watched(@PREFIX@_controller *controller);
 
 /* The @FEATURES@ numbers that the network sees of `inputs`. They last until the next call. */
 const float *@PREFIX@_features(@PREFIX@_controller *controller);
+
+/* The control that the last step computed. */
 const float *@PREFIX@_control(const @PREFIX@_controller *controller);
 
 /* Start the seed's noise again from its beginning. */
@@ -112,41 +122,55 @@ void @PREFIX@_predict(@PREFIX@_controller *controller, int count, const float *r
  * controller's inputs, tables and seed, and leaves its result in that controller's `control`. */
 typedef struct @PREFIX@_lookahead @PREFIX@_lookahead;
 
+/* The settings of a lookahead. Start from `default_plan`. */
 typedef struct {
-    int steps, samples; /* up to 1,000 and 65,536 */
+    int steps;          /* of each rollout, up to 1,000 */
+    int samples;        /* rollouts in each call, up to 65,536 */
     int goal_samples;   /* of the samples, those that vary the goals and not the control */
-    float decay;        /* of a sample's change to the control, per step */
+    float decay;        /* the share of a sample's change to the control that is left after a step */
     float period;       /* seconds between calls */
     float margin;       /* the share of the policy's own cost that a sample must save, below 1 */
 } @PREFIX@_plan;
 
+/* The rollout that the last call chose. */
 typedef struct {
-    const float *states, *controls; /* for each step: the state reached, and the control before it */
+    const float *states;            /* (steps, STATES): the state that each step reaches */
+    const float *controls;          /* (steps, CONTROLS): the control that leads to it */
     const float *goal;              /* what the sample asked the policy for */
     const float *costs;             /* of every sample. Sample 0 is the policy alone */
-    float cost, breach;             /* `breach` is 0 if the states keep within their limits */
+    float cost;                     /* of this rollout */
+    float breach;                   /* how far it breaks hard limits, or 0 if it keeps to them */
     int sample;                     /* -1 if the last call chose none: the rest is then stale */
 } @PREFIX@_rollout;
 
+/* The settings that the problem declared, for one call in each time step. */
 @PREFIX@_plan @PREFIX@_default_plan(void);
 
-/* Returns NULL if memory ran out, or the plan is out of range. Destroy it before its controller. */
+/* Allocate a lookahead, which must be destroyed before its controller.
+ * Returns NULL if memory ran out, or the plan is out of range. */
 #if @UPPER@_HEAP
 @PREFIX@_lookahead *@PREFIX@_lookahead_create(@PREFIX@_controller *controller, const @PREFIX@_plan *plan);
 void @PREFIX@_lookahead_destroy(@PREFIX@_lookahead *lookahead);
 #endif
+
+/* The same in your own memory, which must last and not move. It needs no `lookahead_destroy`. */
 @PREFIX@_lookahead *@PREFIX@_lookahead_init(
     void *memory, size_t bytes, @PREFIX@_controller *controller, const @PREFIX@_plan *plan);
 
-/* `references` has `steps` rows, from now on, and the last is held. NULL keeps the last reference. */
+/* Compute the `control` for a `state`. `references` has `steps` rows, one for each time step from
+ * now on, and the last row is held after that. NULL keeps the last reference. */
 @PREFIX@_status @PREFIX@_lookahead_step(
     @PREFIX@_lookahead *lookahead, const float *state, const float *references, int steps, float *control);
 
-/* `step` in its two parts. The references are not copied, and count for the next `run` alone. */
+/* The two parts of `lookahead_step`: give the references, and then search from the controller's
+ * `inputs`. The references are not copied, and apply only to the next `lookahead_run`. */
 void @PREFIX@_lookahead_foresee(@PREFIX@_lookahead *lookahead, const float *references, int steps);
 @PREFIX@_status @PREFIX@_lookahead_run(@PREFIX@_lookahead *lookahead);
 
+/* The chosen rollout. The next call overwrites it. */
 const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const @PREFIX@_lookahead *lookahead);
+
+/* Change the plan's `period`. A value that is not positive and finite is ignored. */
 void @PREFIX@_lookahead_period(@PREFIX@_lookahead *lookahead, float seconds);
 
 /* Forget the last choice, and start the noise again. */

@@ -1,86 +1,112 @@
-/* A layer's weights are stored in panels of up to PANEL outputs, padded to a multiple of 16: the
- * biases, then one row for each input, padded to an even count. */
+/* The layers of the policy's network: out = bias + weight * in, and the SiLU activation. This is
+ * pasted into controller.c, after the definition of `smp_real`, a SIMD vector of SMP_LANES floats.
+ *
+ * export/network_layout.py pads a layer's `inputs` to an even count, and its outputs to a `width`
+ * that is a multiple of 16. It stores the weights in panels of up to PANEL outputs. A panel is a
+ * row of biases, and then one row of weights for each input. */
 enum { PANEL = 64 };
 
+/* `dense_panel` computes the `width` outputs of one panel. */
 #if SMP_LANES == 1
-/* Sixteen sums stay in registers while the inputs pass, so each weight costs a load and an FMA. */
-SMP_FUNCTION void panel(const float *weights, const float *in, int inputs, int width, float *out)
+/* Sixteen sums stay in registers while the inputs pass, so each weight costs one load and one fused
+ * multiply-add. */
+SMP_FUNCTION void dense_panel(const float *weights, const float *in, int inputs, int width, float *out)
 {
-    SMP_LOOP for (int first = 0; first < width; first += 16) {
+    SMP_LOOP
+    for (int first = 0; first < width; first += 16) {
         const float *row = weights + first;
         float sums[16];
-        _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) sums[o] = row[o];
-        SMP_LOOP for (int i = 0; i < inputs; ++i) {
+        _Pragma("GCC unroll 16")
+        for (int o = 0; o < 16; ++o) sums[o] = row[o];
+        SMP_LOOP
+        for (int i = 0; i < inputs; ++i) {
             row += width;
-            _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) sums[o] += row[o] * in[i];
+            _Pragma("GCC unroll 16")
+            for (int o = 0; o < 16; ++o) sums[o] += row[o] * in[i];
         }
-        _Pragma("GCC unroll 16") for (int o = 0; o < 16; ++o) out[first + o] = sums[o];
+        _Pragma("GCC unroll 16")
+        for (int o = 0; o < 16; ++o) out[first + o] = sums[o];
     }
 }
 #else
-/* Four vectors of outputs, with even and odd inputs summed apart: eight chains keep FMA units busy. */
-SMP_FUNCTION void panel(const float *weights, const float *in, int inputs, int width, float *out)
+/* It takes four vectors of outputs at a time, and sums the even and the odd inputs apart. That makes
+ * eight independent sums, which keep the CPU's multiply-add units busy. */
+SMP_FUNCTION void dense_panel(const float *weights, const float *in, int inputs, int width, float *out)
 {
     const int vectors = width / SMP_LANES;
-    _Pragma("GCC unroll 4") for (int first = 0; first < vectors; first += 4) {
+    _Pragma("GCC unroll 4")
+    for (int first = 0; first < vectors; first += 4) {
         const int count = vectors - first < 4 ? vectors - first : 4;
-        const smp_real *row = (const smp_real *)weights + first;
-        smp_real even[4] = {{0}}, odd[4] = {{0}};
+        const smp_real *rows = (const smp_real *)weights + first; /* row 0 has the biases */
+        smp_real even[4] = {{0}};
+        smp_real odd[4] = {{0}};
         for (int i = 0; i < inputs; i += 2) {
-            _Pragma("GCC unroll 4") for (int v = 0; v < count; ++v) {
-                even[v] += row[(i + 1) * vectors + v] * in[i];
-                odd[v] += row[(i + 2) * vectors + v] * in[i + 1];
+            _Pragma("GCC unroll 4")
+            for (int v = 0; v < count; ++v) {
+                even[v] += rows[(i + 1) * vectors + v] * in[i];
+                odd[v] += rows[(i + 2) * vectors + v] * in[i + 1];
             }
         }
-        _Pragma("GCC unroll 4") for (int v = 0; v < count; ++v)
-            ((smp_real *)out)[first + v] = even[v] + odd[v] + row[v];
+        _Pragma("GCC unroll 4")
+        for (int v = 0; v < count; ++v) ((smp_real *)out)[first + v] = even[v] + odd[v] + rows[v];
     }
 }
 #endif
 
+/* A whole layer, on one input: the full panels, and then the narrower one that is left. */
 SMP_FUNCTION void dense(const float *weights, const float *in, int inputs, int width, float *out)
 {
-    const int whole = width / PANEL * PANEL;
-    for (int first = 0; first < whole; first += PANEL)
-        panel(weights + first * (inputs + 1), in, inputs, PANEL, out + first);
-    panel(weights + whole * (inputs + 1), in, inputs, width - whole, out + whole);
+    const int full_width = width / PANEL * PANEL;
+    for (int first = 0; first < full_width; first += PANEL)
+        dense_panel(weights + first * (inputs + 1), in, inputs, PANEL, out + first);
+    dense_panel(weights + full_width * (inputs + 1), in, inputs, width - full_width, out + full_width);
 }
 
+/* x / (1 + exp(-x)), in place. */
 SMP_FUNCTION void silu(float *values, int width)
 {
     smp_real *x = (smp_real *)values;
     for (int v = 0; v < width / SMP_LANES; ++v) x[v] = x[v] / (1.0f + smp_exp(-x[v]));
 }
 
-/* The same layer with a sample in each lane, for its first `outputs`. A block of outputs stays in
- * registers while the inputs pass, so each weight is loaded once. */
+/* Lookahead runs the same layers with a different input in each lane. It computes BLOCK outputs at
+ * a time, whose sums stay in registers while the inputs pass, so each weight is loaded once. */
 enum { BLOCK = SMP_MANY_REGISTERS ? 16 : 8 };
 
-SMP_FUNCTION void block_lanes(const float *row, int stride, const smp_real *in, int inputs, int count,
-                              smp_real *sums)
+/* Compute `count` outputs. `row` points at their biases, and the rows lie `stride` floats apart. */
+SMP_FUNCTION void dense_block_lanes(const float *row, int stride, const smp_real *in, int inputs,
+                                    int count, smp_real *sums)
 {
-    _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) sums[o] = smp_splat(row[o]);
-    SMP_LOOP for (int i = 0; i < inputs; ++i) {
+    _Pragma("GCC unroll 16")
+    for (int o = 0; o < count; ++o) sums[o] = smp_splat(row[o]);
+    SMP_LOOP
+    for (int i = 0; i < inputs; ++i) {
         row += stride;
 #if defined(__aarch64__) && SMP_LANES == 4
         /* NEON multiplies by one lane of a register, so four weights take one load. */
-        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o)
-            sums[o] += in[i] * smp_load(row + o / 4 * 4)[o % 4];
+        _Pragma("GCC unroll 16")
+        for (int o = 0; o < count; ++o) sums[o] += in[i] * smp_load(row + o / 4 * 4)[o % 4];
 #else
-        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) sums[o] += in[i] * row[o];
+        _Pragma("GCC unroll 16")
+        for (int o = 0; o < count; ++o) sums[o] += in[i] * row[o];
 #endif
     }
 }
 
+/* The first `outputs` of a layer that is `width` wide, followed by SiLU if the layer is hidden. */
 SMP_FUNCTION void dense_lanes(const float *weights, const smp_real *in, int inputs, int width,
-                              int outputs, int hidden, smp_real *out)
+                              int outputs, int is_hidden, smp_real *out)
 {
     const int count = outputs < BLOCK ? outputs : BLOCK;
-    SMP_LOOP for (int first = 0; first < outputs; first += BLOCK) {
-        const int start = first / PANEL * PANEL, stride = width - start < PANEL ? width - start : PANEL;
+    SMP_LOOP
+    for (int first = 0; first < outputs; first += BLOCK) {
+        const int panel_start = first / PANEL * PANEL;
+        const int panel_width = width - panel_start < PANEL ? width - panel_start : PANEL;
+        const float *biases = weights + panel_start * (inputs + 1) + first - panel_start;
         smp_real sums[BLOCK];
-        block_lanes(weights + start * (inputs + 1) + first - start, stride, in, inputs, count, sums);
-        _Pragma("GCC unroll 16") for (int o = 0; o < count; ++o) out[first + o] = sums[o];
+        dense_block_lanes(biases, panel_width, in, inputs, count, sums);
+        _Pragma("GCC unroll 16")
+        for (int o = 0; o < count; ++o) out[first + o] = sums[o];
     }
-    if (hidden) silu((float *)out, outputs * SMP_LANES);
+    if (is_hidden) silu((float *)out, outputs * SMP_LANES);
 }
