@@ -1,11 +1,14 @@
-"""Turning vectors between the world's axes and the robot's heading."""
+"""Rotate vectors between the world's axes and the robot's heading."""
 
 import torch
 from torch import Tensor
 
 
 def turned(vectors: Tensor, yaw: Tensor) -> Tensor:
-    """(..., 3) vectors, turned about the vertical by `yaw`, which broadcasts with (...)."""
+    """Rotate (..., 3) vectors about the vertical by `yaw` radians, which broadcasts with (...).
+
+    The robot's yaw takes a vector from its heading frame to the world's, and minus that yaw back.
+    """
     x, y, z = vectors.unbind(-1)
     cos = yaw.cos()
     sin = yaw.sin()

@@ -1,4 +1,8 @@
-"""Path following for a car, with border, speed and steering constraints."""
+"""Path following for a car, with border, speed and steering constraints.
+
+The state is in the frame of the path, and the reference is a preview of that path: its curvature,
+its planned speed and the room on each side, at fixed times ahead. variables.py names every entry.
+"""
 
 from collections.abc import Mapping
 
@@ -9,21 +13,47 @@ from ..problem import Lookahead, Problem, Scenario, violation
 from ..settings import UNAIDED
 from ..table import Table
 from . import car_file, passing_cost, scenarios
-from . import dynamics as model
-from . import variables as v
+from .dynamics import advance
+from .features import car_features
+from .variables import (
+    BORDER_TIMES,
+    CURVATURE_TIMES,
+    FAR,
+    FIRST_LEFT,
+    FIRST_RIGHT,
+    FIRST_SPEED,
+    MIN_PREVIEW_SPEED,
+    REFERENCES,
+    SPEED_TIMES,
+    STATES,
+    named,
+)
 
-DAWDLE_SHARE, DAWDLE_SPEED = 0.95, 1.5  # below both this share of the plan and this many m/s
+# What breaking these limits costs, beside crossing a border, whose weight is 1.
+SPEED_LIMIT_WEIGHT = 0.01
+STEERING_LIMIT_WEIGHT = 0.1
+FREE_STEERING_SHARE = 0.98  # of full lock: steering further counts as breaking the limit
 
+# At a crawl a speed error counts for more, or stopping would be the cheapest way through a corner
+# that is too tight. Its weight is multiplied by 1 + CRAWL_GAIN / (CRAWL_OFFSET + planned speed^2).
+CRAWL_GAIN = 10  # m^2/s^2
+CRAWL_OFFSET = 0.3  # m^2/s^2
 
-def _soft(value: Tensor) -> Tensor:
-    """Linear near zero and like a square root far out, so that large errors stay in scale."""
-    return value / (1 + value**2).sqrt().sqrt()
+# A rollout could slow down before a tight corner, just to put its cost off past the last step. So
+# lookahead charges for going slower than both of these.
+SLOW_SPEED_SHARE = 0.95  # of the planned speed
+SLOW_SPEED = 1.5  # m/s
+SLOW_WEIGHT = 0.1  # times the parameter `constraint_weight`
+
+NO_SPEED_LIMIT = 1e3  # m/s
 
 
 class Vehicle(Problem):
+    """A car that follows a path by its acceleration and its steering rate."""
+
     dt = 0.05
-    states = v.STATES
-    references = v.REFERENCES
+    states = STATES
+    references = REFERENCES
     settings = {
         **UNAIDED,
         "hidden": [64, 64, 64],
@@ -37,33 +67,37 @@ class Vehicle(Problem):
         "train_samples": 16,
         "validation_scenarios": 1024,
     }
+    # The bundle carries these to the driver, which builds the reference and fills the tables.
     details = {
-        "curvature_times": v.CURVATURE_TIMES,
-        "speed_times": v.SPEED_TIMES,
-        "border_times": v.BORDER_TIMES,
-        "min_preview_speed": v.MIN_PREVIEW_SPEED,
-        "passing": passing_cost.SETTINGS,
+        "curvature_times": CURVATURE_TIMES,
+        "speed_times": SPEED_TIMES,
+        "border_times": BORDER_TIMES,
+        "min_preview_speed": MIN_PREVIEW_SPEED,
+        "passing": passing_cost.PassingSettings._fields,
         "discs": passing_cost.DISCS,
     }
 
-    # Half a second. Brief changes, and only for a clear gain: a lasting one puts a corner off.
+    # Lookahead covers half a second. It changes the control only briefly, and only for a clear
+    # gain, since a lasting change can put a corner off past the end of the rollout.
     lookahead = Lookahead(
         steps=10, samples=16, decay=0.3, margin=0.05, goals=passing_cost.GOALS, goal_share=0
     )
-    # The path by progress, which the driver sets. A speed below zero means that nobody has.
+    # The path by progress, which the driver sets. A speed below zero means that it has not yet.
     path_curvature = Table([0.0], changes=True)
     path_speed = Table([-1.0], changes=True)
-    path_left = Table([v.FAR], changes=True)
-    path_right = Table([v.FAR], changes=True)
-    # One cell: the most that the driver wants for now, whatever the path allows.
-    speed_limit = Table([1e3], changes=True)
-    # For passing obstacles: where the path lies, and what passing.py describes.
-    path_x, path_y, path_heading = (Table([0.0], changes=True) for _ in range(3))
+    path_left = Table([FAR], changes=True)
+    path_right = Table([FAR], changes=True)
+    # One cell: the highest speed that the driver wants for now, whatever the path allows.
+    speed_limit = Table([NO_SPEED_LIMIT], changes=True)
+    # For passing obstacles: where the path lies, and two tables that passing_cost.py describes.
+    path_x = Table([0.0], changes=True)
+    path_y = Table([0.0], changes=True)
+    path_heading = Table([0.0], changes=True)
     passing_settings = Table([0.0], changes=True)
     discs = Table([[0.0]], changes=True)
 
     def __init__(self, car: Mapping[str, float] | None = None) -> None:
-        """`car` is what `car_file.read` returns."""
+        """`car` is what `car_file.read` returns, for a car outside the usual range."""
         self.options = {"car": dict(car)} if car else {}
         self.controls = car_file.controls(car or {})
         self.parameters = car_file.parameters(car or {})
@@ -71,131 +105,100 @@ class Vehicle(Problem):
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
-        return model.advance(state, control, reference, v.named(parameters), dt)
+        """The single-track model. The reference begins with the curvatures that it needs."""
+        return advance(state, control, reference, named(parameters), dt)
 
     def constrain(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor
     ) -> Tensor:
-        car = v.named(parameters)
+        """Apply the actuators' limits. Above `switch_speed`, the motor's power is the limit."""
+        car = named(parameters)
         speed = state[:, 3]
         power_limit = car.max_acceleration * car.switch_speed / speed.maximum(car.switch_speed)
         acceleration = control[:, 0].clamp(-car.max_acceleration, power_limit)
-        rate = control[:, 1].clamp(-car.max_steering_rate, car.max_steering_rate)
-        return torch.stack([acceleration, rate], dim=-1)
+        steering_rate = control[:, 1].clamp(-car.max_steering_rate, car.max_steering_rate)
+        return torch.stack([acceleration, steering_rate], dim=-1)
 
     def cost(self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        """Weighted squares of the errors and the controls, and a penalty for broken limits."""
         _, lateral, _, speed, steering, _, _ = state.unbind(-1)
-        acceleration, rate = control.unbind(-1)
-        car = v.named(parameters)
-        constraints = (
-            violation(lateral, -reference[:, v.FIRST_RIGHT], reference[:, v.FIRST_LEFT])
-            + 0.01 * violation(speed, 0.0, car.max_speed)
-            + 0.1 * violation(steering, 0.98 * car.min_steering, 0.98 * car.max_steering)
-        )
-        # At a crawl the speed counts for more, or stopping would be the cheapest way through a
-        # corner that is too tight.
-        wanted = reference[:, v.FIRST_SPEED]
+        acceleration, steering_rate = control.unbind(-1)
+        car = named(parameters)
+
+        violations = violation(lateral, -reference[:, FIRST_RIGHT], reference[:, FIRST_LEFT])
+        violations = violations + SPEED_LIMIT_WEIGHT * violation(speed, 0.0, car.max_speed)
+        min_steering = FREE_STEERING_SHARE * car.min_steering
+        max_steering = FREE_STEERING_SHARE * car.max_steering
+        steering_violation = violation(steering, min_steering, max_steering)
+        violations = violations + STEERING_LIMIT_WEIGHT * steering_violation
+
+        planned_speed = reference[:, FIRST_SPEED]
+        lateral_cost = car.lateral_weight * lateral**2
+        speed_weight = car.speed_weight * (1 + CRAWL_GAIN / (CRAWL_OFFSET + planned_speed**2))
         return (
-            car.lateral_weight * lateral**2
-            + car.speed_weight * (1 + 10 / (0.3 + wanted**2)) * (speed - wanted) ** 2
+            lateral_cost
+            + speed_weight * (speed - planned_speed) ** 2
             + car.acceleration_weight * acceleration**2
-            + car.steering_rate_weight * rate**2
-            + car.constraint_weight * constraints
+            + car.steering_rate_weight * steering_rate**2
+            + car.constraint_weight * violations
         )
 
     def features(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
-        _, lateral, heading, speed, steering, yaw_rate, slip = state.unbind(-1)
-        car = v.named(parameters)
-        curvature = reference[:, : v.FIRST_SPEED]
-        speeds = reference[:, v.FIRST_SPEED : v.FIRST_LEFT]
-        wheelbase = car.front_length + car.rear_length
-        # Measured from the steady turn that the path asks for, the errors mean much the same for
-        # every car and speed.
-        bend = curvature[:, 0]
-        rear_grip = car.friction * v.GRAVITY * car.rear_stiffness
-        steer_per_bend = wheelbase + model.understeer(car).clamp(min=0) * speed**2
-        steady_slip = bend * (car.rear_length - speed**2 / rear_grip)
-        course = heading + slip
-        motion = [
-            _soft(10 * lateral),
-            _soft(8 * torch.sin(course)),
-            torch.cos(course),
-            _soft(course * speed),
-            _soft(8 * (steering - steer_per_bend * bend)),
-            _soft(yaw_rate - bend * speed),
-            _soft(8 * (slip - steady_slip)),
-            _soft(car.tyre_saturation * car.rear_stiffness * slip * speed / 16),
-            3 * steering,
-            2 * bend,
-            bend * speed**2 / 20,
-            speed / 4,
-            2 / speed.clamp(min=1),
-        ]
-        kind = [
-            50 / rear_grip,
-            50 / (car.friction * v.GRAVITY * car.front_stiffness),
-            car.tyre_saturation / car.friction,
-            car.inertia / (car.mass * car.front_length * car.rear_length),
-            10 * car.front_length,
-            10 * car.rear_length,
-            10 * car.height,
-            4 * car.min_steering,
-            4 * car.max_steering,
-            car.max_steering_rate,
-            car.max_acceleration / 4,
-        ]
-        parts = [
-            torch.stack(motion + kind, dim=-1),
-            _soft(15 * steer_per_bend[:, None] * (curvature[:, 1:] - curvature[:, :-1])),
-            _soft(speeds - speed[:, None]),
-            # Only a border that comes close is worth the network's attention.
-            5 * (0.15 - reference[:, v.FIRST_LEFT :]).relu(),
-        ]
-        return torch.cat(parts, dim=-1)
+        return car_features(state, reference, parameters)
 
     def reference_ahead(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        """The preview from where a rollout has got to, or `reference` if the path is not set."""
         progress = state[:, :1]
-        pace = state[:, 3:4].clamp(min=v.MIN_PREVIEW_SPEED)
+        preview_speed = state[:, 3:4].clamp(min=MIN_PREVIEW_SPEED)
 
-        def along(table: Table, times: tuple[float, ...]) -> Tensor:
-            return table.at(progress + pace * state.new_tensor(times))
+        def preview(table: Table, times: tuple[float, ...]) -> Tensor:
+            return table.at(progress + preview_speed * state.new_tensor(times))
 
-        speeds = along(self.path_speed, v.SPEED_TIMES)
+        speeds = preview(self.path_speed, SPEED_TIMES)
         parts = [
-            along(self.path_curvature, v.CURVATURE_TIMES),
+            preview(self.path_curvature, CURVATURE_TIMES),
             speeds.minimum(self.speed_limit.at(progress, interpolate=False)),
-            along(self.path_left, v.BORDER_TIMES),
-            along(self.path_right, v.BORDER_TIMES),
+            preview(self.path_left, BORDER_TIMES),
+            preview(self.path_right, BORDER_TIMES),
         ]
-        return torch.where(speeds[:, :1] < 0, reference, torch.cat(parts, dim=-1))
+        path_is_unset = speeds[:, :1] < 0
+        return torch.where(path_is_unset, reference, torch.cat(parts, dim=-1))
 
     def ask(
         self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor
     ) -> tuple[Tensor, Tensor]:
-        return passing_cost.ask(
-            state, reference, goal, passing_cost.settings(self.passing_settings, state)
-        )
+        """The state and reference that lead the policy to an offset and a share of the speed."""
+        passing = passing_cost.read_settings(self.passing_settings, state)
+        return passing_cost.apply_goal(state, reference, goal, passing)
 
     def judge_ahead(
         self, state: Tensor, reference: Tensor, parameters: Tensor, goal: Tensor, time: Tensor
     ) -> tuple[Tensor, Tensor]:
-        # A rollout that dawdles before a tight corner only puts its cost off past the last step.
-        slowest = (DAWDLE_SHARE * reference[:, v.FIRST_SPEED]).clamp(max=DAWDLE_SPEED)
-        dawdling = (slowest - state[:, 3]).relu() ** 2
-        car = v.named(parameters)
-        given = passing_cost.settings(self.passing_settings, state)
+        """Lookahead's extra cost and breach: those of passing, or else a cost for going slowly."""
+        slowest_free = (SLOW_SPEED_SHARE * reference[:, FIRST_SPEED]).clamp(max=SLOW_SPEED)
         progress, lateral, heading, speed = state[:, :4].unbind(-1)
-        along = self.path_heading.at(progress)
-        x = self.path_x.at(progress) - lateral * along.sin()
-        y = self.path_y.at(progress) + lateral * along.cos()
-        near, contact = passing_cost.obstacles(
-            (x, y, along + heading), speed, self.discs, time, given
+        shortfall_squared = (slowest_free - speed).relu() ** 2
+        car = named(parameters)
+        passing = passing_cost.read_settings(self.passing_settings, state)
+
+        path_heading = self.path_heading.at(progress)
+        pose = passing_cost.Pose(
+            x=self.path_x.at(progress) - lateral * path_heading.sin(),
+            y=self.path_y.at(progress) + lateral * path_heading.cos(),
+            yaw=path_heading + heading,
         )
-        rough, wall = passing_cost.manner(state, reference, car.friction, goal, given)
-        cost = torch.where(given.on > 0, near + rough, 0.1 * car.constraint_weight * dawdling)
-        return cost, torch.where(given.on > 0, contact + wall, 0.0)
+        obstacles = passing_cost.obstacle_penalty(pose, speed, self.discs, time, passing)
+        handling = passing_cost.handling_penalty(state, reference, car.friction, goal, passing)
+
+        is_passing = passing.on > 0
+        cost_if_passing = obstacles.cost + handling.cost
+        cost_otherwise = SLOW_WEIGHT * car.constraint_weight * shortfall_squared
+        cost = torch.where(is_passing, cost_if_passing, cost_otherwise)
+        breach = torch.where(is_passing, obstacles.breach + handling.breach, 0.0)
+        return cost, breach
 
     def sample(self, count: int, steps: int) -> Scenario:
+        """Random cars on random paths, which are kept in the scenario's `world`."""
         return scenarios.sample(self.parameters, count, steps * self.dt)
 
     def reference_at(self, scenario: Scenario, state: Tensor, step: int) -> Tensor:
