@@ -13,7 +13,7 @@ from train.errors import TrainError
 from train.lowering.codegen import c_source
 from train.lowering.trace import trace
 from train.optim.trainer import train
-from train.traffic import network
+from train.traffic import network_file
 from train.traffic.problem import Traffic
 
 PAPER = Traffic()
@@ -45,7 +45,7 @@ rates = [3, 0]
 
 def read(tmp_path, text):
     (tmp_path / "town.toml").write_text(text)
-    return network.read(tmp_path / "town.toml")
+    return network_file.read(tmp_path / "town.toml")
 
 
 def test_the_shipped_policy_and_the_papers_baseline(bundles, tmp_path):
@@ -91,8 +91,8 @@ def test_vehicles_are_conserved_and_never_negative(seed, loads):
 
     # Vehicles leave only from their destination, so the flows elsewhere cancel exactly.
     np.fill_diagonal(cells, 0)
-    shares = gates.detach()[..., None] * PAPER._shares
-    slope = PAPER._slope(torch.tensor(cells)[None], shares, given[0].view(1, 7, 7), given[1])
+    shares = gates.detach()[..., None] * PAPER._route_shares
+    slope = PAPER._net_inflow(torch.tensor(cells)[None], shares, given[0].view(1, 7, 7), given[1])
     np.testing.assert_allclose(slope[0].sum(0), 0, atol=1e-9)
 
 
@@ -120,7 +120,7 @@ def test_a_town_with_routes_and_demand_trains_and_beats_open_gates(tmp_path):
 
 
 def test_the_example_city_reads_and_becomes_loops():
-    city = network.read(ROOT / "examples/city.toml")
+    city = network_file.read(ROOT / "examples/city.toml")
     assert (city["regions"], len(city["gates"]), len(city["demand"])) == (19, 84, 4)
     step = untrained(Traffic(city), hidden=[1])
     nodes = trace(step.advance, {"inputs": step.examples(1), "control": step.policy.centre[None]})
