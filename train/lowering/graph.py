@@ -1,54 +1,45 @@
-"""Scalar expressions, with constants folded and repeats shared as they are built."""
+"""A graph of scalar expressions: the form between a torch function and generated code.
+
+Arithmetic on a `Node` builds further nodes. As they are built, operations on constants are
+evaluated, and an expression that exists already is reused. Nodes are numbered in the order of their
+creation, and that order decides the order of the generated code.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# Every backend implements exactly these. `if_lt(a, b, x, y)` is `a < b ? x : y`.
-PRIMITIVES: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "fma": lambda a, b, c: a * b + c,
-    "max": lambda a, b: np.where(a < b, b, a),
-    "min": lambda a, b: np.where(b < a, b, a),
-    "neg": np.negative,
-    "abs": np.abs,
-    "floor": np.floor,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "atan": np.arctan,
-    "if_lt": lambda a, b, x, y: np.where(a < b, x, y),
-    "if_le": lambda a, b, x, y: np.where(a <= b, x, y),
-    "if_eq": lambda a, b, x, y: np.where(a == b, x, y),
-}
+from .primitives import PRIMITIVES, READ_PREFIX
+from .simplify import simplify
 
 
-READ = "read:"  # and a table's number: the one primitive that has data of its own
-
-
-class TooLarge(Exception):
-    """The graph has passed its limit, or is about to."""
+class GraphTooLarge(Exception):
+    """The graph has passed its limit of nodes, or is about to."""
 
 
 class Cells(NamedTuple):
-    """What a read looks in. Its argument is a cell's number, and is clamped to the table."""
+    """The contents of a lookup table. A read takes a cell's number, clamped to the table."""
 
     values: np.ndarray  # flat, float32
-    slot: int | None = None  # among the tables that the robot can replace, if it is one
+    slot: int | None = None  # its index among the tables that the robot can replace, if it is one
 
 
 class Node:
-    """A constant, an entry of an input array, or a primitive applied to earlier nodes."""
+    """One scalar: a constant, an entry of an input array, or a primitive of earlier nodes.
+
+    Attributes:
+        graph: The graph that owns the node.
+        id: The node's index in `graph.nodes`.
+        op: "constant", "input", or the name of a primitive.
+        args: The arguments of a primitive. Constants and inputs have none.
+        value: A constant's number. It is None for any other node.
+        array: The name of an input's array. It is empty for any other node.
+        position: An input's index in its array.
+    """
 
     __slots__ = ("args", "array", "graph", "id", "op", "position", "value")
 
@@ -56,18 +47,52 @@ class Node:
         self.graph = graph
         self.op = op
         self.args = args
-        self.value: float | None = None  # constants only
-        self.array, self.position = "", 0  # inputs only
+        self.value: float | None = None
+        self.array = ""
+        self.position = 0
         self.id = len(graph.nodes)
         graph.nodes.append(self)
 
-    def call(self, op: str, *others: Value) -> Node:
-        return self.graph.apply(op, self, *others)
-
     @property
     def cells(self) -> Cells | None:
-        """The table, if this is a read."""
-        return self.graph.tables[int(self.op[len(READ) :])] if self.op.startswith(READ) else None
+        """The table that this node reads, or None if it is not a table read."""
+        if not self.op.startswith(READ_PREFIX):
+            return None
+        return self.graph.tables[int(self.op.removeprefix(READ_PREFIX))]
+
+    def call(self, op: str, *others: Value) -> Node:
+        """Apply the primitive `op`, with this node as its first argument."""
+        return self.graph.apply(op, self, *others)
+
+    def if_less(self, other: Value, then: Value, otherwise: Value) -> Node:
+        """Build `self < other ? then : otherwise`."""
+        return self.call("if_lt", other, then, otherwise)
+
+    def if_at_most(self, other: Value, then: Value, otherwise: Value) -> Node:
+        """Build `self <= other ? then : otherwise`."""
+        return self.call("if_le", other, then, otherwise)
+
+    def if_equal(self, other: Value, then: Value, otherwise: Value) -> Node:
+        """Build `self == other ? then : otherwise`."""
+        return self.call("if_eq", other, then, otherwise)
+
+    def clamp(self, low: Value, high: Value) -> Node:
+        return self.call("max", low).call("min", high)
+
+    def abs(self) -> Node:
+        return self.call("abs")
+
+    def floor(self) -> Node:
+        return self.call("floor")
+
+    def sqrt(self) -> Node:
+        return self.call("sqrt")
+
+    def exp(self) -> Node:
+        return self.call("exp")
+
+    def log(self) -> Node:
+        return self.call("log")
 
     def __add__(self, other: Value) -> Node:
         return self.call("add", other)
@@ -94,136 +119,143 @@ class Node:
     __rmul__ = __mul__
 
 
-Value = Node | float
+Value = Node | float  # a plain number stands for a constant node
 
 
 class Graph:
-    """Owns the nodes. A node's arguments always have smaller ids."""
+    """Builds and owns nodes. A node's arguments always have smaller ids than the node itself."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.tables: list[Cells] = []
-        self.limit = math.inf  # of nodes
-        self._known: dict[tuple[Any, ...], Node] = {}
-        self.zero = self.constant(0.0)  # id 0, so that padding a tensor of ids pads with zero
+        self.max_nodes = math.inf
+        self._node_by_key: dict[tuple[Any, ...], Node] = {}
+        # Zero gets the id 0, so that padding a tensor of ids with zeros pads it with this node.
+        self.zero = self.constant(0.0)
 
-    def expect(self, count: int) -> None:
-        """Refuse one piece of work that is too large by itself, before any of it is done."""
-        if count > self.limit:
-            raise TooLarge
+    def check_size(self, node_count: int) -> None:
+        """Raise `GraphTooLarge` if so many nodes would pass the limit.
 
-    def _intern(self, key: tuple[Any, ...], args: tuple[Node, ...] = ()) -> Node:
-        if key not in self._known:
-            self.expect(len(self.nodes))
-            self._known[key] = Node(self, key[0], args)
-        return self._known[key]
+        A rule calls this with its own size, so that it is refused before it does any work.
+        """
+        if node_count > self.max_nodes:
+            raise GraphTooLarge
 
     def constant(self, value: Value) -> Node:
+        """Return the node of a number, rounded to float32. A node is returned as it is."""
         if isinstance(value, Node):
             return value
         with np.errstate(over="ignore"):
-            value = float(np.float32(value)) + 0.0
-        node = self._intern(("constant", repr(value)))
+            value = float(np.float32(value)) + 0.0  # adding zero turns -0.0 into 0.0
+        node = self._intern(("constant", repr(value)))  # by its text, since NaN != NaN
         node.value = value
         return node
 
     def inputs(self, array: str, size: int) -> list[Node]:
-        nodes = [self._intern(("input", array, position)) for position in range(size)]
-        for position, node in enumerate(nodes):
+        """Return the nodes of the first `size` entries of the input array of that name."""
+        nodes = []
+        for position in range(size):
+            node = self._intern(("input", array, position))
             node.array = array
             node.position = position
+            nodes.append(node)
         return nodes
 
-    def reader(self, cells: Cells) -> str:
-        """The name of the primitive that reads `cells`."""
-        for number, known in enumerate(self.tables):
-            if known.slot == cells.slot and np.array_equal(known.values, cells.values, True):
-                return f"{READ}{number}"
+    def add_table(self, cells: Cells) -> str:
+        """Add a table unless an equal one is known, and name the primitive that reads it."""
+        for number, table in enumerate(self.tables):
+            same_slot = table.slot == cells.slot
+            if same_slot and np.array_equal(table.values, cells.values, equal_nan=True):
+                return f"{READ_PREFIX}{number}"
         self.tables.append(cells)
-        return f"{READ}{len(self.tables) - 1}"
+        return f"{READ_PREFIX}{len(self.tables) - 1}"
 
     def apply(self, op: str, *values: Value) -> Node:
+        """Return the simplest node for the primitive `op` of `values`."""
         args = tuple(self.constant(value) for value in values)
-        if op.startswith(READ):
+        if op.startswith(READ_PREFIX):
             return self._intern((op, args[0].id), args)
         if all(arg.value is not None for arg in args):
+            numbers = [np.float64(arg.value) for arg in args]
             with np.errstate(all="ignore"):
-                return self.constant(float(PRIMITIVES[op](*(np.float64(a.value) for a in args))))
+                return self.constant(float(PRIMITIVES[op](*numbers)))
         if op in ("add", "mul"):
+            # A fixed order, with constants last, makes a + b and b + a the same node.
             args = tuple(sorted(args, key=lambda arg: (arg.value is not None, arg.id)))
-        simpler = self._simplify(op, args)
-        return simpler or self._intern((op, *(arg.id for arg in args)), args)
+        simpler = simplify(op, args)
+        if simpler is not None:
+            return simpler
+        return self._intern((op, *(arg.id for arg in args)), args)
 
-    def _simplify(self, op: str, args: tuple[Node, ...]) -> Node | None:
-        a = args[0]
-        b = args[1] if len(args) > 1 else args[0]
-        if op in ("add", "sub") and b.value == 0:
-            return a
-        if op == "sub" and a.value == 0:
-            return -b
-        if op == "mul" and b.value in (0, 1, -1):
-            return b if b.value == 0 else a if b.value == 1 else -a
-        if op == "div" and (b.value == 1 or a.value == 0):
-            return a
-        if (op, b.value) in (("max", -np.inf), ("min", np.inf)):
-            return a
-        if op == "neg" and a.op == "neg":
-            return a.args[0]
-        if op == "fma" and (args[2].value == 0 or {a.value, b.value} & {0, 1, -1}):
-            return a * b + args[2]
-        if op.startswith("if_"):
-            if args[2] is args[3]:
-                return args[2]
-            if a.value is not None and b.value is not None:
-                return args[2] if PRIMITIVES[op](a.value, b.value, True, False) else args[3]
-        return None
+    def _intern(self, key: tuple[Any, ...], args: tuple[Node, ...] = ()) -> Node:
+        """Return the node of `key`, making it on first use. A key starts with the node's `op`."""
+        if key not in self._node_by_key:
+            self.check_size(len(self.nodes))
+            self._node_by_key[key] = Node(self, key[0], args)
+        return self._node_by_key[key]
 
 
 def needed(outputs: Iterable[Node]) -> list[Node]:
-    """All that the outputs depend on, each after its arguments."""
-    found: dict[int, Node] = {}
+    """Return the outputs and all that they depend on, each node after its arguments."""
+    visited: dict[int, Node] = {}
     pending = list(outputs)
     while pending:
         node = pending.pop()
-        if node.id not in found:
-            found[node.id] = node
+        if node.id not in visited:
+            visited[node.id] = node
             pending.extend(node.args)
-    return [found[key] for key in sorted(found)]
+    return [visited[node_id] for node_id in sorted(visited)]
 
 
 def dependents(outputs: Iterable[Node], arrays: Iterable[str]) -> set[Node]:
-    """The needed nodes that depend on any of the input `arrays`."""
-    names = set(arrays)
-    found = set()
+    """Return the nodes that the outputs need and that depend on any of the input `arrays`."""
+    array_names = set(arrays)
+    dependent = set()
     for node in needed(outputs):
-        if node.array in names or any(arg in found for arg in node.args):
-            found.add(node)
-    return found
+        if node.array in array_names or any(arg in dependent for arg in node.args):
+            dependent.add(node)
+    return dependent
 
 
-def hoist(outputs: Sequence[Node], sampled: str, shared: str) -> tuple[list[Node], list[Node]]:
-    """Split off what does not depend on the array `sampled`.
+class Hoisted(NamedTuple):
+    """A computation in two parts: one before the loop over samples, and one inside it."""
 
-    Returns the values to compute once, and the outputs rewritten to read those from the array
-    `shared`.
+    once: list[Node]  # the values that all samples share
+    per_sample: list[Node]  # the outputs, which read those values from an input array
+
+
+def hoist(outputs: Sequence[Node], sampled: str, shared: str) -> Hoisted:
+    """Move the work that is the same for every sample out of the loop over samples.
+
+    Args:
+        outputs: The expressions that are evaluated for each sample.
+        sampled: The name of the input array that differs between samples.
+        shared: A name for the new input array, whose entry i is the value of `once[i]`.
     """
     graph = outputs[0].graph
     varying = dependents(outputs, [sampled])
     once: list[Node] = []
-    slots = graph.inputs(shared, 2 * len(needed(outputs)))
-    rewritten: dict[Node, Node] = {}
+    # At most, every node and its reciprocal are shared.
+    shared_entries = graph.inputs(shared, 2 * len(needed(outputs)))
+    replacements: dict[Node, Node] = {}
 
-    def read(node: Node) -> Node:
-        if node.value is None and node not in rewritten:
-            rewritten[node] = slots[len(once)]
+    def inside_loop(node: Node) -> Node:
+        """Return what stands for `node` in the loop, and hoist it if nothing does yet."""
+        if node.value is not None:
+            return node
+        if node not in replacements:
+            replacements[node] = shared_entries[len(once)]
             once.append(node)
-        return rewritten.get(node, node)
+        return replacements[node]
 
     for node in sorted(varying, key=lambda node: node.id):
         if node.op == "input":
-            rewritten[node] = node
+            replacements[node] = node
         elif node.op == "div" and node.args[1] not in varying:
-            rewritten[node] = read(node.args[0]) * read(1.0 / node.args[1])
+            # Divide once, outside the loop, and multiply by the reciprocal inside it.
+            numerator, denominator = node.args
+            replacements[node] = inside_loop(numerator) * inside_loop(1.0 / denominator)
         else:
-            rewritten[node] = graph.apply(node.op, *map(read, node.args))
-    return once, [read(node) for node in outputs]
+            replacements[node] = graph.apply(node.op, *map(inside_loop, node.args))
+    per_sample = [inside_loop(node) for node in outputs]
+    return Hoisted(once, per_sample)

@@ -1,57 +1,83 @@
-"""Each tensor that depends on an input has a shadow: node ids, laid out like its storage.
+"""Keep track of which scalar expression each entry of a tensor holds during a trace.
 
-Views and in-place writes then need no special care.
+A tensor is called symbolic if it depends on the traced inputs. Its storage then has a companion
+array of node ids with the same layout. A view of the tensor is the same view of that array, so
+views and in-place writes need no rules of their own. Any other tensor is a constant.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .graph import Graph, TooLarge
+from .graph import Graph, GraphTooLarge
 
-MAX_ENTRIES = 1 << 23  # of one tensor: twice a square matrix of the most states
+MAX_ENTRIES = 1 << 23  # of one tensor: twice a square matrix of the 2048 states that are allowed
 
 
-class Shadows:
+class _Storage(NamedTuple):
+    tensor: Tensor  # held so that torch does not give its address to another tensor
+    ids: np.ndarray  # flat: the node id of each element of the storage
+
+
+def _address(tensor: Tensor) -> int:
+    """Return the address of a tensor's storage, which all of its views share."""
+    return tensor.untyped_storage().data_ptr()
+
+
+class TensorNodes:
+    """Maps the entries of tensors to the nodes of one graph."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        # The tensor is kept so that its address is not used again.
-        self._by_address: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self._storages: dict[int, _Storage] = {}  # by address
 
-    def symbolic(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self._by_address
-
-    def _constants(self, tensor: Tensor) -> np.ndarray:
-        values, places = np.unique(tensor.detach().double().numpy(), return_inverse=True)
-        self.graph.expect(len(values))
-        ids = np.array([self.graph.constant(value).id for value in values], dtype=np.int64)
-        return ids[places.ravel()].reshape(tensor.shape)
+    def is_symbolic(self, value: Any) -> bool:
+        """Return whether `value` is a tensor that depends on the traced inputs."""
+        return isinstance(value, Tensor) and _address(value) in self._storages
 
     def ids(self, tensor: Tensor) -> np.ndarray:
+        """Return each entry's node id, in the tensor's shape: a view, if the tensor is symbolic."""
         if tensor.numel() > MAX_ENTRIES:
-            raise TooLarge
-        if not self.symbolic(tensor):
-            return self._constants(tensor)
-        flat = self._by_address[tensor.untyped_storage().data_ptr()][1][tensor.storage_offset() :]
-        strides = [stride * flat.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(flat, tensor.shape, strides)
+            raise GraphTooLarge
+        if not self.is_symbolic(tensor):
+            return self._constant_ids(tensor)
+        storage_ids = self._storages[_address(tensor)].ids
+        from_first_entry = storage_ids[tensor.storage_offset() :]
+        byte_strides = [stride * storage_ids.itemsize for stride in tensor.stride()]
+        return np.lib.stride_tricks.as_strided(from_first_entry, tensor.shape, byte_strides)
 
-    def nodes(self, value: Any) -> Any:
+    def read(self, value: Any) -> Any:
+        """Return a tensor as a NumPy array of nodes of the same shape, and anything else as is."""
         if not isinstance(value, Tensor):
             return value
-        keys = self.ids(value).ravel().tolist()
-        found = np.fromiter(map(self.graph.nodes.__getitem__, keys), object, len(keys))
-        return found.reshape(value.shape)
+        ids = self.ids(value).ravel().tolist()
+        nodes = np.fromiter(map(self.graph.nodes.__getitem__, ids), dtype=object, count=len(ids))
+        return nodes.reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
+        """Record that `tensor` now holds `nodes`: one for each entry, in row-major order."""
         if tensor.numel() == 0:
             return
-        if not self.symbolic(tensor):
-            size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            whole = np.zeros(size, np.int64)
-            if size > tensor.numel():  # the rest of the storage keeps its constant values
-                whole = self._constants(tensor.as_strided((size,), (1,), 0))
-            self._by_address[tensor.untyped_storage().data_ptr()] = (tensor, whole)
+        if not self.is_symbolic(tensor):
+            self._make_symbolic(tensor)
         ids = np.array([node.id for node in np.asarray(nodes, dtype=object).flat])
         self.ids(tensor)[...] = ids.reshape(tensor.shape)
+
+    def _make_symbolic(self, tensor: Tensor) -> None:
+        """Give the tensor's storage its array of ids."""
+        storage_size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        if storage_size > tensor.numel():
+            # The tensor is a part of its storage, and the rest keeps its constant values.
+            whole_storage = tensor.as_strided((storage_size,), (1,), 0)
+            ids = self._constant_ids(whole_storage)
+        else:
+            ids = np.zeros(storage_size, np.int64)
+        self._storages[_address(tensor)] = _Storage(tensor, ids)
+
+    def _constant_ids(self, tensor: Tensor) -> np.ndarray:
+        """Make a constant node for each distinct value, and return each entry's id."""
+        distinct, which = np.unique(tensor.detach().double().numpy(), return_inverse=True)
+        self.graph.check_size(len(distinct))
+        ids = np.array([self.graph.constant(value).id for value in distinct], dtype=np.int64)
+        return ids[which.ravel()].reshape(tensor.shape)

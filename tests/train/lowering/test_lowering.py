@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from train.errors import TrainError
-from train.lowering.codegen import c_source
+from train.lowering.codegen import c_source, function_body
 from train.lowering.trace import trace
 
 with torch.random.fork_rng():
@@ -64,10 +64,10 @@ OPERATIONS = {
 }
 
 
-@pytest.mark.parametrize("form", ["unrolled", "looped", "listed"])
+@pytest.mark.parametrize("form", ["unrolled", "looped", "interpreted"])
 def test_every_operation_and_its_gradient(form, monkeypatch):
     monkeypatch.setattr(c_source, "MAX_UNROLLED", 10**6 if form == "unrolled" else 0)
-    monkeypatch.setattr(c_source, "MAX_LOOPS", 10**6 if form == "looped" else 0)
+    monkeypatch.setattr(function_body, "MAX_LOOPS", 10**6 if form == "looped" else 0)
     compare(lambda a, b: torch.cat([one(a, b) for one in OPERATIONS.values()], dim=1), True)
 
 

@@ -1,20 +1,34 @@
-/* One traced function over a batch, for training. Lanes run across rows. */
+/* Runs one traced function over a batch, for training. compiled.py fills in this template.
+ *
+ * A batch has rows, and each row has samples. The function takes a row's inputs and one sample's,
+ * and returns ROW_OUT values that are summed over the row's samples, then SAMPLE_OUT values that
+ * are returned for each sample. Each lane of a SIMD vector works on a different row. */
 @VECTOR_HEADER@
 
 #include <stdlib.h>
 
+/* The traced function: body(row, sample, out, work). */
 @FUNCTION@
 
-enum { ROW_IN = @ROW_IN@, SAMPLE_IN = @SAMPLE_IN@, ROW_OUT = @ROW_OUT@, SAMPLE_OUT = @SAMPLE_OUT@ };
+enum {
+    ROW_IN = @ROW_IN@,         /* inputs of a row */
+    SAMPLE_IN = @SAMPLE_IN@,   /* inputs of a sample */
+    ROW_OUT = @ROW_OUT@,       /* outputs that are summed over a row's samples */
+    SAMPLE_OUT = @SAMPLE_OUT@, /* outputs of a sample */
+    WORK = @WORK@              /* vectors of scratch space that `body` needs */
+};
 
+/* Copies `lanes` records of `width` floats, which lie `stride` floats apart, into `width` vectors
+ * with one record in each lane. Spare lanes repeat the first record. */
 static void gather(smp_real *to, const float *from, int width, long stride, int lanes)
 {
     for (int lane = 0; lane < SMP_LANES; ++lane) {
-        const float *row = from + (lane < lanes ? lane : 0) * stride;
-        for (int i = 0; i < width; ++i) ((float *)to)[i * SMP_LANES + lane] = row[i];
+        const float *record = from + (lane < lanes ? lane : 0) * stride;
+        for (int i = 0; i < width; ++i) ((float *)to)[i * SMP_LANES + lane] = record[i];
     }
 }
 
+/* The reverse of `gather`. Spare lanes are dropped. */
 static void scatter(float *to, const smp_real *from, int width, long stride, int lanes)
 {
     for (int lane = 0; lane < lanes; ++lane)
@@ -22,27 +36,35 @@ static void scatter(float *to, const smp_real *from, int width, long stride, int
             to[lane * stride + i] = ((const float *)from)[i * SMP_LANES + lane];
 }
 
-/* row_in is (rows, ROW_IN) and sample_in is (rows, samples, SAMPLE_IN); likewise the outputs, with
- * row_out summed over the samples. Returns 0 if memory ran out. */
+/* row_in is (rows, ROW_IN), and sample_in is (rows, samples, SAMPLE_IN).
+ * row_out is (rows, ROW_OUT), and sample_out is (rows, samples, SAMPLE_OUT).
+ * Returns 1, or 0 if memory ran out. */
 int run(long rows, long samples, const float *row_in, const float *sample_in, float *row_out,
         float *sample_out)
 {
-    const size_t count = ROW_IN + SAMPLE_IN + 2 * ROW_OUT + SAMPLE_OUT + @WORK@;
-    smp_real *row = aligned_alloc(sizeof(smp_real), count * sizeof(smp_real));
+    /* One allocation holds the five arrays of vectors below. */
+    const size_t vector_count = ROW_IN + SAMPLE_IN + ROW_OUT + (ROW_OUT + SAMPLE_OUT) + WORK;
+    smp_real *row = aligned_alloc(sizeof(smp_real), vector_count * sizeof(smp_real));
     if (!row) return 0;
-    smp_real *sample = row + ROW_IN, *sum = sample + SAMPLE_IN, *out = sum + ROW_OUT;
-    for (long first = 0; first < rows; first += SMP_LANES) {
-        const int lanes = rows - first < SMP_LANES ? (int)(rows - first) : SMP_LANES;
-        gather(row, row_in + first * ROW_IN, ROW_IN, ROW_IN, lanes);
-        for (int i = 0; i < ROW_OUT; ++i) sum[i] = smp_splat(0.0f);
-        for (long k = first * samples; k < (first + 1) * samples; ++k) {
+    smp_real *sample = row + ROW_IN;
+    smp_real *row_sum = sample + SAMPLE_IN;
+    smp_real *out = row_sum + ROW_OUT;
+    smp_real *work = out + ROW_OUT + SAMPLE_OUT;
+
+    for (long first_row = 0; first_row < rows; first_row += SMP_LANES) {
+        const int lanes = rows - first_row < SMP_LANES ? (int)(rows - first_row) : SMP_LANES;
+        gather(row, row_in + first_row * ROW_IN, ROW_IN, ROW_IN, lanes);
+        for (int i = 0; i < ROW_OUT; ++i) row_sum[i] = smp_splat(0.0f);
+
+        /* k runs over the samples of the first lane's row. The other lanes follow by a stride. */
+        for (long k = first_row * samples; k < (first_row + 1) * samples; ++k) {
             gather(sample, sample_in + k * SAMPLE_IN, SAMPLE_IN, samples * SAMPLE_IN, lanes);
-            body(row, sample, out, out + ROW_OUT + SAMPLE_OUT);
-            for (int i = 0; i < ROW_OUT; ++i) sum[i] += out[i];
+            body(row, sample, out, work);
+            for (int i = 0; i < ROW_OUT; ++i) row_sum[i] += out[i];
             scatter(sample_out + k * SAMPLE_OUT, out + ROW_OUT, SAMPLE_OUT, samples * SAMPLE_OUT,
                     lanes);
         }
-        scatter(row_out + first * ROW_OUT, sum, ROW_OUT, ROW_OUT, lanes);
+        scatter(row_out + first_row * ROW_OUT, row_sum, ROW_OUT, ROW_OUT, lanes);
     }
     free(row);
     return 1;

@@ -1,7 +1,11 @@
-"""Run a traced function and its gradient as C inside autograd.
+"""Run a torch function and its gradient as compiled C, inside autograd.
 
-A rollout is thousands of tiny tensor operations, whose overhead costs far more than their
-arithmetic. This replaces each function of the problem with one call.
+A training rollout is thousands of tiny tensor operations, whose overhead costs far more than their
+arithmetic. `compiled` replaces each function of the problem with one call, and `eager` offers the
+same interface in plain torch.
+
+Both evaluate a function of two arguments over a batch. Each row of the batch (one episode, say) has
+one `row` argument, and many `sample` arguments (such as sampled controls) that share it.
 """
 
 import ctypes
@@ -12,7 +16,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,81 +25,139 @@ from ..derivative import gradients
 from ..graph import Node
 from ..trace import trace
 from . import c_source
+from .c_syntax import fill
 
-# (rows, a) and (rows, samples, b) -> (rows, samples, c)
+# Takes `row` (rows, row entries) and `sample` (rows, samples, sample entries), and returns
+# (rows, samples, outputs).
 Batched = Callable[[Tensor, Tensor], Tensor]
 
-
-class _Kernel:
-    def __init__(self, by_row: Sequence[Node], by_sample: Sequence[Node], *widths: int) -> None:
-        body = c_source.function("body", [*by_row, *by_sample], {"row": True, "sample": True})
-        self.widths = len(by_row), len(by_sample)
-        source = c_source.fill(
-            Path(__file__).with_name("batch.c"),
-            vector_header=c_source.VECTOR_HEADER.read_text(),
-            function=c_source.together([body]),
-            work=body.work,
-            row_in=widths[0],
-            sample_in=widths[1],
-            row_out=len(by_row),
-            sample_out=len(by_sample),
-        )
-        tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-        with tempfile.TemporaryDirectory() as folder:
-            library = f"{folder}/kernel.so"
-            command = [*shlex.split(os.environ.get("CC", "cc")), "-O2", *tuning, "-shared", "-fPIC"]
-            command += ["-o", library, "-x", "c", "-"]
-            subprocess.run(command, input=source, text=True, capture_output=True, check=True)
-            self._run = ctypes.CDLL(library).run
-        self._run.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4
-
-    def __call__(self, row: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
-        count, samples = sample.shape[:2]
-        results = (
-            row.new_empty(count, self.widths[0]),
-            row.new_empty(count, samples, self.widths[1]),
-        )
-        tensors = (row.contiguous(), sample.contiguous(), *results)
-        if not self._run(count, samples, *(tensor.data_ptr() for tensor in tensors)):
-            raise MemoryError
-        return results
-
-
-class _Apply(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: tuple[_Kernel, _Kernel], row: Tensor, sample: Tensor) -> Tensor:
-        ctx.kernel = kernels[1]
-        ctx.save_for_backward(row, sample)
-        return kernels[0](row, sample)[1]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
-        row, sample = ctx.saved_tensors
-        to_row, to_sample = ctx.kernel(row, torch.cat([sample, gradient], dim=-1))
-        return None, to_row, to_sample
+_BATCH_TEMPLATE = Path(__file__).with_name("batch.c")
 
 
 def eager(function: Callable[[Tensor, Tensor], Tensor]) -> Batched:
-    """`function` of two (batch, entries) tensors, applied to every sample of every row."""
+    """Apply a `function` of two (batch, entries) tensors to every sample of every row."""
 
     def run(row: Tensor, sample: Tensor) -> Tensor:
-        count, samples, _ = sample.shape
-        repeated = row[:, None].expand(-1, samples, -1).flatten(0, 1)
-        return function(repeated, sample.flatten(0, 1)).reshape(count, samples, -1)
+        row_count, sample_count, _ = sample.shape
+        row_of_each_sample = row[:, None].expand(-1, sample_count, -1).flatten(0, 1)
+        result = function(row_of_each_sample, sample.flatten(0, 1))
+        return result.reshape(row_count, sample_count, -1)
 
     return run
 
 
 def compiled(function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: Tensor) -> Batched:
-    """Like `eager`, for float32 on the CPU. `row` and `sample` are examples, of one row each."""
+    """Return the equal of `eager(function)` in C, for float32 tensors on the CPU.
+
+    Args:
+        function: A function of two (batch, entries) tensors.
+        row: An example of its first argument, (1, row entries).
+        sample: An example of its second argument, (1, sample entries).
+
+    Raises:
+        TrainError: The function cannot be traced.
+        OSError: There is no C compiler. The environment variable CC names it.
+        subprocess.CalledProcessError: The compiler failed.
+    """
     outputs = trace(function, {"row": row, "sample": sample})
     graph = outputs[0].graph
-    widths = (row.shape[-1], sample.shape[-1])
-    extended = graph.inputs("sample", widths[1] + len(outputs))  # the sample, then the gradient
-    inputs = graph.inputs("row", widths[0]) + extended[: widths[1]]
-    found = gradients(outputs, extended[widths[1] :], inputs)
-    kernels = (
-        _Kernel([], outputs, *widths),
-        _Kernel(found[: widths[0]], found[widths[0] :], widths[0], len(extended)),
+    row_width = row.shape[-1]
+    sample_width = sample.shape[-1]
+
+    # In the backward kernel, each sample is followed by the gradient with respect to its outputs.
+    backward_sample = graph.inputs("sample", sample_width + len(outputs))
+    output_gradients = backward_sample[sample_width:]
+    inputs = graph.inputs("row", row_width) + backward_sample[:sample_width]
+    input_gradients = gradients(outputs, output_gradients, inputs)
+
+    forward = _Kernel(row_width, sample_width, row_outputs=[], sample_outputs=outputs)
+    backward = _Kernel(
+        row_width,
+        len(backward_sample),
+        row_outputs=input_gradients[:row_width],
+        sample_outputs=input_gradients[row_width:],
     )
-    return lambda row, sample: _Apply.apply(kernels, row, sample)
+    kernels = _KernelPair(forward, backward)
+
+    def run(row: Tensor, sample: Tensor) -> Tensor:
+        return _CompiledFunction.apply(kernels, row, sample)
+
+    return run
+
+
+class _Kernel:
+    """Expressions of the input arrays "row" and "sample", compiled into the loop of batch.c."""
+
+    def __init__(
+        self,
+        row_width: int,
+        sample_width: int,
+        row_outputs: Sequence[Node],
+        sample_outputs: Sequence[Node],
+    ) -> None:
+        self._row_output_count = len(row_outputs)
+        self._sample_output_count = len(sample_outputs)
+        outputs = [*row_outputs, *sample_outputs]
+        body = c_source.function("body", outputs, {"row": True, "sample": True})
+        source = fill(
+            _BATCH_TEMPLATE,
+            vector_header=c_source.VECTOR_HEADER.read_text(),
+            function=c_source.together([body]),
+            work=body.work,
+            row_in=row_width,
+            sample_in=sample_width,
+            row_out=len(row_outputs),
+            sample_out=len(sample_outputs),
+        )
+        self._run = _compile_library(source).run
+        # Two counts, then the addresses of two inputs and two outputs.
+        self._run.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4
+
+    def __call__(self, row: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the row outputs, summed over each row's samples, and the sample outputs.
+
+        Their shapes are (rows, row outputs) and (rows, samples, sample outputs).
+        """
+        row_count, sample_count = sample.shape[:2]
+        row_out = row.new_empty(row_count, self._row_output_count)
+        sample_out = row.new_empty(row_count, sample_count, self._sample_output_count)
+        tensors = (row.contiguous(), sample.contiguous(), row_out, sample_out)
+        addresses = [tensor.data_ptr() for tensor in tensors]
+        succeeded = self._run(row_count, sample_count, *addresses)
+        if not succeeded:
+            raise MemoryError
+        return row_out, sample_out
+
+
+class _KernelPair(NamedTuple):
+    forward: _Kernel
+    backward: _Kernel
+
+
+class _CompiledFunction(torch.autograd.Function):
+    """Makes a pair of kernels one differentiable operation. The backward one recomputes values."""
+
+    @staticmethod
+    def forward(ctx: Any, kernels: _KernelPair, row: Tensor, sample: Tensor) -> Tensor:
+        ctx.backward_kernel = kernels.backward
+        ctx.save_for_backward(row, sample)
+        _, outputs = kernels.forward(row, sample)
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, output_gradient: Tensor) -> tuple[None, Tensor, Tensor]:
+        row, sample = ctx.saved_tensors
+        backward_sample = torch.cat([sample, output_gradient], dim=-1)
+        row_gradient, sample_gradient = ctx.backward_kernel(row, backward_sample)
+        return None, row_gradient, sample_gradient
+
+
+def _compile_library(source: str) -> ctypes.CDLL:
+    """Compile C source for this machine, and load it."""
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    tuning = ["-march=native"] if platform.machine() == "x86_64" else []
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/kernel.so"
+        command = [*compiler, "-O2", *tuning, "-shared", "-fPIC", "-o", library, "-x", "c", "-"]
+        subprocess.run(command, input=source, text=True, capture_output=True, check=True)
+        return ctypes.CDLL(library)

@@ -1,40 +1,62 @@
-"""Order a graph as groups of like operations, so that each group can be one loop."""
+"""Order a graph as groups of like operations, so that each group can run as one loop."""
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 from ..graph import Node, needed
 
 
+class _GroupKey(NamedTuple):
+    """What the nodes of one group have in common."""
+
+    height: int  # operations on the longest path from the node to an output
+    op: str
+    argument_kinds: tuple[Hashable, ...]
+
+
 def groups(outputs: Sequence[Node], kind: Callable[[Node], Hashable]) -> list[list[Node]]:
-    """The nodes of a group share their operator and the `kind` of each argument.
+    """Return the operations that the outputs need, as groups in the order of their execution.
 
-    They depend on earlier groups only. Each is computed as late as it can be, which keeps few
-    values alive at a time.
+    The nodes of a group have the same primitive, and their arguments have the same `kind`, such as
+    the array that holds them. They depend on earlier groups only. Each node is computed as late as
+    it can be, which keeps few values alive at a time.
     """
-    height = dict.fromkeys(outputs, 0)
-    found: dict[tuple[int, str, tuple[Hashable, ...]], list[Node]] = {}
+    heights = dict.fromkeys(outputs, 0)
+    members: dict[_GroupKey, list[Node]] = {}
     for node in reversed(needed(outputs)):
+        if not node.args:
+            continue
+        height = heights[node]
         for arg in node.args:
-            height[arg] = max(height.get(arg, 0), height[node] + 1)
-        if node.args:
-            found.setdefault((height[node], node.op, tuple(map(kind, node.args))), []).append(node)
-    return [found[key][::-1] for key in sorted(found, key=lambda key: -key[0])]
+            heights[arg] = max(heights.get(arg, 0), height + 1)
+        key = _GroupKey(height, node.op, tuple(map(kind, node.args)))
+        members.setdefault(key, []).append(node)
+    highest_first = sorted(members, key=lambda key: -key.height)
+    return [members[key][::-1] for key in highest_first]
 
 
-def slots(ordered: Sequence[Sequence[Node]], outputs: Sequence[Node]) -> dict[Node, int]:
-    """A place in one work array for each node, used again once its value is dead."""
-    flat = [node for group in ordered for node in group]
-    last_use = {arg: node for node in flat for arg in node.args}
-    kept = set(outputs)
-    place: dict[Node, int] = {}
-    free: list[int] = []
-    size = 0
-    for node in flat:
-        for arg in dict.fromkeys(node.args):
-            if arg.args and last_use[arg] is node and arg not in kept:
-                free.append(place[arg])
-        if not free:
-            free.append(size)
-            size += 1
-        place[node] = free.pop()
-    return place
+def allocate_work_slots(
+    schedule: Sequence[Sequence[Node]], outputs: Sequence[Node]
+) -> dict[Node, int]:
+    """Give each scheduled node an index in one work array.
+
+    This is register allocation: a slot is used again after the last operation that reads it.
+    """
+    operations = [node for group in schedule for node in group]
+    last_reader = {arg: node for node in operations for arg in node.args}
+    output_set = set(outputs)
+    slots: dict[Node, int] = {}
+    free_slots: list[int] = []
+    slot_count = 0
+    for node in operations:
+        distinct_args = dict.fromkeys(node.args)
+        for arg in distinct_args:
+            has_slot = bool(arg.args)  # inputs and constants are read from their own arrays
+            if has_slot and last_reader[arg] is node and arg not in output_set:
+                free_slots.append(slots[arg])
+        if free_slots:
+            slots[node] = free_slots.pop()
+        else:
+            slots[node] = slot_count
+            slot_count += 1
+    return slots

@@ -1,177 +1,179 @@
-"""Indexing and assignment by indices and masks that depend on the inputs.
+"""Lower indexing and assignment by symbolic indices: those that depend on the traced inputs.
 
-Torch's rules for which entry goes where are not written again here. The operator is run on
-tensors of positions, with a harmless stand-in for each index that is not known.
+Torch's rules for which entry goes where are not written again here. Instead, torch indexes a tensor
+of positions, with zero in place of each symbolic index. That gives the constant part of each
+entry's position, to which the symbolic indices are added at run time.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph import Node
-from ..tensor_nodes import Shadows
-from . import scalar_functions as f
-from .lookup import Lookup, Step, strides
-from .sorting import check_short
+from ..tensor_nodes import TensorNodes
+from .boolean_masks import BooleanMasks
+from .lookup import AxisIndex, Lookup, flat_strides
+from .node_arrays import NodeArray
+from .sorting import check_choice_count
 
-# Reads a tensor by an index for each of some axes.
-Take = Callable[[Tensor, Mapping[int, Tensor]], Tensor]
-Place = tuple[int, list[Step]]
-# By operator, the argument that holds its indices.
+# For each operator that indexes, the position of the argument that holds its indices. The tensor
+# is argument 0, and where the indices are argument 2, argument 1 is the axis.
 INDEX_ARGUMENT = {
-    **dict.fromkeys(["index", "index_put", "take", "embedding"], 1),
-    **dict.fromkeys(["gather", "index_select", "scatter", "scatter_add"], 2),
+    "index": 1,
+    "index_put": 1,
+    "take": 1,
+    "embedding": 1,
+    "gather": 2,
+    "index_select": 2,
+    "scatter": 2,
+    "scatter_add": 2,
 }
-VARYING_SHAPE = (
-    "the shape of x[mask] depends on the inputs, so it can only be assigned under the same mask, "
-    "as in y[mask] = 2 * x[mask]. Otherwise use torch.where(mask, x, 0)"
-)
+
+# One of torch's ways of indexing. It takes a tensor, and an index for each of some of its axes.
+Indexer = Callable[[Tensor, Mapping[int, Tensor]], Tensor]
 
 
-def stand_in(index: Tensor) -> Tensor:
-    """Valid whatever the example's values are: a mask that takes all, or indices of 0."""
-    return torch.full_like(index, index.dtype == torch.bool)
+class _Location(NamedTuple):
+    """A position in a flattened tensor: offset + sum(index.number * index.stride)."""
+
+    offset: int
+    indices: list[AxisIndex]
 
 
-def _advanced(x: Tensor, indices: Mapping[int, Tensor]) -> Tensor:
+class _Selection(NamedTuple):
+    """The entries of a tensor that an indexing expression refers to."""
+
+    shape: torch.Size  # of the expression
+    locations: list[_Location]  # of its entries, in row-major order
+
+
+def placeholder_index(index: Tensor) -> Tensor:
+    """Return a like index that is always valid: a mask that selects all, or indices of zero."""
+    is_mask = index.dtype == torch.bool
+    return torch.full_like(index, 1 if is_mask else 0)
+
+
+def _subscript(x: Tensor, indices: Mapping[int, Tensor]) -> Tensor:
+    """Index as `x[i, :, j]` does."""
     return x[tuple(indices.get(axis, slice(None)) for axis in range(x.dim()))]
 
 
-def _positions(x: Tensor) -> Tensor:
+def _flat_positions(x: Tensor) -> Tensor:
+    """Return a tensor shaped like `x` that holds 0, 1, 2 and so on, in row-major order."""
     return torch.arange(x.numel()).view(x.shape)
 
 
 class Indexing:
-    def __init__(self, shadows: Shadows, line: Callable[[], str]) -> None:
-        self.shadows = shadows
-        self.graph = shadows.graph
-        self._line = line
-        # x[mask] is traced as all of x. Each value made from it is only valid under some entries
-        # of the mask, until it is assigned under them.
-        self._valid_under: dict[Node, frozenset[Node]] = {}
-        self._followed = 0
-        self._taken_at: dict[Node, str] = {}
+    """Lowers the operators of `INDEX_ARGUMENT` when one of their indices is symbolic."""
 
-    def lower(self, name: str, args: Sequence[Any], options: Mapping[str, Any]) -> Any:
+    def __init__(self, tensors: TensorNodes, masks: BooleanMasks) -> None:
+        self._tensors = tensors
+        self._masks = masks
+
+    def lower(self, name: str, args: Sequence[Any], options: Mapping[str, Any]) -> NodeArray:
+        """Return the flat nodes of the result of the operator `name`, given torch's arguments."""
+        if name in ("index", "index_put"):
+            return self._lower_subscript(*args)
         x = args[0]
         index = args[INDEX_ARGUMENT[name]]
-        if name in ("index", "index_put"):
-            given = {axis: entry for axis, entry in enumerate(index) if entry is not None}
-            if any(entry.dtype == torch.bool for entry in given.values()):
-                return self._masked(x, given, *args[2:])
-            shape, places = self._places(_advanced, x, given)
-        elif name in ("take", "embedding"):
-            shape, places = self._places(
-                _advanced, x.flatten() if name == "take" else x, {0: index}
-            )
-        else:
-            axis = args[1] % max(x.dim(), 1)
-            take = torch.index_select if name == "index_select" else torch.gather
-            shape, places = self._places(lambda y, at: take(y, axis, at[axis]), x, {axis: index})
-        if name == "index_put":
-            return self._put(x, places, args[2].expand(shape), any(args[3:]))
-        if name.startswith("scatter"):
-            if "reduce" in options:
-                raise NotImplementedError("it accumulates; use scatter_add")
-            source = torch.as_tensor(args[3])
-            source = source[tuple(map(slice, shape))] if source.dim() else source.expand(shape)
-            return self._put(x, places, source, name == "scatter_add")
-        table = Lookup(self.shadows, x)
-        return np.array([table.at(*place) for place in places], dtype=object)
+        if name == "take":
+            return self._read(x, self._select(_subscript, x.flatten(), {0: index}))
+        if name == "embedding":
+            return self._read(x, self._select(_subscript, x, {0: index}))
 
-    def _places(
-        self, take: Take, x: Tensor, indices: Mapping[int, Tensor]
-    ) -> tuple[torch.Size, list[Place]]:
-        """The shape that `take` gives, and where in `x` each of its entries lies."""
-        unknown = {axis: index for axis, index in indices.items() if self.shadows.symbolic(index)}
-        fixed = {**indices, **{axis: stand_in(index) for axis, index in unknown.items()}}
-        starts = take(_positions(x), fixed)
-        self.graph.expect(starts.numel())
-        columns = []
-        for axis, index in unknown.items():
-            # Lay the index's own entries along its axis, to see which one each result uses.
-            size = x.shape[axis]
-            stride = strides(x)[axis]
-            line = torch.arange(index.numel()).view(-1, *[1] * (x.dim() - axis - 1))
-            spread = line.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
-            used = take(spread, {**fixed, axis: _positions(index)}).flatten().numpy()
-            nodes = self.shadows.nodes(index).ravel()[used]
-            columns.append([Step(i.call("if_lt", 0.0, i + size, i), size, stride) for i in nodes])
-        rows = zip(starts.flatten().tolist(), *columns, strict=True)
-        return starts.shape, [(start, steps) for start, *steps in rows]
+        axis = args[1] % max(x.dim(), 1)
+        along_axis = torch.index_select if name == "index_select" else torch.gather
 
-    def _put(self, x: Tensor, places: Sequence[Place], source: Tensor, add: bool) -> Any:
-        result = self.shadows.nodes(x).ravel()
-        for (start, steps), value in zip(places, self.shadows.nodes(source).flat, strict=True):
-            check_short(int(np.prod([step.size for step in steps])))
-            for choice in itertools.product(*(range(step.size) for step in steps)):
-                pairs = list(zip(steps, choice, strict=True))
-                at = start + sum(step.stride * number for step, number in pairs)
-                new = result[at] + value if add else value
-                for step, number in pairs:
-                    new = step.number.call("if_eq", number, new, result[at])
-                result[at] = new
-        return result
+        def indexer(tensor: Tensor, indices: Mapping[int, Tensor]) -> Tensor:
+            return along_axis(tensor, axis, indices[axis])
 
-    def _masked(
-        self, x: Tensor, given: Mapping[int, Tensor], source: Any = None, add: bool = False
-    ) -> Any:
-        if len(given) > 1:
-            raise NotImplementedError("it mixes a mask with another index; use torch.where")
-        ((axis, mask),) = given.items()
-        after = axis + mask.dim()
-        if x.shape[axis:after] != mask.shape:
-            raise IndexError("the mask does not fit the tensor")
-        shape = (*x.shape[:axis], mask.numel(), *x.shape[after:])
-        entries = self.shadows.nodes(x).ravel()
-        column = self.shadows.nodes(mask).reshape(-1, *[1] * (x.dim() - after))
-        masks = np.broadcast_to(column, shape).ravel()
+        selection = self._select(indexer, x, {axis: index})
+        if name in ("gather", "index_select"):
+            return self._read(x, selection)
+        if "reduce" in options:
+            raise NotImplementedError("it accumulates; use scatter_add")
+        source = _scatter_source(args[3], selection.shape)
+        return self._write(x, selection, source, accumulate=name == "scatter_add")
+
+    def _lower_subscript(
+        self,
+        x: Tensor,
+        subscripts: Sequence[Tensor | None],
+        source: Tensor | None = None,
+        accumulate: bool = False,
+    ) -> NodeArray:
+        """Lower `x[subscripts]`, or the assignment of `source` to it. None stands for `:`."""
+        indices = {axis: index for axis, index in enumerate(subscripts) if index is not None}
+        if any(index.dtype == torch.bool for index in indices.values()):
+            return self._masks.lower(x, indices, source, accumulate)
+        selection = self._select(_subscript, x, indices)
         if source is None:
-            self._taken_at.update(dict.fromkeys(masks, self._line()))
-            return np.array(list(map(self._take, masks, entries)), dtype=object)
-        values = np.broadcast_to(self.shadows.nodes(source), shape)
-        self._follow()
-        alike = values == values.take([0], axis)
-        if not alike.all() and not all(value in self._valid_under for value in values.flat):
-            raise NotImplementedError(VARYING_SHAPE)
-        written = entries + values.ravel() if add else values.ravel()
-        return np.array(list(map(self._assign, masks, written, entries)), dtype=object)
+            return self._read(x, selection)
+        return self._write(x, selection, source.expand(selection.shape), accumulate)
 
-    def _take(self, mask: Node, entry: Node) -> Node:
-        # Selecting here keeps the gradient of an entry that is left out from being 0 * inf. The
-        # filler is any number but 0 and 1, which `where` would take for a truth value.
-        return self._select(mask, entry, self.graph.constant(0.5), taken=True)
+    def _select(self, indexer: Indexer, x: Tensor, indices: Mapping[int, Tensor]) -> _Selection:
+        """Find where in `x` each entry of `indexer(x, indices)` lies."""
+        symbolic_axes = [axis for axis in indices if self._tensors.is_symbolic(indices[axis])]
+        constant_indices = dict(indices)
+        for axis in symbolic_axes:
+            constant_indices[axis] = placeholder_index(indices[axis])
+        offsets = indexer(_flat_positions(x), constant_indices)
+        self._tensors.graph.check_size(offsets.numel())
+        locations = [_Location(offset, []) for offset in offsets.flatten().tolist()]
 
-    def _assign(self, mask: Node, value: Node, old: Node) -> Node:
-        if not self._valid_under:
-            return f.where(mask, value, old)
-        return self._select(mask, value, old, taken=False)
+        for axis in symbolic_axes:
+            index = indices[axis]
+            # To see which entry of the index each result uses, index a tensor that counts along
+            # this axis, by the positions of the index's own entries.
+            trailing_axes = [1] * (x.dim() - axis - 1)
+            counter = torch.arange(index.numel()).view(-1, *trailing_axes)
+            counter = counter.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+            used_entries = indexer(counter, {**constant_indices, axis: _flat_positions(index)})
+            numbers = self._tensors.read(index).ravel()[used_entries.flatten().numpy()]
 
-    def _select(self, mask: Node, yes: Node, no: Node, taken: bool) -> Node:
-        """A node that is shared with no other use, so that what it is valid under is its own."""
-        self._follow()
-        node = Node(self.graph, "if_eq", (mask, self.graph.zero, no, yes))
-        self._followed += 1
-        under = self._under(yes) | {mask} if taken else self._under(yes) - {mask}
-        if under := under | self._under(mask, no):
-            self._valid_under[node] = under
-        return node
+            size = x.shape[axis]
+            stride = flat_strides(x)[axis]
+            for location, number in zip(locations, numbers, strict=True):
+                # A negative index counts from the end.
+                from_start = number.if_less(0.0, then=number + size, otherwise=number)
+                location.indices.append(AxisIndex(from_start, size, stride))
+        return _Selection(offsets.shape, locations)
 
-    def _under(self, *nodes: Node) -> frozenset[Node]:
-        return frozenset().union(*(self._valid_under.get(node, ()) for node in nodes))
+    def _read(self, x: Tensor, selection: _Selection) -> NodeArray:
+        lookup = Lookup(self._tensors, x)
+        entries = [lookup.at(offset, indices) for offset, indices in selection.locations]
+        return np.array(entries, dtype=object)
 
-    def _follow(self) -> None:
-        for node in self.graph.nodes[self._followed :] if self._valid_under else ():
-            if under := self._under(*node.args):
-                self._valid_under[node] = under
-        self._followed = len(self.graph.nodes)
+    def _write(
+        self, x: Tensor, selection: _Selection, source: Tensor, accumulate: bool
+    ) -> NodeArray:
+        """Return the flat nodes of `x` after `source` is written, or added, to the selection.
 
-    def misuse(self, outputs: Sequence[Node]) -> str | None:
-        """The line of an x[mask] that reaches the outputs other than under its mask."""
-        self._follow()
-        masks = self._under(*outputs)
-        return self._taken_at[min(masks, key=lambda mask: mask.id)] if masks else None
+        Every entry that a write could reach becomes a choice between its new and its old value.
+        """
+        entries = self._tensors.read(x).ravel()
+        values = self._tensors.read(source).flat
+        for location, value in zip(selection.locations, values, strict=True):
+            sizes = [index.size for index in location.indices]
+            check_choice_count(math.prod(sizes))
+            for candidate in itertools.product(*map(range, sizes)):
+                index_values = list(zip(location.indices, candidate, strict=True))
+                target = location.offset + sum(index.stride * at for index, at in index_values)
+                old = entries[target]
+                new = old + value if accumulate else value
+                for index, at in index_values:
+                    new = index.number.if_equal(at, then=new, otherwise=old)
+                entries[target] = new
+        return entries
+
+
+def _scatter_source(source: Tensor | float, shape: torch.Size) -> Tensor:
+    """Return what scatter writes, in its index's shape: a number, or a tensor's leading part."""
+    source = torch.as_tensor(source)
+    if source.dim() == 0:
+        return source.expand(shape)
+    return source[tuple(slice(size) for size in shape)]

@@ -1,4 +1,8 @@
-"""Read a tensor at places that depend on the inputs: by number, by position or by value."""
+"""Read a tensor at places that are known only at run time.
+
+`Lookup` reads by index. The lowering rules for `searchsorted`, `bucketize` and `grid_sample` are
+built on it. "Symbolic" means that a tensor depends on the traced inputs.
+"""
 
 import itertools
 import math
@@ -8,145 +12,211 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from train.table import MAX_STORED_CELLS
-
+from ...table import MAX_STORED_CELLS
 from ..graph import Cells, Node
-from ..tensor_nodes import Shadows
-from . import scalar_functions as f
-from .operators import each
-from .sorting import check_short
+from ..tensor_nodes import TensorNodes
+from .node_arrays import NodeArray, elementwise
+from .scalar_functions import product, remainder, round_to_even, total
+from .sorting import check_choice_count
 
-_BILINEAR, _NEAREST = 0, 1  # torch's numbers for the modes of grid_sample
-_ZEROS = 0
-_REFLECTION = 2
-
-
-class Step(NamedTuple):
-    """A whole number of strides along one axis. Past an end it counts as that end."""
-
-    number: Node
-    size: int
-    stride: int
+# Torch's numbers for the `mode` and the `padding_mode` of grid_sample.
+_MODE_BILINEAR = 0
+_MODE_NEAREST = 1
+_PADDING_ZEROS = 0
+_PADDING_REFLECTION = 2
 
 
-def strides(tensor: Tensor) -> list[int]:
-    """Of the flattened tensor."""
+class AxisIndex(NamedTuple):
+    """A run-time index along one axis of a tensor. A read past an end reads that end."""
+
+    number: Node  # a whole number
+    size: int  # of the axis
+    stride: int  # entries of the flattened tensor from one index to the next
+
+
+def flat_strides(tensor: Tensor) -> list[int]:
+    """Return the stride of each axis once the tensor is flattened in row-major order."""
     return [math.prod(tensor.shape[axis + 1 :]) for axis in range(tensor.dim())]
 
 
 class Lookup:
-    """A constant tensor becomes a table. Any other is chosen from, entry by entry."""
+    """Reads one tensor at run-time indices.
 
-    def __init__(self, shadows: Shadows, tensor: Tensor) -> None:
-        self.graph = shadows.graph
-        self._read = ""
-        if shadows.symbolic(tensor):
-            self._entries = shadows.nodes(tensor).ravel()
+    A constant tensor becomes a table in the generated code. A symbolic tensor is not stored
+    anywhere as an array, so a tree of comparisons selects among its entries.
+    """
+
+    def __init__(self, tensors: TensorNodes, tensor: Tensor) -> None:
+        self._graph = tensors.graph
+        self._read_op: str | None = None  # the primitive that reads the table, if there is one
+        if tensors.is_symbolic(tensor):
+            self._entries = tensors.read(tensor).ravel()
         elif tensor.numel() > MAX_STORED_CELLS:
             raise NotImplementedError(
                 f"its table has {tensor.numel():,} cells, and the limit is {MAX_STORED_CELLS:,}"
             )
         else:
-            self._read = self.graph.reader(Cells(tensor.detach().float().numpy().flatten()))
+            values = tensor.detach().float().numpy().flatten()
+            self._read_op = self._graph.add_table(Cells(values))
 
-    def at(self, start: int, steps: Sequence[Step]) -> Node:
-        """The entry that lies `steps` on from entry `start` of the flattened tensor."""
-        if not self._read:
-            check_short(math.prod(step.size for step in steps))
-            return self._choose(start, steps)
-        number = self.graph.constant(start)
-        for index, size, stride in steps:
-            number = index.call("max", 0.0).call("min", size - 1).call("fma", stride, number)
-        return number.call(self._read)
+    def at(self, offset: int, indices: Sequence[AxisIndex]) -> Node:
+        """Return the flattened tensor's entry at offset + sum(index.number * index.stride)."""
+        if self._read_op is None:
+            check_choice_count(math.prod(index.size for index in indices))
+            return self._select(offset, indices)
+        cell_number = self._graph.constant(offset)
+        for index in indices:
+            clamped = index.number.clamp(0.0, index.size - 1)
+            cell_number = clamped.call("fma", index.stride, cell_number)
+        return cell_number.call(self._read_op)
 
-    def _choose(self, start: int, steps: Sequence[Step]) -> Node:
-        if not steps:
-            return self._entries[start]
-        index, size, stride = steps[0]
+    def _select(self, offset: int, indices: Sequence[AxisIndex]) -> Node:
+        """Select an entry by bisecting the first index's axis, and then those of the others."""
+        if not indices:
+            return self._entries[offset]
+        index = indices[0]
 
-        def among(low: int, high: int) -> Node:
-            if high - low == 1:
-                return self._choose(start + low * stride, steps[1:])
-            middle = (low + high) // 2
-            return index.call("if_lt", middle, among(low, middle), among(middle, high))
+        def select_between(start: int, stop: int) -> Node:
+            if stop - start == 1:
+                return self._select(offset + start * index.stride, indices[1:])
+            middle = (start + stop) // 2
+            lower_half = select_between(start, middle)
+            upper_half = select_between(middle, stop)
+            return index.number.if_less(middle, then=lower_half, otherwise=upper_half)
 
-        return among(0, size)
+        return select_between(0, index.size)
 
 
 def searchsorted(
-    shadows: Shadows, edges: Tensor, values: Any, right: bool = False, **options: Any
-) -> Any:
+    tensors: TensorNodes, edges: Tensor, values: Any, right: bool = False, **options: Any
+) -> NodeArray:
+    """Lower `torch.searchsorted`: count the sorted `edges` that come before each value.
+
+    `edges` is (..., count), and `values` is a tensor or a number. With `right`, an edge that
+    equals the value comes before it.
+    """
     if options.get("sorter") is not None:
         raise NotImplementedError("it is given a sorter; sort the sequence instead")
-    passed = "if_lt" if right or options.get("side") == "right" else "if_le"
-    size = edges.shape[-1]
-    values = shadows.nodes(values) if isinstance(values, Tensor) else shadows.graph.constant(values)
-    if shadows.symbolic(edges):
-        check_short(size)
-        rows = shadows.nodes(edges)[..., None, :]
-        beyond = each(
-            lambda x, edge: x.call(passed, edge, 0.0, 1.0), np.expand_dims(values, -1), rows
-        )
-        return np.array([f.total(list(row)) for row in beyond.reshape(-1, size)])
-    table = Lookup(shadows, edges)
-
-    def bisect(x: Node, start: int) -> Node:
-        count = shadows.graph.zero
-        for power in reversed(range(size.bit_length())):
-            edge = table.at(start, [Step(count + (2**power - 1), size, 1)])
-            count = x.call(passed, edge, count, count + 2**power)
-        return count.call("min", size)
-
-    rows = values.reshape(edges.numel() // size, -1)
-    return np.array([bisect(x, at * size) for at, row in enumerate(rows) for x in row])
-
-
-def _neighbours(
-    x: Node, size: int, mode: int, padding: int, corners: bool
-) -> list[tuple[Node, Node]]:
-    """Along one axis, the cells that a position from -1 to 1 is mixed from, with their weights."""
-    span, low = (size - 1, 0.0) if corners else (size, -0.5)
-    place = (x + 1.0) * (span / 2) + low
-    if padding == _REFLECTION and span:
-        folded = f.POINTWISE["remainder"](place - low, x.graph.constant(2 * span))
-        place = (span + low) - (folded - span).call("abs")
-    if padding != _ZEROS:
-        place = place.call("max", 0.0).call("min", size - 1)
-    if mode == _NEAREST:
-        found = [(f.round_to_even(place), x.graph.constant(1.0))]
+    counts_equal_edges = right or options.get("side") == "right"
+    if_before = Node.if_less if counts_equal_edges else Node.if_at_most
+    edge_count = edges.shape[-1]
+    if isinstance(values, Tensor):
+        value_nodes = tensors.read(values)
     else:
-        below = place.call("floor")
-        found = [(below, 1.0 - (place - below)), (below + 1.0, place - below)]
-    if padding != _ZEROS:
-        return found
-    return [
-        (cell, cell.call("if_lt", 0.0, 0.0, cell.call("if_lt", size, weight, 0.0)))
-        for cell, weight in found
-    ]
+        value_nodes = tensors.graph.constant(values)
+
+    if tensors.is_symbolic(edges):
+        # Compare each value with every edge.
+        check_choice_count(edge_count)
+        edge_nodes = tensors.read(edges)[..., None, :]
+        is_past_edge = elementwise(
+            lambda value, edge: if_before(value, edge, then=0.0, otherwise=1.0),
+            np.expand_dims(value_nodes, -1),
+            edge_nodes,
+        )
+        return np.array([total(list(row)) for row in is_past_edge.reshape(-1, edge_count)])
+
+    table = Lookup(tensors, edges)
+
+    def binary_search(value: Node, row_offset: int) -> Node:
+        """Decide the count bit by bit, from the highest, with one table read for each."""
+        count = tensors.graph.zero
+        for bit in reversed(range(edge_count.bit_length())):
+            step = 2**bit
+            edge = table.at(row_offset, [AxisIndex(count + (step - 1), edge_count, stride=1)])
+            count = if_before(value, edge, then=count, otherwise=count + step)
+        return count.call("min", edge_count)
+
+    counts = []
+    rows_of_values = value_nodes.reshape(edges.numel() // edge_count, -1)
+    for row, row_values in enumerate(rows_of_values):
+        counts += [binary_search(value, row * edge_count) for value in row_values]
+    return np.array(counts)
+
+
+def bucketize(tensors: TensorNodes, values: Any, edges: Tensor, **options: Any) -> NodeArray:
+    """Lower `torch.bucketize`, which is `searchsorted` with its arguments exchanged."""
+    return searchsorted(tensors, edges, values, **options)
+
+
+class _Neighbour(NamedTuple):
+    """Along one axis, a cell that an interpolated value is mixed from."""
+
+    cell: Node  # its index along the axis
+    weight: Node
+
+
+def _cell_position(coordinate: Node, size: int, padding: int, align_corners: bool) -> Node:
+    """Convert a grid_sample coordinate, from -1 to 1, to a position in cells along its axis."""
+    if align_corners:  # -1 and 1 are the centres of the end cells
+        span = size - 1
+        start = 0.0
+    else:  # they are those cells' outer edges
+        span = size
+        start = -0.5
+    position = (coordinate + 1.0) * (span / 2) + start
+    if padding == _PADDING_REFLECTION and span > 0:
+        within_period = remainder(position - start, coordinate.graph.constant(2 * span))
+        position = (span + start) - (within_period - span).abs()
+    if padding != _PADDING_ZEROS:
+        position = position.clamp(0.0, size - 1)
+    return position
+
+
+def _neighbours(position: Node, size: int, mode: int, padding: int) -> list[_Neighbour]:
+    """Return the one or two cells of an axis that the value at `position` is mixed from."""
+    if mode == _MODE_NEAREST:
+        neighbours = [_Neighbour(round_to_even(position), position.graph.constant(1.0))]
+    else:
+        below = position.floor()
+        fraction = position - below
+        neighbours = [_Neighbour(below, 1.0 - fraction), _Neighbour(below + 1.0, fraction)]
+    if padding == _PADDING_ZEROS:
+        return [_without_weight_outside(neighbour, size) for neighbour in neighbours]
+    return neighbours
+
+
+def _without_weight_outside(neighbour: _Neighbour, size: int) -> _Neighbour:
+    cell, weight = neighbour
+    weight = cell.if_less(size, then=weight, otherwise=0.0)
+    weight = cell.if_less(0.0, then=0.0, otherwise=weight)
+    return _Neighbour(cell, weight)
 
 
 def grid_sample(
-    shadows: Shadows, image: Tensor, grid: Tensor, mode: int, padding: int, corners: bool
-) -> Any:
-    if mode not in (_BILINEAR, _NEAREST):
+    tensors: TensorNodes, image: Tensor, grid: Tensor, mode: int, padding: int, align_corners: bool
+) -> NodeArray:
+    """Lower `torch.nn.functional.grid_sample`, in two or three dimensions.
+
+    `image` is (batch, channels, *sizes), and `grid` is (batch, ..., len(sizes)). The result is
+    (batch, channels, points): for each point, a weighted sum of the cells around it.
+    """
+    if mode not in (_MODE_BILINEAR, _MODE_NEAREST):
         raise NotImplementedError('its mode must be "bilinear" or "nearest"')
     if len(grid) != len(image) or grid.shape[-1] != image.dim() - 2:
         raise ValueError("the grid does not fit the image")
-    table = Lookup(shadows, image)
+    table = Lookup(tensors, image)
     sizes = image.shape[2:]
-    per_image, per_channel, *per_cell = strides(image)
-    points = shadows.nodes(grid).reshape(len(grid), -1, len(sizes))
-    result = np.empty((*image.shape[:2], points.shape[1]), dtype=object)
-    shadows.graph.expect(result.size * 2 ** len(sizes))
-    for batch, channel, point in np.ndindex(result.shape):
-        axes = zip(points[batch, point, ::-1], sizes, strict=True)  # the grid has x first
+    batch_stride, channel_stride, *cell_strides = flat_strides(image)
+
+    def interpolate(offset: int, coordinates: Sequence[Node]) -> Node:
+        neighbours_by_axis = []
+        for coordinate, size in zip(coordinates, sizes, strict=True):
+            position = _cell_position(coordinate, size, padding, align_corners)
+            neighbours_by_axis.append(_neighbours(position, size, mode, padding))
         terms = []
-        for corner in itertools.product(
-            *(_neighbours(*axis, mode, padding, corners) for axis in axes)
-        ):
-            cells, weights = zip(*corner, strict=True)
-            steps = list(map(Step, cells, sizes, per_cell))
-            value = table.at(batch * per_image + channel * per_channel, steps)
-            terms.append(value * f.fold(Node.__mul__, weights))
-        result[batch, channel, point] = f.total(terms)
+        for corner in itertools.product(*neighbours_by_axis):
+            cell_indices, weights = zip(*corner, strict=True)
+            value = table.at(offset, list(map(AxisIndex, cell_indices, sizes, cell_strides)))
+            terms.append(value * product(weights))
+        return total(terms)
+
+    points = tensors.read(grid).reshape(len(grid), -1, len(sizes))
+    result = np.empty((*image.shape[:2], points.shape[1]), dtype=object)
+    corners_per_point = 2 ** len(sizes)
+    tensors.graph.check_size(result.size * corners_per_point)
+    for batch, channel, point in np.ndindex(result.shape):
+        offset = batch * batch_stride + channel * channel_stride
+        coordinates = points[batch, point, ::-1]  # the grid has x first, and the image has it last
+        result[batch, channel, point] = interpolate(offset, coordinates)
     return result

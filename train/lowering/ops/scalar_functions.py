@@ -1,147 +1,226 @@
-"""Scalar functions in terms of the primitives. Truth values are 0.0 and 1.0."""
+"""Torch's scalar functions, written in terms of the graph's primitives.
+
+Each function takes nodes and builds the node of its result. Every value is a float, and the truth
+values are 0.0 and 1.0. Generated code has no branches: `x.if_less(y, then, otherwise)` and its like
+compute both choices and select one.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 
 from ..graph import Node, Value
 
-
-def where(condition: Node, yes: Value, no: Value) -> Node:
-    if condition.op.startswith("if_"):  # select on the comparison itself, not on its 0 or 1
-        a, b, held, failed = condition.args
-        if (held.value, failed.value) == (1, 0):
-            return a.call(condition.op, b, yes, no)
-        if (held.value, failed.value) == (0, 1):
-            return a.call(condition.op, b, no, yes)
-    return condition.call("if_eq", 0.0, no, yes)
+# Below this magnitude log1p and expm1 use a Taylor series, since 1 + x would lose the digits of x.
+_SERIES_LIMIT = 0.01
+# The constants of formula 7.1.26 of Abramowitz and Stegun: p, and a5 down to a1.
+_ERF_SCALE = 0.3275911
+_ERF_COEFFICIENTS = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
 
 
-def _plain(x: Node) -> bool:
-    """Never NaN: steps refuse inputs that are not finite."""
-    return x.op == "input" or x.value is not None or (x.op in ("neg", "abs") and _plain(x.args[0]))
+def where(condition: Node, then: Value, otherwise: Value) -> Node:
+    """Select `then` if `condition` is not zero, and `otherwise` if it is."""
+    if condition.op.startswith("if_"):
+        # If the condition is a comparison's 0 or 1, select on that comparison directly.
+        a, b, if_true, if_false = condition.args
+        if if_true.value == 1 and if_false.value == 0:
+            return a.call(condition.op, b, then, otherwise)
+        if if_true.value == 0 and if_false.value == 1:
+            return a.call(condition.op, b, otherwise, then)
+    return condition.if_equal(0.0, then=otherwise, otherwise=then)
 
 
-def _extreme(op: str, a: Node, b: Node) -> Node:
-    """As in torch, either argument's NaN is the result. The primitives pass on only the first's."""
-    if _plain(a) and not _plain(b):
+def is_less(a: Node, b: Node) -> Node:
+    return a.if_less(b, then=1.0, otherwise=0.0)
+
+
+def is_nan(x: Node) -> Node:
+    return x.if_equal(x, then=0.0, otherwise=1.0)
+
+
+def _never_nan(x: Node) -> bool:
+    """Return whether `x` is taken never to be NaN. A step refuses inputs that are not finite."""
+    if x.op in ("neg", "abs"):
+        return _never_nan(x.args[0])
+    return x.op == "input" or x.value is not None
+
+
+def _max_or_min(op: str, a: Node, b: Node) -> Node:
+    """Apply "max" or "min" so that, as in torch, a NaN in either argument is the result.
+
+    The primitives pass on a NaN in their first argument only.
+    """
+    if _never_nan(a) and not _never_nan(b):
         a, b = b, a
-    return a.call(op, b) if _plain(b) else a.call(op, b) + b.call("if_eq", b, 0.0, b)
+    extreme = a.call(op, b)
+    if _never_nan(b):
+        return extreme
+    zero_or_nan = b.if_equal(b, then=0.0, otherwise=b)
+    return extreme + zero_or_nan
 
 
 def maximum(a: Node, b: Node) -> Node:
-    return _extreme("max", a, b)
+    return _max_or_min("max", a, b)
 
 
 def minimum(a: Node, b: Node) -> Node:
-    return _extreme("min", a, b)
+    return _max_or_min("min", a, b)
 
 
 def sign(x: Node) -> Node:
-    return x.call("if_lt", 0.0, -1.0, x.call("if_eq", 0.0, 0.0, 1.0))
+    zero_or_one = x.if_equal(0.0, then=0.0, otherwise=1.0)
+    return x.if_less(0.0, then=-1.0, otherwise=zero_or_one)
 
 
 def _with_sign_of(x: Node, magnitude: Node) -> Node:
-    return x.call("if_lt", 0.0, -magnitude, magnitude)
+    return x.if_less(0.0, then=-magnitude, otherwise=magnitude)
 
 
 def trunc(x: Node) -> Node:
-    return _with_sign_of(x, x.call("abs").call("floor"))
+    """Round towards zero."""
+    return _with_sign_of(x, x.abs().floor())
 
 
-def untruncated(x: Node) -> Node:
-    """What `trunc` was applied to, if `x` is its result. A read of a table truncates by itself."""
-    return x.args[0] if x.op == "if_lt" and trunc(x.args[0]) is x else x
+def without_trunc(x: Node) -> Node:
+    """Return y if `x` is trunc(y), and else `x`. A table read truncates its index by itself."""
+    is_truncation = x.op == "if_lt" and trunc(x.args[0]) is x
+    return x.args[0] if is_truncation else x
 
 
 def round_to_even(x: Node) -> Node:
-    nearest = (x + 0.5).call("floor")
-    return (nearest - x).call("if_eq", 0.5, (nearest * 0.5).call("floor") * 2.0, nearest)
+    """Round to the nearest integer, and a tie to the even one."""
+    nearest = (x + 0.5).floor()
+    rounded_up_by = nearest - x
+    even = (nearest * 0.5).floor() * 2.0
+    return rounded_up_by.if_equal(0.5, then=even, otherwise=nearest)
 
 
-def _whole_quotient(a: Node, b: Node) -> Node:
-    """Of integers. The half keeps rounding from taking an exact multiple to the one below."""
-    return ((a + sign(b) * 0.5) / b).call("floor")
+def remainder(a: Node, b: Node) -> Node:
+    """Return a - floor(a / b) * b, which has the sign of `b`."""
+    return a - (a / b).floor() * b
+
+
+def _integer_floor_divide(a: Node, b: Node) -> Node:
+    """Return floor(a / b) for integers.
+
+    Adding a half keeps a rounding error from taking an exact multiple to the integer below.
+    """
+    return ((a + sign(b) * 0.5) / b).floor()
 
 
 def power(x: Node, exponent: Node) -> Node:
-    n = exponent.value
-    if n is None:
-        size = exponent.call("if_eq", 0.0, 1.0, (x.call("abs").call("log") * exponent).call("exp"))
-        odd = exponent - (exponent * 0.5).call("floor") * 2.0
-        negative = odd.call("if_eq", 0.0, size, odd.call("if_eq", 1.0, -size, math.nan))
-        return x.call("if_lt", 0.0, negative, size)
-    if n < 0:
+    """Return x ** exponent. A constant integer exponent is done by repeated squaring."""
+    constant = exponent.value
+    if constant is None:
+        return _variable_power(x, exponent)
+    if constant < 0:
         return 1.0 / power(x, -exponent)
-    if n == 0:
+    if constant == 0:
         return x.graph.constant(1.0)
-    if n == 0.5:
-        return x.call("sqrt")
-    if n != int(n):
-        return (x.call("log") * n).call("exp")
-    half = power(x, x.graph.constant(n // 2))
-    return half * half * x if n % 2 else half * half
+    if constant == 0.5:
+        return x.sqrt()
+    if constant != int(constant):
+        return (x.log() * constant).exp()
+    half_power = power(x, x.graph.constant(constant // 2))
+    even_power = half_power * half_power
+    return even_power * x if constant % 2 else even_power
+
+
+def _variable_power(x: Node, exponent: Node) -> Node:
+    """Return exp(exponent * log|x|), signed. A negative `x` needs an integer exponent."""
+    exponential = (x.abs().log() * exponent).exp()
+    magnitude = exponent.if_equal(0.0, then=1.0, otherwise=exponential)
+    parity = exponent - (exponent * 0.5).floor() * 2.0  # 0 if even, and 1 if odd
+    unless_even = parity.if_equal(1.0, then=-magnitude, otherwise=math.nan)
+    for_negative_x = parity.if_equal(0.0, then=magnitude, otherwise=unless_even)
+    return x.if_less(0.0, then=for_negative_x, otherwise=magnitude)
 
 
 def atan2(y: Node, x: Node) -> Node:
+    """Return the angle of the point (x, y), from -pi to pi."""
     # Dividing the smaller by the larger keeps the value and its derivative finite on both axes.
-    steep = x.call("abs").call("if_lt", y.call("abs"), 1.0, 0.0)
-    top = where(steep, x, y)
-    bottom = where(steep, y, x)
-    angle = (top / bottom.call("if_eq", 0.0, 1.0, bottom)).call("atan")
-    half_turn = y.call("if_lt", 0.0, -math.pi, math.pi)
-    return where(steep, half_turn * 0.5 - angle, x.call("if_lt", 0.0, angle + half_turn, angle))
+    is_steep = is_less(x.abs(), y.abs())
+    smaller = where(is_steep, x, y)
+    larger = where(is_steep, y, x)
+    divisor = larger.if_equal(0.0, then=1.0, otherwise=larger)
+    angle = (smaller / divisor).call("atan")
+    half_turn = y.if_less(0.0, then=-math.pi, otherwise=math.pi)
+    steep_angle = half_turn * 0.5 - angle
+    shallow_angle = x.if_less(0.0, then=angle + half_turn, otherwise=angle)
+    return where(is_steep, steep_angle, shallow_angle)
 
 
-def _cathetus(x: Node) -> Node:
-    return ((1.0 - x) * (x + 1.0)).call("sqrt")
-
-
-def _near_zero(x: Node, series: Node, otherwise: Node) -> Node:
-    return x.call("abs").call("if_lt", 0.01, series, otherwise)
+def _sqrt_one_minus_square(x: Node) -> Node:
+    return ((1.0 - x) * (x + 1.0)).sqrt()
 
 
 def log1p(x: Node) -> Node:
-    return _near_zero(x, x * (1.0 - x * (0.5 - x * (1 / 3))), (x + 1.0).call("log"))
+    """Return log(1 + x)."""
+    series = x * (1.0 - x * (0.5 - x * (1 / 3)))
+    direct = (x + 1.0).log()
+    return x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
 
 
 def expm1(x: Node) -> Node:
-    return _near_zero(x, x * (1.0 + x * (0.5 + x * (1 / 6))), x.call("exp") - 1.0)
+    """Return exp(x) - 1."""
+    series = x * (1.0 + x * (0.5 + x * (1 / 6)))
+    direct = x.exp() - 1.0
+    return x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
 
 
 def sigmoid(x: Node) -> Node:
+    """Return 1 / (1 + exp(-x)), as (tanh(x / 2) + 1) / 2."""
     return (x * 0.5).call("tanh") * 0.5 + 0.5
 
 
 def softplus(x: Node) -> Node:
-    return x.call("if_lt", 0.0, 0.0, x) + log1p((-x.call("abs")).call("exp"))
+    """Return log(1 + exp(x)), as max(x, 0) + log(1 + exp(-|x|)), which cannot overflow."""
+    positive_part = x.if_less(0.0, then=0.0, otherwise=x)
+    return positive_part + log1p((-x.abs()).exp())
 
 
 def asinh(x: Node) -> Node:
-    return _with_sign_of(x, log1p(x.call("abs") + x * x / ((x * x + 1.0).call("sqrt") + 1.0)))
+    """Return sign(x) * log(1 + |x| + x^2 / (sqrt(x^2 + 1) + 1))."""
+    magnitude = log1p(x.abs() + x * x / ((x * x + 1.0).sqrt() + 1.0))
+    return _with_sign_of(x, magnitude)
 
 
 def erf(x: Node) -> Node:
-    """Abramowitz and Stegun 7.1.26: within 1.5e-7."""
-    t = 1.0 / (x.call("abs") * 0.3275911 + 1.0)
-    series = x.graph.zero
-    for coefficient in (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592):
-        series = (series + coefficient) * t
-    return _with_sign_of(x, 1.0 - series * (-(x * x)).call("exp"))
+    """Return the error function to within 1.5e-7, by formula 7.1.26 of Abramowitz and Stegun.
+
+    erf|x| = 1 - (a1 t + ... + a5 t^5) exp(-x^2), with t = 1 / (1 + p |x|)
+    """
+    t = 1.0 / (x.abs() * _ERF_SCALE + 1.0)
+    polynomial = x.graph.zero
+    for coefficient in _ERF_COEFFICIENTS:
+        polynomial = (polynomial + coefficient) * t
+    return _with_sign_of(x, 1.0 - polynomial * (-(x * x)).exp())
 
 
-def fold(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
-    """Combine pairwise: the short dependency chain is quick, and accurate for sums."""
+def reduce_pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
+    """Combine nodes as a balanced tree, whose short chains are quick, and accurate for sums."""
     if len(nodes) == 1:
         return nodes[0]
     middle = len(nodes) // 2
-    return combine(fold(combine, nodes[:middle]), fold(combine, nodes[middle:]))
+    left = reduce_pairwise(combine, nodes[:middle])
+    right = reduce_pairwise(combine, nodes[middle:])
+    return combine(left, right)
 
 
 def total(nodes: Sequence[Node]) -> Node:
-    return fold(Node.__add__, [node for node in nodes if node.value != 0] or nodes[:1])
+    """Return the sum of one or more nodes."""
+    nonzero = [node for node in nodes if node.value != 0]
+    if not nonzero:
+        return nodes[0]
+    return reduce_pairwise(Node.__add__, nonzero)
+
+
+def product(nodes: Sequence[Node]) -> Node:
+    """Return the product of one or more nodes."""
+    return reduce_pairwise(Node.__mul__, nodes)
 
 
 def dot(left: Sequence[Node], right: Sequence[Node]) -> Node:
+    """Return the dot product, as a chain of multiply-adds."""
     result = left[0].graph.zero
     for a, b in zip(left, right, strict=True):
         result = a.call("fma", b, result)
@@ -152,7 +231,8 @@ def _primitive(op: str) -> Callable[..., Node]:
     return lambda x, *others: x.call(op, *others)
 
 
-# By the name of the ATen operator. Each takes one node per positional argument.
+# The operators that work entry by entry, by torch's name for each. A function here takes one node
+# for each positional argument. The tracer adds `integer_` to a name when the operands are integers.
 POINTWISE: dict[str, Callable[..., Node]] = {
     **{op: _primitive(op) for op in "mul neg abs floor sqrt exp log sin cos tanh atan".split()},
     "where": where,
@@ -165,38 +245,38 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "sgn": sign,
     "trunc": trunc,
     "round": round_to_even,
-    "ceil": lambda x: -(-x).call("floor"),
-    "remainder": lambda a, b: a - (a / b).call("floor") * b,
+    "ceil": lambda x: -(-x).floor(),
+    "remainder": remainder,
     "fmod": lambda a, b: a - trunc(a / b) * b,
-    "floor_divide": lambda a, b: (a / b).call("floor"),
-    "whole_floor_divide": _whole_quotient,
-    "whole_remainder": lambda a, b: a - _whole_quotient(a, b) * b,
+    "floor_divide": lambda a, b: (a / b).floor(),
+    "integer_floor_divide": _integer_floor_divide,
+    "integer_remainder": lambda a, b: a - _integer_floor_divide(a, b) * b,
     "pow": power,
     "reciprocal": lambda x: 1.0 / x,
-    "rsqrt": lambda x: 1.0 / x.call("sqrt"),
-    "hypot": lambda a, b: (a * a + b * b).call("sqrt"),
+    "rsqrt": lambda x: 1.0 / x.sqrt(),
+    "hypot": lambda a, b: (a * a + b * b).sqrt(),
     "tan": lambda x: x.call("sin") / x.call("cos"),
-    "asin": lambda x: atan2(x, _cathetus(x)),
-    "acos": lambda x: atan2(_cathetus(x), x),
+    "asin": lambda x: atan2(x, _sqrt_one_minus_square(x)),
+    "acos": lambda x: atan2(_sqrt_one_minus_square(x), x),
     "atan2": atan2,
     "sinh": lambda x: (expm1(x) - expm1(-x)) * 0.5,
-    "cosh": lambda x: (x.call("exp") + (-x).call("exp")) * 0.5,
+    "cosh": lambda x: (x.exp() + (-x).exp()) * 0.5,
     "asinh": asinh,
     "atanh": lambda x: (log1p(x) - log1p(-x)) * 0.5,
     "log1p": log1p,
     "expm1": expm1,
-    "log2": lambda x: x.call("log") * (1 / math.log(2)),
-    "log10": lambda x: x.call("log") * (1 / math.log(10)),
+    "log2": lambda x: x.log() * (1 / math.log(2)),
+    "log10": lambda x: x.log() * (1 / math.log(10)),
     "erf": erf,
     "sigmoid": sigmoid,
     "silu": lambda x: x * sigmoid(x),
-    "lt": lambda a, b: a.call("if_lt", b, 1.0, 0.0),
-    "le": lambda a, b: a.call("if_le", b, 1.0, 0.0),
-    "gt": lambda a, b: b.call("if_lt", a, 1.0, 0.0),
-    "ge": lambda a, b: b.call("if_le", a, 1.0, 0.0),
-    "eq": lambda a, b: a.call("if_eq", b, 1.0, 0.0),
-    "ne": lambda a, b: a.call("if_eq", b, 0.0, 1.0),
-    "isnan": lambda x: x.call("if_eq", x, 0.0, 1.0),
+    "lt": is_less,
+    "le": lambda a, b: a.if_at_most(b, 1.0, 0.0),
+    "gt": lambda a, b: b.if_less(a, 1.0, 0.0),
+    "ge": lambda a, b: b.if_at_most(a, 1.0, 0.0),
+    "eq": lambda a, b: a.if_equal(b, 1.0, 0.0),
+    "ne": lambda a, b: a.if_equal(b, 0.0, 1.0),
+    "isnan": is_nan,
     "logical_not": lambda x: where(x, 0.0, 1.0),
     "logical_and": lambda a, b: where(a, where(b, 1.0, 0.0), 0.0),
     "logical_or": lambda a, b: where(a, 1.0, where(b, 1.0, 0.0)),
