@@ -1,8 +1,6 @@
-"""Try one of a problem's functions: its shape, values and gradient, and that it can be exported."""
+"""Check one of a problem's functions: that it exports, and its result, batching and gradient."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,136 +10,153 @@ from ..lowering.graph import Node
 from ..lowering.trace import trace
 from ..problem import Problem, Variable
 from ..problem_file import blaming
-from .source_lines import Writes
-from .warnings import place
+from .error_collector import ErrorCollector
+from .in_place_writes import WriteRecorder
+from .source_lines import definition_prefix
+from .tensor_check import Shape, check_tensor
 
-BATCH = 37  # unlike any likely width, so that a swapped axis shows
-NEW_TENSOR = (
+# Relative and absolute: how far a row's result alone may differ from its result in a batch.
+_BATCH_TOLERANCE = 1e-3
+_IN_PLACE_ADVICE = (
     "Make a new tensor: x = x + y for x += y, and torch.stack or torch.where for x[...] = y"
 )
 
 
-def checked(
-    what: str, value: Any, shape: Sequence[int | None], names: Sequence[Variable]
-) -> Tensor:
-    wanted = str(tuple("batch" if size == BATCH else size or "any" for size in shape)).replace(
-        "'", ""
-    )
-    if not isinstance(value, Tensor):
-        raise TrainError(f"{what} must be a tensor of shape {wanted}, not {type(value).__name__}")
-    sizes = zip(shape, value.shape, strict=False)
-    if value.dim() != len(shape) or any(size not in (None, found) for size, found in sizes):
-        raise TrainError(
-            f"{what} has shape {tuple(value.shape)} for a batch of {BATCH}, not {wanted}"
-        )
-    if value.dtype != torch.float32:
-        raise TrainError(f"{what} is {value.dtype}, not float32: convert constants with .float()")
-    for index in (~value.isfinite()).nonzero()[:1].tolist():
-        entry = f" for {names[index[-1]].name!r}" if names else ""
-        raise TrainError(
-            f"{what} is not finite{entry}. Look for a division by zero, or a square root or "
-            "logarithm of zero or less"
-        )
-    return value
+class FunctionChecker:
+    """Runs a problem's functions on example inputs, and adds what is wrong to `errors`.
 
+    Attributes:
+        traces: The scalar expressions of each function that can be exported, by its name. A
+            function that was checked and is missing here has an error that says why. Further
+            failures of that function would only repeat the error, so they are not reported.
+    """
 
-class Trial:
-    """Runs a problem's functions, and keeps every error that it meets."""
-
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, errors: ErrorCollector) -> None:
         self.problem = problem
-        self.errors: list[str] = []
-        self.graphs: dict[str, list[Node]] = {}
+        self.errors = errors
+        self.traces: dict[str, list[Node]] = {}
 
-    @contextmanager
-    def noting(self, what: str, where: str = "") -> Iterator[None]:
-        """An error ends the block, and not the check. `where` is for one that names no line."""
-        try:
-            with blaming(what):
-                yield
-        except TrainError as error:
-            text = str(error) if ", line " in str(error) else f"{where}{error}"
-            if text not in self.errors:
-                self.errors.append(text)
-
-    def function(
+    def check(
         self,
         name: str,
         inputs: dict[str, Tensor],
-        shape: Sequence[int | None],
-        names: Sequence[Variable] = (),
+        shape: Shape,
+        variables: Sequence[Variable] = (),
     ) -> Tensor | None:
-        """The result, if later checks can use it."""
+        """Check one function, and return its result if later checks can use that.
+
+        Args:
+            name: The function's name in the problem, such as "dynamics".
+            inputs: Its arguments in order, by name. Each is (batch, entries), but `dt` is a scalar.
+            shape: The shape that the result must have.
+            variables: The variables along the result's last axis, for a message to name.
+        """
         function: Callable[..., Tensor] = getattr(self.problem, name)
-        what = f"{name}()"
-        where = place(function)
+        activity = f"{name}()"
+        location = definition_prefix(function)
+        first_row = {key: value[:1] if value.dim() else value for key, value in inputs.items()}
+
+        # Tracing comes first, since it explains an `if` on a tensor better than torch does.
+        with self.errors.catching(activity, location):
+            self.traces[name] = trace(function, first_row)
         result = None
-        first = {key: value[:1] if value.dim() else value for key, value in inputs.items()}
-        with self.noting(what, where):  # first, since it best explains an `if` on a tensor
-            self.graphs[name] = trace(function, first)
-        with self.noting(what, where), torch.no_grad():
-            try:
-                found = function(*(value.clone() for value in inputs.values()))
-            except Exception:
-                if name in self.graphs:
-                    raise
-                return None  # the trace has said why
-            result = checked(f"the result of {what}", found, shape, names)
+        with self.errors.catching(activity, location), torch.no_grad():
+            result = self._check_result(name, inputs, shape, variables)
         if result is None:
             return None
-        with self.noting(what, where), torch.no_grad():
-            alone = function(*(value.clone() for value in first.values()))
-            mixed = alone.shape != result[:1].shape or not alone.allclose(result[:1], 1e-3, 1e-3)
-            if mixed and name in self.graphs:
-                raise TrainError(
-                    f"{what} mixes the rows of a batch. Reduce with dim=-1, and avoid squeeze()"
-                )
-        with self.noting(what, where):
-            self._gradient(name, inputs)
+        with self.errors.catching(activity, location), torch.no_grad():
+            self._check_rows_are_independent(name, first_row, result[:1])
+        with self.errors.catching(activity, location):
+            self._check_gradient(name, inputs)
         return result.detach()
 
-    def _gradient(self, name: str, inputs: dict[str, Tensor]) -> None:
-        # A rollout's reference may follow its state, so training differentiates by all of them.
+    def _call_on_copies(self, name: str, inputs: dict[str, Tensor]) -> Tensor:
+        """Call a function so that it cannot change the inputs of later checks."""
+        return getattr(self.problem, name)(*(value.clone() for value in inputs.values()))
+
+    def _check_result(
+        self, name: str, inputs: dict[str, Tensor], shape: Shape, variables: Sequence[Variable]
+    ) -> Tensor | None:
+        try:
+            result = self._call_on_copies(name, inputs)
+        except Exception:
+            if name in self.traces:
+                raise
+            return None  # the trace's error has said why
+        return check_tensor(f"the result of {name}()", result, shape, variables)
+
+    def _check_rows_are_independent(
+        self, name: str, first_row: dict[str, Tensor], result_in_batch: Tensor
+    ) -> None:
+        """Require that the first row gives the same result alone as it did in the batch."""
+        result_alone = self._call_on_copies(name, first_row)
+        same_shape = result_alone.shape == result_in_batch.shape
+        agrees = same_shape and result_alone.allclose(
+            result_in_batch, rtol=_BATCH_TOLERANCE, atol=_BATCH_TOLERANCE
+        )
+        if not agrees and name in self.traces:
+            raise TrainError(
+                f"{name}() mixes the rows of a batch. Reduce with dim=-1, and avoid squeeze()"
+            )
+
+    def _check_gradient(self, name: str, inputs: dict[str, Tensor]) -> None:
+        """Require a finite gradient, and no in-place write to an argument or to what it needs."""
+        # A rollout's reference may follow its state, so training differentiates by every batched
+        # argument. The function gets copies, since torch refuses in-place writes to leaves.
         leaves = {
             key: value.clone().requires_grad_(value.dim() > 0) for key, value in inputs.items()
         }
-        copies = {key: leaf.clone() for key, leaf in leaves.items()}
-        writes = Writes()
+        arguments = {key: leaf.clone() for key, leaf in leaves.items()}
+        writes = WriteRecorder()
         try:
             with blaming(f"{name}()"), writes.recording():
-                result = getattr(self.problem, name)(*copies.values())
+                result = getattr(self.problem, name)(*arguments.values())
         except TrainError as error:
-            start, _, reason = str(error).partition(": RuntimeError: ")
-            if "inplace" not in reason and "in-place" not in reason:
-                if name not in self.graphs:
-                    return  # the trace has said why
+            failed_at, _, torch_message = str(error).partition(": RuntimeError: ")
+            if "inplace" in torch_message or "in-place" in torch_message:
+                raise TrainError(
+                    f"{failed_at}: a write in place breaks the gradient. {_IN_PLACE_ADVICE}"
+                ) from None
+            if name in self.traces:
                 raise
-            raise TrainError(
-                f"{start}: a write in place breaks the gradient. {NEW_TENSOR}"
-            ) from None
-        changed = {
-            writes.line(copy): key for key, copy in copies.items() if not copy.equal(leaves[key])
-        }
-        for line, key in changed.items():
-            self.errors.append(
-                f"{line}: {name}() changes its argument {key}. Work on {key}.clone()"
-            )
+            return  # the trace's error has said why
+
+        reported_lines = self._report_changed_arguments(name, leaves, arguments, writes)
         if not result.requires_grad:
             if name in ("dynamics", "cost"):
                 raise TrainError(
                     f"{name}() has no gradient by state or control, so nothing can be learnt"
                 )
             return
-        wanted = [key for key in leaves if key in ("state", "control")]
-        found = torch.autograd.grad(
-            result.sum(), [leaves[key] for key in wanted], materialize_grads=True
+
+        keys = [key for key in leaves if key in ("state", "control")]
+        gradients = torch.autograd.grad(
+            result.sum(), [leaves[key] for key in keys], materialize_grads=True
         )
-        self.errors += [
-            f"{line}: this write in place spoils a value that the gradient of {name}() needs. "
-            f"{NEW_TENSOR}"
-            for line in writes.harmful
-            if line not in changed
-        ]
-        for key, gradient in zip(wanted, found, strict=True) if not writes.harmful else ():
-            variables = getattr(self.problem, f"{key}s")
-            checked(f"the gradient of {name}() by {key}", gradient, gradient.shape, variables)
+        for line in writes.harmful_lines:
+            if line not in reported_lines:
+                self.errors.add(
+                    f"{line}: this write in place spoils a value that the gradient of {name}() "
+                    f"needs. {_IN_PLACE_ADVICE}"
+                )
+        if writes.harmful_lines:
+            return  # the gradients were computed from overwritten values
+        for key, gradient in zip(keys, gradients, strict=True):
+            variables = self.problem.states if key == "state" else self.problem.controls
+            check_tensor(f"the gradient of {name}() by {key}", gradient, gradient.shape, variables)
+
+    def _report_changed_arguments(
+        self,
+        name: str,
+        originals: dict[str, Tensor],
+        arguments: dict[str, Tensor],
+        writes: WriteRecorder,
+    ) -> set[str]:
+        """Add an error for each line that has changed an argument, and return those lines."""
+        argument_by_line = {}
+        for key, argument in arguments.items():
+            if not argument.equal(originals[key]):
+                argument_by_line[writes.first_write_line(argument)] = key
+        for line, key in argument_by_line.items():
+            self.errors.add(f"{line}: {name}() changes its argument {key}. Work on {key}.clone()")
+        return set(argument_by_line)

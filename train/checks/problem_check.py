@@ -2,261 +2,130 @@
 
 import json
 import logging
-import math
-import sys
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from numbers import Real
-from types import CodeType, FrameType
-from typing import Any
+from contextlib import suppress
+from types import CodeType
 
 import torch
 from torch import Tensor
 
 from ..errors import TrainError
-from ..lookahead.search import settled
-from ..problem import Lookahead, Problem, Variable, bounds, defaults, draw
-from ..problem_file import blaming
+from ..problem import Problem, bounds, draw
 from ..settings import Settings
-from . import warnings
-from .function_check import BATCH, Trial, checked
-from .warnings import Slip, place
+from .declarations import check_declarations, has_valid_dt
+from .error_collector import ErrorCollector
+from .example_inputs import example_inputs
+from .function_check import FunctionChecker
+from .lookahead_check import check_lookahead
+from .source_lines import definition_prefix
+from .tensor_check import BATCH_SIZE
+from .unused_members import member_warnings, recording_calls
+from .warnings import ProblemWarning, ignored_dt, no_gradient, parameter_warnings
 
-GROUPS = {"states": 2048, "controls": 128, "references": 2048, "parameters": 1024}  # size limits
-LOOKAHEAD_LIMITS: list[tuple[str, int, float, Any]] = [
-    ("steps", 1, 1000, int),
-    ("samples", 1, 65_536, int),
-    ("decay", 0, 1, Real),
-    ("margin", 0, 0.99, Real),
-    ("caution", 0, 100, Real),
-    ("goal_share", 0, 1, Real),
-]
-MOST_ERRORS = 20  # that are shown
-SCENARIOS = 256  # enough to see a parameter that is seldom varied
+_PARAMETER_SCENARIOS = 256  # enough to see a parameter that is seldom varied
+_FALLBACK_DT = 0.01  # s; lets the dynamics be checked although the problem's own dt is invalid
+_BOUNDS_TOLERANCE = 1e-6  # how far constrain() may leave a control's bounds, in the control's unit
+
 log = logging.getLogger(__name__)
 
 
-def _variable(group: str, variable: Any) -> None:
-    if not isinstance(variable, Variable) or not (variable.name and isinstance(variable.name, str)):
-        raise TrainError(f'{group} must hold entries like Variable("name"), not {variable!r}')
-    label = f"{group}: {variable.name!r}"
-    low = variable.low
-    high = variable.high
-    if not (isinstance(variable.unit, str) and isinstance(low, Real) and isinstance(high, Real)):
-        raise TrainError(f"{label} must be given as Variable(name, unit, low, high)")
-    if not low < high:
-        raise TrainError(f"{label} has the bounds {low} to {high}, and low must be below high")
-    default = variable.default
-    if default is None:
-        if group == "parameters":
-            raise TrainError(f"{label} needs a value: Variable(name, default=...)")
-    elif not (isinstance(default, Real) and math.isfinite(default) and low <= default <= high):
-        raise TrainError(f"{label} has the default {default!r}, which is not within its bounds")
+def check(problem: Problem, settings: Settings) -> list[ProblemWarning]:
+    """Check that a problem can be trained and exported.
 
+    Args:
+        problem: The problem to check.
+        settings: The training settings, whose horizon is the length of the scenarios.
 
-def _declarations(problem: Problem, errors: list[str]) -> bool:
-    """Whether the functions can be tried, whatever it adds to `errors`."""
-    usable = True
-    if not _has_dt(problem):
-        dt = getattr(problem, "dt", None)
-        errors.append(f"dt must be the time step in seconds, above 0, not {dt!r}")
-    for group, limit in GROUPS.items():
-        variables = getattr(problem, group, ())
-        least = int(group in ("states", "controls"))
-        if not isinstance(variables, Sequence) or not least <= len(variables) <= limit:
-            errors.append(f"{group} must be a list of {least} to {limit} Variables")
-            usable = False
-            variables = ()
-        names = Counter[str]()
-        for variable in variables:
-            try:
-                _variable(group, variable)
-            except TrainError as error:
-                errors.append(str(error))
-                usable = False
-                continue
-            names[variable.name] += 1
-            if group == "controls" and not math.isfinite(variable.high - variable.low):
-                errors.append(
-                    f"{group}: {variable.name!r} needs finite bounds: "
-                    "Variable(name, unit, low, high)"
-                )
-        errors += [f"{group}: {name!r} is given twice" for name in names if names[name] > 1]
-    return usable
+    Returns:
+        The warnings. They are also logged, even if there are errors.
 
+    Raises:
+        TrainError: The problem has errors. The message lists them.
+    """
+    errors = ErrorCollector()
+    warnings: list[ProblemWarning] = []
+    called: set[CodeType] = set()
 
-def _has_dt(problem: Problem) -> bool:
-    dt = getattr(problem, "dt", None)
-    return isinstance(dt, int | float) and 0 < dt < math.inf
-
-
-def check_lookahead(problem: Problem, settings: Settings) -> None:
-    """What only lookahead uses. It can be edited after training, so export checks it too."""
-    given = getattr(problem, "lookahead", None)
-    for name, low, high, kind in LOOKAHEAD_LIMITS if isinstance(given, Lookahead) else ():
-        value = getattr(given, name)
-        if value is not None and not (isinstance(value, kind) and low <= value <= high):
-            raise TrainError(f"lookahead: {name} must be from {low} to {high:,}, not {value!r}")
-    goals = settled(problem, settings.horizon).goals
-    for goal in goals:
-        _variable("goals", goal)
-        if not math.isfinite(goal.high - goal.low):
-            raise TrainError(f"goals: {goal.name!r} needs finite bounds")
-    scenario = draw(problem, BATCH, settings.horizon, 0)
-    state = scenario.state
-    parameters = scenario.parameters
-    assert parameters is not None
-    reference = problem.reference_at(scenario, state, 0)
-    with blaming("reference_ahead()"):
-        ahead = problem.reference_ahead(state, reference, parameters)
-    checked("the result of reference_ahead()", ahead, reference.shape, problem.references)
-    if goals:
-        with blaming("ask(), which must return a state and a reference,"):
-            shown, told = problem.ask(
-                state, reference, parameters, defaults(goals).expand(BATCH, -1)
-            )
-        for name, found, wanted in (("state", shown, state), ("reference", told, reference)):
-            checked(f"the {name} from ask()", found, wanted.shape, getattr(problem, f"{name}s"))
-            if not torch.allclose(found, wanted, 1e-4, 1e-5):
-                raise TrainError(f"ask() changes the {name} when every goal is at its default")
-
-
-def _inputs(trial: Trial, settings: Settings) -> dict[str, Tensor]:
-    """Arguments from the problem's scenarios. Where it fails to give a part, a made-up one."""
-    problem = trial.problem
-    generator = torch.Generator().manual_seed(0)
-
-    def inside(variables: Sequence[Variable]) -> Tensor:
-        low, high = bounds(variables).view(2, -1)
-        low = torch.where(low.isfinite(), low, high.clamp(max=1) - 2)
-        high = torch.where(high.isfinite(), high, low + 2)
-        share = torch.rand(BATCH, len(variables), generator=generator)
-        if variables is problem.controls:
-            share[1::4] = 0.5  # where an untrained policy starts
-        return low + share * (high - low)
-
-    control = inside(problem.controls)
-    given = {
-        "state": inside(problem.states),
-        "control": control,
-        "reference": inside(problem.references),
-        "parameters": defaults(problem.parameters).repeat(BATCH, 1),
-    }
-
-    def take(key: str, what: str, value: Any, variables: Sequence[Variable]) -> None:
-        given[key] = checked(what, value, given[key].shape, variables).detach()
-
-    scenario = None
-    where = place(problem.sample)
-    with trial.noting("sample(), which must return a Scenario,", where):
-        scenario = draw(problem, BATCH, settings.horizon, 0)
-    if scenario is None:
-        return given
-    with trial.noting("sample()", where):
-        take("state", "the scenario's state", scenario.state, problem.states)
-    with trial.noting("sample()", where):
-        take("parameters", "the scenario's parameters", scenario.parameters, problem.parameters)
-    own = type(problem).reference_at is not Problem.reference_at
-    with trial.noting("reference_at()", place(problem.reference_at) if own else where):
-        for variable in problem.references if scenario.reference is None and not own else ():
-            if variable.default is None:
-                raise TrainError(
-                    f"the reference {variable.name!r} has no default, and sample() gives none. "
-                    "Return Scenario(state, reference)"
-                )
-        reference = problem.reference_at(scenario, given["state"], 0)
-        take("reference", "the reference", reference, problem.references)
-    return given
-
-
-def _success(trial: Trial, seen: dict[str, Tensor]) -> None:
-    success = trial.problem.success
-    with trial.noting("success()", place(success)):
-        found = success(*(value.clone() for value in seen.values()))
-        if found is None and type(trial.problem).success is Problem.success:
-            return
-        if not isinstance(found, Tensor) or (found.shape, found.dtype) != ((BATCH,), torch.bool):
-            kind = type(found).__name__
-            if isinstance(found, Tensor):
-                kind = f"{found.dtype} of shape {tuple(found.shape)} for a batch of {BATCH}"
-            raise TrainError(
-                f"success() must return (batch,) booleans, such as distance < 0.1, not {kind}"
-            )
-
-
-def _functions(trial: Trial, settings: Settings) -> list[Slip]:
-    problem = trial.problem
-    found = list[Slip]()
-    before = len(trial.errors)
-    given = _inputs(trial, settings)
-    sampled = len(trial.errors) == before
-    seen = {key: value for key, value in given.items() if key != "control"}
-    trial.function("features", seen, (BATCH, None))
-    control = trial.function("constrain", given, given["control"].shape, problem.controls)
-    if control is not None:
-        low, high = bounds(problem.controls).chunk(2)
-        if ((control < low - 1e-6) | (control > high + 1e-6)).any():
-            where = place(problem.constrain)
-            trial.errors.append(f"{where}constrain() moves a control out of its bounds")
-        given["control"] = control
-    timed = {**given, "dt": torch.tensor(float(problem.dt) if _has_dt(problem) else 0.01)}
-    state = trial.function("dynamics", timed, given["state"].shape, problem.states)
-    if state is not None:
-        given["state"] = state
-        with trial.noting("dynamics()"):
-            found += warnings.ignored_dt(problem, timed)
-    cost = trial.function("cost", given, (BATCH,))
-    # A cost that cannot run has its error already.
-    with suppress(Exception) if cost is None else trial.noting("cost()"):
-        found += warnings.no_gradient(problem, given)
-    _success(trial, seen)
-    if sampled:
-        with trial.noting("lookahead"):
-            check_lookahead(problem, settings)
-        with trial.noting("sample()", place(problem.sample)):
-            drawn = draw(problem, SCENARIOS, settings.horizon, 0).parameters
-            assert drawn is not None
-            found += warnings.parameters(problem, drawn, trial.graphs)
-    return found
-
-
-@contextmanager
-def _calls(called: set[CodeType]) -> Iterator[None]:
-    """Note each Python function that runs, unless a debugger or profiler is at work."""
-
-    def note(frame: FrameType, event: str, _: Any) -> None:
-        called.add(frame.f_code)
-
-    if sys.gettrace() is not None:
-        yield
-        return
-    sys.settrace(note)
-    try:
-        yield
-    finally:
-        sys.settrace(None)
-
-
-def check(problem: Problem, settings: Settings) -> list[Slip]:
-    """Log and return the warnings. If there are errors, raise one that lists them all."""
-    trial = Trial(problem)
-    found = list[Slip]()
-    called = set[CodeType]()
-    usable = _declarations(problem, trial.errors)
-    with trial.noting("writing options and details as JSON"):
+    can_run_functions = check_declarations(problem, errors)
+    with errors.catching("writing options and details as JSON"):
         json.dumps([dict(problem.options), dict(problem.details)])
-    if usable:
-        with _calls(called):
-            found += _functions(trial, settings)
-    found += warnings.members(problem, called)
-    for slip in found:
-        log.warning("Warning: %s", slip.text)
-    errors = trial.errors
-    if len(errors) > 1:
-        lines = [f"{number}. {text}" for number, text in enumerate(errors[:MOST_ERRORS], 1)]
-        lines += [f"and {len(errors) - MOST_ERRORS} more"] * (len(errors) > MOST_ERRORS)
-        raise TrainError("\n  ".join([f"the problem has {len(errors)} faults:", *lines]))
-    if errors:
-        raise TrainError(errors[0])
-    return found
+    if can_run_functions:
+        with recording_calls(called):
+            warnings += _check_functions(problem, settings, errors)
+    warnings += member_warnings(problem, called)
+
+    for warning in warnings:
+        log.warning("Warning: %s", warning.text)
+    errors.raise_if_any()
+    return warnings
+
+
+def _check_functions(
+    problem: Problem, settings: Settings, errors: ErrorCollector
+) -> list[ProblemWarning]:
+    """Run the functions in the order of a control step, each on the results of those before it."""
+    warnings: list[ProblemWarning] = []
+    earlier_error_count = len(errors.messages)
+    inputs = example_inputs(problem, settings.horizon, errors)
+    scenarios_are_valid = len(errors.messages) == earlier_error_count
+    checker = FunctionChecker(problem, errors)
+
+    observation = {name: value for name, value in inputs.items() if name != "control"}
+    checker.check("features", observation, (BATCH_SIZE, None))
+
+    control = checker.check("constrain", inputs, inputs["control"].shape, problem.controls)
+    if control is not None:
+        _check_control_bounds(problem, control, errors)
+        inputs["control"] = control
+
+    dt = float(problem.dt) if has_valid_dt(problem) else _FALLBACK_DT
+    dynamics_inputs = {**inputs, "dt": torch.tensor(dt)}
+    next_state = checker.check("dynamics", dynamics_inputs, inputs["state"].shape, problem.states)
+    if next_state is not None:
+        inputs["state"] = next_state
+        with errors.catching("dynamics()"):
+            warnings += ignored_dt(problem, dynamics_inputs)
+
+    cost = checker.check("cost", inputs, (BATCH_SIZE,))
+    # A cost that has failed has its error already, but may still give useful warnings.
+    cost_error_handler = suppress(Exception) if cost is None else errors.catching("cost()")
+    with cost_error_handler:
+        warnings += no_gradient(problem, inputs)
+
+    with errors.catching("success()", definition_prefix(problem.success)):
+        _check_success(problem, observation)
+
+    if scenarios_are_valid:
+        with errors.catching("lookahead"):
+            check_lookahead(problem, settings)
+        with errors.catching("sample()", definition_prefix(problem.sample)):
+            scenario = draw(problem, _PARAMETER_SCENARIOS, settings.horizon, seed=0)
+            assert scenario.parameters is not None
+            warnings += parameter_warnings(problem, scenario.parameters, checker.traces)
+    return warnings
+
+
+def _check_control_bounds(problem: Problem, control: Tensor, errors: ErrorCollector) -> None:
+    """Add an error if the (batch, controls) result of constrain() is outside the bounds."""
+    low, high = bounds(problem.controls).chunk(2)
+    too_low = control < low - _BOUNDS_TOLERANCE
+    too_high = control > high + _BOUNDS_TOLERANCE
+    if (too_low | too_high).any():
+        location = definition_prefix(problem.constrain)
+        errors.add(f"{location}constrain() moves a control out of its bounds")
+
+
+def _check_success(problem: Problem, observation: dict[str, Tensor]) -> None:
+    """Require that success(), if the problem defines it, returns one boolean for each row."""
+    result = problem.success(*(value.clone() for value in observation.values()))
+    is_inherited = type(problem).success is Problem.success
+    if result is None and is_inherited:
+        return
+    if not isinstance(result, Tensor):
+        actual = type(result).__name__
+    elif result.shape != (BATCH_SIZE,) or result.dtype != torch.bool:
+        actual = f"{result.dtype} of shape {tuple(result.shape)} for a batch of {BATCH_SIZE}"
+    else:
+        return
+    raise TrainError(
+        f"success() must return (batch,) booleans, such as distance < 0.1, not {actual}"
+    )

@@ -1,190 +1,163 @@
-"""Things that a problem may do, and that are more often a mistake."""
+"""Warnings about a problem's cost, dynamics and parameters.
 
-import difflib
-import inspect
+Each is about something that a problem may do, but that is more often a mistake. The warnings are
+returned, and it is for the caller to log them.
+"""
+
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from types import CodeType, FunctionType
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..lowering.graph import Node, needed
-from ..problem import Problem, defaults, draw
+from ..problem import Problem, Variable, defaults, draw
 from ..settings import Settings
-from .flat_terms import flat_terms
+from .flat_terms import FlatTerm, find_flat_terms
+from .source_lines import definition_prefix
 
-MEMBERS = {*dir(Problem), *Problem.__annotations__, "lookahead", "success"}
-MOST_NAMED = 6  # parameters in one message
-SMOOTH = {
+_MAX_NAMES_SHOWN = 6  # parameters in one message
+_DEFAULT_SCENARIO_COUNT = 32  # whose starts the cost is tried at, if no inputs are given
+# By the cause of a flat term: how a message names it, and what it advises.
+_CAUSE_DESCRIPTIONS = {
+    "comparison": "a comparison",
+    "table": "a table's nearest cell",
+}
+_SMOOTHING_ADVICE = {
     "comparison": "Write a penalty that grows with the depth and starts a little early, such as "
     "100 * torch.relu(radius + margin - distance) ** 2, or add one beside it",
     "table": "Leave out interpolate=False, and blur a map of sharp edges so that it has slopes",
     "sign": "Write torch.tanh(x / width) for sign(x)",
 }
+_ROUNDING_ADVICE = "Use the value itself, not rounded, or an interpolated Table"
+
 log = logging.getLogger(__name__)
 
 
-class Slip(NamedTuple):
-    """A warning of `check`."""
+class ProblemWarning(NamedTuple):
+    """A likely mistake in a problem, which does not stop it from being trained."""
 
-    # no_gradient, unseen_parameter, unvaried_parameter, uncalled_method, misspelt or ignores_dt
-    kind: str
-    text: str
-
-
-def _function(member: Any) -> FunctionType | None:
-    """What a method, static method or decorated method runs."""
-    found = inspect.unwrap(getattr(member, "__func__", member)) if member is not None else None
-    return found if isinstance(found, FunctionType) else None
-
-
-def place(member: Any) -> str:
-    """Where a method is defined, as the start of a message."""
-    function = _function(member)
-    code = function.__code__ if function else None
-    return f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
-
-
-def _mentions(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _mentions(constant)
-        else:  # a name for getattr
-            texts = constant if isinstance(constant, tuple) else (constant,)
-            yield from (text for text in texts if isinstance(text, str))
-
-
-def _uncalled(problem: Problem, called: set[CodeType]) -> dict[str, FunctionType]:
-    """The methods that did not run, and that no function which training uses mentions."""
-    methods: list[tuple[str, FunctionType]] = []
-    for owner in type(problem).__mro__:
-        if owner is not Problem and not owner.__module__.startswith("torch."):
-            for name, member in vars(owner).items():
-                if isinstance(member, property):
-                    name = "__property__"
-                    member = member.fget
-                if function := _function(member):
-                    methods.append((name, function))
-    pending = [
-        function
-        for name, function in methods
-        if name in MEMBERS or name.startswith("__") or function.__code__ in called
+    kind: Literal[
+        "no_gradient",
+        "ignores_dt",
+        "unvaried_parameter",
+        "unseen_parameter",
+        "uncalled_method",
+        "misspelt",
     ]
-    reached = set()
-    while pending:
-        function = pending.pop()
-        if function not in reached:
-            reached.add(function)
-            names = set(_mentions(function.__code__))
-            pending += [method for name, method in methods if name in names]
-            beside = (function.__globals__.get(name) for name in names)
-            pending += [
-                other
-                for other in beside
-                if isinstance(other, FunctionType) and other.__module__ == function.__module__
-            ]
-    return {name: function for name, function in methods if function not in reached}
+    text: str  # the whole message, which starts with the file and line where those are known
 
 
-def members(problem: Problem, called: set[CodeType]) -> Iterator[Slip]:
-    """Misspelt members, and methods that nothing calls. `called` is what was seen to run."""
-    inherited = [
-        name
-        for name in sorted(MEMBERS)
-        if not name.startswith("_")
-        and name not in vars(problem)
-        and getattr(type(problem), name, None) is getattr(Problem, name, None)
-    ]
-    uncalled = _uncalled(problem, called)
-    for name in sorted(set(dir(problem)) - MEMBERS):
-        member = inspect.getattr_static(problem, name, None)
-        meant = difflib.get_close_matches(name, inherited, 1, 0.85)
-        in_use = name not in uncalled and _function(member)
-        if meant and not name.startswith("_") and not in_use:
-            text = f"{name} is not a member of Problem. Did you mean {meant[0]}?"
-            yield Slip("misspelt", place(member) + text)
-        elif name in uncalled:
-            cure = "Call it from one of the Problem's own methods, if it is meant to count"
-            if "terminal" in name or "final" in name:
-                cure = "There is no terminal cost: add it to cost(), which counts at every step"
-            elif "cost" in name or "reward" in name:
-                cure = "Only cost() counts: give it that name, or call it from there"
-            yield Slip("uncalled_method", f"{place(member)}nothing calls {name}(). {cure}")
+def no_gradient(problem: Problem, inputs: dict[str, Tensor] | None = None) -> list[ProblemWarning]:
+    """Warn of each term of the cost that changes only in steps, and so has no gradient.
 
-
-def no_gradient(problem: Problem, inputs: dict[str, Tensor] | None = None) -> list[Slip]:
-    """The cost's flat terms, at `inputs` or else at the starts of a few scenarios. Logs nothing."""
+    Args:
+        problem: The problem whose cost is examined.
+        inputs: The cost's arguments in order, by name, each (batch, entries). By default they are
+            the starts of a few scenarios, with the default controls.
+    """
     if inputs is None:
-        scenario = draw(problem, 32, Settings().horizon, 0)
-        assert scenario.parameters is not None
-        inputs = {
-            "state": scenario.state,
-            "control": defaults(problem.controls).expand(len(scenario.state), -1),
-            "reference": problem.reference_at(scenario, scenario.state, 0),
-            "parameters": scenario.parameters,
-        }
-    return list(_flat(problem, inputs))
+        inputs = _scenario_starts(problem)
+    return [_flat_term_warning(term) for term in find_flat_terms(problem.cost, inputs)]
 
 
-def _flat(problem: Problem, inputs: dict[str, Tensor]) -> Iterator[Slip]:
-    for term in flat_terms(problem.cost, inputs):
-        cause = {"comparison": "a comparison", "table": "a table's nearest cell"}.get(term.cause)
-        used = f" (used at {term.used})" if term.used not in ("", term.line) else ""
-        cure = SMOOTH.get(term.cause, "Use the value itself, not rounded, or an interpolated Table")
-        yield Slip(
-            "no_gradient",
-            f"{term.line}: a cost term made from {cause or term.cause}{used} has no gradient. "
-            f"Lookahead honours it, but training cannot. {cure}",
-        )
+def _scenario_starts(problem: Problem) -> dict[str, Tensor]:
+    scenario = draw(problem, _DEFAULT_SCENARIO_COUNT, Settings().horizon, seed=0)
+    assert scenario.parameters is not None
+    return {
+        "state": scenario.state,
+        "control": defaults(problem.controls).expand(len(scenario.state), -1),
+        "reference": problem.reference_at(scenario, scenario.state, 0),
+        "parameters": scenario.parameters,
+    }
 
 
-def ignored_dt(problem: Problem, timed: dict[str, Tensor]) -> Iterator[Slip]:
-    whole, half = (
-        problem.dynamics(*(value.clone() for value in inputs.values()))
-        for inputs in (timed, {**timed, "dt": timed["dt"] / 2})
+def _flat_term_warning(term: FlatTerm) -> ProblemWarning:
+    cause = _CAUSE_DESCRIPTIONS.get(term.cause, term.cause)
+    used_elsewhere = term.use_line not in ("", term.line)
+    if used_elsewhere:
+        cause += f" (used at {term.use_line})"
+    advice = _SMOOTHING_ADVICE.get(term.cause, _ROUNDING_ADVICE)
+    return ProblemWarning(
+        "no_gradient",
+        f"{term.line}: a cost term made from {cause} has no gradient. "
+        f"Lookahead honours it, but training cannot. {advice}",
     )
-    if torch.equal(whole, half):
-        text = "dynamics() ignores its argument dt, and so will the controller's predict()"
-        yield Slip("ignores_dt", f"{place(problem.dynamics)}{text}. Use dt, not a constant")
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(map(repr, names[:MOST_NAMED])) + more
+def ignored_dt(problem: Problem, inputs: dict[str, Tensor]) -> Iterator[ProblemWarning]:
+    """Warn if halving `dt` changes nothing. `inputs` holds the arguments of `dynamics` in order."""
+
+    def next_state(dt: Tensor) -> Tensor:
+        arguments = {**inputs, "dt": dt}
+        return problem.dynamics(*(value.clone() for value in arguments.values()))
+
+    after_whole_step = next_state(inputs["dt"])
+    after_half_step = next_state(inputs["dt"] / 2)
+    if torch.equal(after_whole_step, after_half_step):
+        yield ProblemWarning(
+            "ignores_dt",
+            f"{definition_prefix(problem.dynamics)}dynamics() ignores its argument dt, and so "
+            "will the controller's predict(). Use dt, not a constant",
+        )
 
 
-def parameters(
-    problem: Problem, drawn: Tensor, graphs: Mapping[str, Sequence[Node]]
-) -> Iterator[Slip]:
-    """`drawn` is (scenarios, parameters), and `graphs` holds each function that could be traced."""
-    varied = (drawn != drawn[:1]).any(0).tolist()
-    ranged = [bool(v.trained and v.trained[0] < v.trained[1]) for v in problem.parameters]
-    for variable, has_range, varies in zip(problem.parameters, ranged, varied, strict=True):
-        if has_range and not varies:
-            yield Slip(
+def parameter_warnings(
+    problem: Problem, sampled_parameters: Tensor, traces: Mapping[str, Sequence[Node]]
+) -> Iterator[ProblemWarning]:
+    """Warn of parameters that training should vary but does not, or that the network cannot see.
+
+    A fixed parameter that the network does not see is no mistake, and is only noted in the log.
+
+    Args:
+        problem: The problem whose parameters are examined.
+        sampled_parameters: The values in many scenarios, (scenarios, parameters).
+        traces: The scalar expressions of each function that could be traced, by its name.
+    """
+    is_varied = (sampled_parameters != sampled_parameters[:1]).any(0).tolist()
+    has_range = [_has_trained_range(variable) for variable in problem.parameters]
+    for variable, ranged, varied in zip(problem.parameters, has_range, is_varied, strict=True):
+        if ranged and not varied:
+            yield ProblemWarning(
                 "unvaried_parameter",
-                f"{place(problem.sample)}{variable.name!r} has a trained range, but sample() never "
-                "varies it. Return Scenario(state, parameters=...), drawn from that range",
+                f"{definition_prefix(problem.sample)}{variable.name!r} has a trained range, but "
+                "sample() never varies it. Return Scenario(state, parameters=...), drawn from "
+                "that range",
             )
-    if "features" not in graphs:
+    if "features" not in traces:
         return
-    seen = {node.position for node in needed(graphs["features"]) if node.array == "parameters"}
-    unseen = list[str]()
-    fixed = list[str]()
+
+    feature_nodes = needed(traces["features"])
+    seen_indices = {node.position for node in feature_nodes if node.array == "parameters"}
+    unseen_varying = []
+    unseen_fixed = []
     for index, variable in enumerate(problem.parameters):
-        if index not in seen:
-            (unseen if varied[index] or ranged[index] else fixed).append(variable.name)
-    if unseen:
-        yield Slip(
+        if index in seen_indices:
+            continue
+        if is_varied[index] or has_range[index]:
+            unseen_varying.append(variable.name)
+        else:
+            unseen_fixed.append(variable.name)
+    if unseen_varying:
+        yield ProblemWarning(
             "unseen_parameter",
-            f"{place(problem.features)}features() leaves out {_listed(unseen)}, which training is "
-            "meant to vary, so the network cannot adapt to it. Add its column of `parameters` to "
-            "the features, unless one policy is to serve for every value",
+            f"{definition_prefix(problem.features)}features() leaves out "
+            f"{_format_names(unseen_varying)}, which training is meant to vary, so the network "
+            "cannot adapt to it. Add its column of `parameters` to the features, unless one "
+            "policy is to serve for every value",
         )
-    if fixed:
-        log.info(
-            "Note: the network does not see %s. Only lookahead follows a change.", _listed(fixed)
-        )
+    if unseen_fixed:
+        names = _format_names(unseen_fixed)
+        log.info("Note: the network does not see %s. Only lookahead follows a change.", names)
+
+
+def _has_trained_range(variable: Variable) -> bool:
+    return bool(variable.trained and variable.trained[0] < variable.trained[1])
+
+
+def _format_names(names: Sequence[str]) -> str:
+    text = ", ".join(map(repr, names[:_MAX_NAMES_SHOWN]))
+    if len(names) > _MAX_NAMES_SHOWN:
+        text += f" and {len(names) - _MAX_NAMES_SHOWN} more"
+    return text

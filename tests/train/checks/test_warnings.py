@@ -21,7 +21,7 @@ class Sound(Slider):
     parameters = [Variable("mass", "kg", 0.1, default=1)]
 
 
-def slips(kind=Sound, **changes):
+def warnings_of(kind=Sound, **changes):
     problem = type("Changed", (kind,), changes)()
     return check(problem, settings_of(problem))
 
@@ -31,12 +31,12 @@ def with_term(term):
         x, v = state.unbind(-1)
         return x**2 + term(x, v, reference[:, 0])
 
-    return slips(cost=cost)
+    return warnings_of(cost=cost)
 
 
 def line(function, text=""):
     lines, first = inspect.getsourcelines(function)
-    return f"test_slips.py, line {first + next(i for i, s in enumerate(lines) if text in s)}:"
+    return f"test_warnings.py, line {first + next(i for i, s in enumerate(lines) if text in s)}:"
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,10 @@ def line(function, text=""):
     ],
 )
 def test_a_term_with_no_gradient_is_found_at_its_line(term, caplog):
-    (slip,) = with_term(term)
-    assert slip.kind == "no_gradient" and line(term) in slip.text and slip.text in caplog.text
+    (warning,) = with_term(term)
+    assert (
+        warning.kind == "no_gradient" and line(term) in warning.text and warning.text in caplog.text
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_a_term_with_no_gradient_is_found_at_its_line(term, caplog):
         lambda x, v, goal: MAP.at(x) + MAP.at(goal, interpolate=False),
     ],
 )
-def test_gates_and_wrapped_angles_are_no_slip(term):
+def test_gates_and_wrapped_angles_give_no_warning(term):
     assert with_term(term) == []
 
 
@@ -129,11 +131,11 @@ class Broken(Careless):
 
 
 def test_warnings_come_with_their_kind_and_line():
-    found = {slip.kind: slip.text for slip in slips(Careless)}
-    assert len(slips(Careless)) == len(found) == 3
+    found = {warning.kind: warning.text for warning in warnings_of(Careless)}
+    assert len(warnings_of(Careless)) == len(found) == 3
     assert line(Careless.cost, "hit =") in found["no_gradient"]
     assert line(Careless.cost, "100 *") in found["no_gradient"]
-    assert [slip.text for slip in no_gradient(Careless())] == [found["no_gradient"]]
+    assert [warning.text for warning in no_gradient(Careless())] == [found["no_gradient"]]
     assert no_gradient(Sound()) == []
     assert line(Careless.features) in found["unseen_parameter"]
     assert "'mass'" in found["unseen_parameter"]
@@ -142,7 +144,7 @@ def test_warnings_come_with_their_kind_and_line():
 
 def test_all_errors_and_warnings_come_in_one_run(caplog):
     with pytest.raises(TrainError, match="4 faults") as raised:
-        slips(Broken)
+        warnings_of(Broken)
     for text in (
         "dt must be",
         line(Broken.dynamics, "after[:, 1] ="),
@@ -165,12 +167,12 @@ def test_writes_in_place():
         return after.relu_()
 
     with pytest.raises(TrainError, match=f"{line(unbound, 'v +=')}.*x = x \\+ y"):
-        slips(dynamics=unbound)
-    assert slips(dynamics=harmless) == []
+        warnings_of(dynamics=unbound)
+    assert warnings_of(dynamics=harmless) == []
 
 
 def test_a_cost_under_another_name_is_pointed_out(caplog):
     with pytest.raises(TrainError, match="must define cost"):
-        slips(cost=Slider.__base__.cost, running_cost=Slider.cost)
-    slips(running_cost=lambda self, state: state)
+        warnings_of(cost=Slider.__base__.cost, running_cost=Slider.cost)
+    warnings_of(running_cost=lambda self, state: state)
     assert "nothing calls running_cost()" in caplog.text
