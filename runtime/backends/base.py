@@ -1,118 +1,125 @@
-"""What a backend provides."""
+"""The interface between a `Controller` and a backend, and a base class for writing a backend."""
 
 import logging
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
-from ..errors import BackendError
 from ..packed_inputs import Inputs
 from ..status import Status
 from ..warn_once import Once
+from .cpu_model import CpuModel
 from .native.lookahead import Lookahead
 from .native.table_inputs import Tables
 
-OUTSIDE = 64  # added to a status: the features are unlike those of training
+# Added to a step's status code when the network's features are outside their training range. It is
+# larger than any Status, so the two can be told apart again.
+OUTSIDE = 64
+
 log = logging.getLogger(__name__)
 
 
 class Backend(Protocol):
-    """`run` reads the packed `inputs`, fills `control` and returns a status. It never raises."""
+    """What a controller needs from a backend.
+
+    For each step the controller writes to `inputs`, calls `run` and reads `control`.
+    """
 
     name: str
-    inputs: np.ndarray
-    control: np.ndarray
-    tables: Tables | None  # if they can be replaced
-    lookahead: Lookahead | None  # if `run` looks ahead
+    inputs: np.ndarray  # float32: state, reference, parameters, control bounds and temperature
+    control: np.ndarray  # (controls,) float32
+    tables: Tables | None  # None unless the problem's tables can be replaced
+    lookahead: Lookahead | None  # None unless `run` scores its samples by rollouts
 
     @property
-    def run(self) -> Callable[[], int]: ...
+    def run(self) -> Callable[[], int]:
+        """A function that computes one step and returns its status code. It never raises."""
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        """Rows of packed inputs, control and time step, to rows of next state and stage cost."""
+        """Map rows of packed inputs, control and time step to rows of next state and stage cost."""
 
-    def reset(self) -> None: ...
+    def reset(self) -> None:
+        """Restart the noise, and forget whatever earlier steps left behind."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Free the backend's resources."""
 
 
 @runtime_checkable
-class Watchable(Protocol):
-    """A backend that runs the bundle's network, and can tell what that sees."""
+class FeatureSource(Protocol):
+    """A backend that can report the features, which are what the policy network is given."""
 
-    run_watched: Callable[[], int] | None  # `run` that adds OUTSIDE, if that costs it nothing
+    # Like `run`, but it adds OUTSIDE to the status if a feature is outside its training range. It
+    # is None unless the backend can make that check at no extra cost.
+    run_with_range_check: Callable[[], int] | None
 
     def feature_reader(self) -> Callable[[], np.ndarray]:
-        """A function that gives the features of `inputs`. Needs a bundle with `ranges`."""
+        """Return a function that gives the features of the current `inputs`.
+
+        The bundle's manifest must have `ranges`.
+        """
 
 
 class Guarded:
-    """For backends whose step is not C: the checks that the generated C makes for itself."""
+    """The base class of the backends whose step is not the generated C.
+
+    A subclass provides `solve`, `reset` and `close`. This class guards `solve` with the checks
+    that the C makes for itself: after an exception, a bad input or a result that is not finite,
+    `run` gives the safe control and a status that says why.
+
+    Attributes:
+        inputs: The packed inputs.
+        named: Views of the parts of `inputs`, by name.
+        control: The result of the last step.
+    """
 
     name: str
     tables: Tables | None = None
     lookahead: Lookahead | None = None
-    run_watched: Callable[[], int] | None = None
+    run_with_range_check: Callable[[], int] | None = None
 
     def __init__(self, bundle: Bundle) -> None:
         self.inputs = default_inputs(bundle.manifest)
         self.named = Inputs(bundle.manifest, self.inputs)
-        self._safe = np.array([entry["default"] for entry in bundle.manifest["controls"]])
-        self.control = self._safe.astype(np.float32)
-        self._once = Once(log)
-        self._bundle = bundle
-
-    @cached_property
-    def _model(self) -> Backend:
-        from . import first_available
-
-        return first_available(self._bundle, ("native", "onnxruntime"), 0, 1)
-
-    def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        """On the CPU: a few rows of dynamics take less time than the trip to a GPU."""
-        self._model.predict(rows, results)
-
-    def feature_reader(self) -> Callable[[], np.ndarray]:
-        """On the CPU: by onnxruntime, which starts at once, or else by the bundle's C."""
-        from .onnx.cpu import cpu_session
-
-        try:
-            session = cpu_session(self._bundle.read("features.onnx"))
-        except BackendError:
-            model = self._model
-            assert isinstance(model, Watchable)
-            read = model.feature_reader()
-            inputs = self.inputs
-
-            def features() -> np.ndarray:
-                model.inputs[:] = inputs
-                return read()
-
-            return features
-        feed = {"inputs": self.inputs[None]}
-        return lambda: session.run(None, feed)[0]
+        defaults = [control["default"] for control in bundle.manifest["controls"]]
+        self._safe_control = np.array(defaults)
+        self.control = self._safe_control.astype(np.float32)
+        self._cpu_model = CpuModel(bundle)
+        self._logged_errors = Once(log)
 
     def solve(self) -> np.ndarray:
-        """The control, then the lowest cost. Called at every step, so that the noise moves on."""
+        """Compute one step from `inputs`, and return the control followed by the lowest cost.
+
+        It is called even for bad inputs, so that the noise advances alike on every backend.
+        """
         raise NotImplementedError
 
     def run(self) -> int:
+        """Compute one step into `control`, and return its status."""
         try:
             result = self.solve()
         except Exception as error:  # a control loop needs a command, whatever went wrong
-            if self._once.is_new(type(error).__name__):
+            if self._logged_errors.is_new(type(error).__name__):
                 log.error("The %s backend failed: %s", self.name, error)
-            status = Status.BACKEND_ERROR
-        else:
-            if not np.isfinite(self.inputs).all():
-                status = Status.BAD_INPUT
-            elif not np.isfinite(result).all():
-                status = Status.NO_FINITE_COST
-            else:
-                self.control[:] = result[:-1]
-                return Status.OK
-        self.control[:] = np.clip(self._safe, self.named.low, self.named.high)
+            return self._fail(Status.BACKEND_ERROR)
+        if not np.isfinite(self.inputs).all():
+            return self._fail(Status.BAD_INPUT)
+        if not np.isfinite(result).all():
+            return self._fail(Status.NO_FINITE_COST)
+        self.control[:] = result[:-1]
+        return Status.OK
+
+    def _fail(self, status: Status) -> Status:
+        """Set the safe control, within the current bounds, and pass the status on."""
+        self.control[:] = np.clip(self._safe_control, self.named.low, self.named.high)
         return status
+
+    def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
+        """Evaluate the dynamics on the CPU: a few rows take less time than the trip to a GPU."""
+        self._cpu_model.predict(rows, results)
+
+    def feature_reader(self) -> Callable[[], np.ndarray]:
+        """Return a function that computes the features of the current `inputs`, on the CPU."""
+        return self._cpu_model.feature_reader(self.inputs)

@@ -1,36 +1,45 @@
-"""The inputs and answers that torch recorded at export."""
+"""The test vectors in a bundle: inputs, with the answers that torch gave for them at export."""
 
 import io
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..bundle import Bundle
+from ..bundle import Bundle, control_ranges
 from ..status import Status
+from .base import Backend
 
-if TYPE_CHECKING:
-    from .base import Backend
+RECORDED_SEED = 0  # of the noise with which the answers were recorded
 
 
 def vectors(bundle: Bundle) -> dict[str, np.ndarray]:
-    with np.load(io.BytesIO(bundle.read("vectors.npz")), allow_pickle=False) as stored:
-        return dict(stored)
+    """Return the arrays of the bundle's vectors.npz, by name.
 
-
-def largest_error(bundle: Bundle, backend: "Backend", recorded: Mapping[str, np.ndarray]) -> float:
-    """As a share of a control's range, or infinite if a step fails.
-
-    The backend must be fresh, with seed 0 and the bundle's samples. It is left as it was.
+    "inputs" has the packed inputs of successive steps, one in each row. "controls" has torch's
+    control for each, and "states" the state that this control leads to after half a time step. The
+    names that start with "lookahead_" hold the recordings of lookahead, if there are any.
     """
-    ranges = [control["high"] - control["low"] for control in bundle.manifest["controls"]]
-    before = backend.inputs.copy()
-    error = 0.0
+    with np.load(io.BytesIO(bundle.read("vectors.npz")), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def largest_error(bundle: Bundle, backend: Backend, recorded: Mapping[str, np.ndarray]) -> float:
+    """Run the backend on the recorded inputs, and return its largest error in any control.
+
+    The error is a share of that control's range. It is infinite if a step fails. The backend must
+    be fresh, with `RECORDED_SEED` and the bundle's number of samples, and it is left as it was.
+    """
+    ranges = control_ranges(bundle.manifest)
+    original_inputs = backend.inputs.copy()
+    largest = 0.0
     for inputs, expected in zip(recorded["inputs"], recorded["controls"], strict=True):
         backend.inputs[:] = inputs
-        error = error if backend.run() == Status.OK else math.inf
-        error = float(np.max(np.abs(backend.control - expected) / ranges, initial=error))
-    backend.inputs[:] = before
+        status = backend.run()
+        if status != Status.OK:
+            largest = math.inf
+        errors = np.abs(backend.control - expected) / ranges
+        largest = float(np.max(errors, initial=largest))
+    backend.inputs[:] = original_inputs
     backend.reset()
-    return error
+    return largest

@@ -1,4 +1,11 @@
-"""What the GPU backends share, so that a GPU that stalls cannot stop their caller."""
+"""The base class of the GPU backends, which keeps a stalled GPU from stopping the control loop.
+
+A step waits for the GPU only until a deadline. The work that was sent may still be running after
+that, so two rules hold until it is seen to end:
+
+- No new step starts, and nothing that the unfinished one uses is written to.
+- No backend frees GPU memory, because freeing waits for the whole GPU.
+"""
 
 import atexit
 import ctypes
@@ -8,71 +15,94 @@ from ...bundle import Bundle
 from ...errors import BackendError
 from ..base import Guarded
 
-DEADLINE = 0.05  # s: far beyond a healthy step, and under three ticks at 50 Hz
-STARTING = 30.0  # s for each run at load, where the first allocates and loads kernels
-SHORTEST, LONGEST = 1e-4, 3600.0  # s
+DEADLINE = 0.05  # s by default: far beyond a healthy step, and under three ticks at 50 Hz
+STARTUP_DEADLINE = 30.0  # s for each run at load, where the first allocates and loads kernels
+MIN_DEADLINE = 1e-4  # s: the shortest that a user may ask for
+MAX_DEADLINE = 3600.0  # s: the longest
 
-# Freeing GPU memory waits for the whole GPU, so nothing may free these. The set's extra reference
-# keeps even the interpreter's shutdown from doing so.
-_kept: set["OnGpu"] = set()
-ctypes.pythonapi.Py_IncRef(ctypes.py_object(_kept))
-_open: "WeakSet[OnGpu]" = WeakSet()
+# The backends that have not been closed.
+_open_backends: "WeakSet[GpuBackend]" = WeakSet()
+# The backends that the garbage collector must not free: those with unfinished work, and those that
+# were closed during a stall. The extra reference to the set protects them even while the
+# interpreter shuts down.
+_kept_alive: set["GpuBackend"] = set()
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(_kept_alive))
 
 
 class StalledError(BackendError):
-    """Its own type, since a backend logs each type of error once."""
+    """The GPU has not answered in time.
+
+    It has a type of its own because a backend logs each type of error once.
+    """
 
 
-def _stalled() -> bool:
-    return any(backend.busy() for backend in (*_kept, *_open) if backend.unfinished)
+class GpuBackend(Guarded):
+    """A backend that has at most one step on the GPU at a time.
 
+    A subclass calls `begin_work` before it writes to anything that the GPU reads, and `end_work`
+    once the GPU has answered. It provides `solve`, `is_busy`, `reset` and `free`.
 
-@atexit.register
-def _keep_all_if_stalled() -> None:
-    if _stalled():
-        _kept.update(_open)
-
-
-class OnGpu(Guarded):
-    """At most one step is on the GPU. Until that ends, nothing that it uses is written or freed."""
+    Attributes:
+        deadline: The longest that a step waits for the GPU, in seconds.
+        has_unfinished_work: Work was sent to the GPU, and its end has not been seen.
+    """
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__(bundle)
-        self.deadline = STARTING
-        self.unfinished = False  # work was sent, and its end has not been seen
-        _open.add(self)
+        self.deadline = STARTUP_DEADLINE
+        self.has_unfinished_work = False
+        _open_backends.add(self)
 
-    def busy(self) -> bool:
-        """Whether unfinished work still runs. It neither waits nor raises."""
+    def is_busy(self) -> bool:
+        """Whether the unfinished work is still running. This neither waits nor raises."""
         raise NotImplementedError
 
     def reset(self) -> None:
+        """Restart the noise, without calling the GPU."""
         raise NotImplementedError
 
     def free(self) -> None:
+        """Free the GPU's resources. This is called only while no backend is stalled."""
         raise NotImplementedError
 
-    def begin(self) -> None:
-        """Call before a step writes anything. Raises while an earlier one still runs."""
-        if self.unfinished and self.busy():
+    def begin_work(self) -> None:
+        """Record that work is about to be sent. Raises while earlier work is still running."""
+        if self.has_unfinished_work and self.is_busy():
             raise StalledError("the GPU is still busy with an earlier step", broken=True)
-        self.unfinished = True
-        _kept.add(self)
+        self.has_unfinished_work = True
+        _kept_alive.add(self)
 
-    def end(self) -> None:
-        self.unfinished = False
-        _kept.discard(self)
+    def end_work(self) -> None:
+        """Record that the GPU has finished."""
+        self.has_unfinished_work = False
+        _kept_alive.discard(self)
 
-    def late(self) -> StalledError:
+    def deadline_error(self) -> StalledError:
+        """Return the error for a step that has waited for the whole deadline."""
         return StalledError(
             f"the GPU did not answer within the deadline of {self.deadline:g} s", broken=True
         )
 
     def close(self) -> None:
-        _open.discard(self)
-        _kept.add(self)
-        if not _stalled():
-            # With any that were closed during a stall that is now over.
-            for backend in _kept.difference(_open):
-                backend.end()
-                backend.free()
+        """Free this backend. During a stall, leave that to the first `close` after it."""
+        _open_backends.discard(self)
+        _kept_alive.add(self)
+        if _any_stalled():
+            return
+        closed_backends = _kept_alive.difference(_open_backends)
+        for backend in closed_backends:
+            backend.end_work()
+            backend.free()
+
+
+def _any_stalled() -> bool:
+    """Whether any backend of this process, open or closed, still has work running on the GPU."""
+    backends = (*_kept_alive, *_open_backends)
+    return any(backend.has_unfinished_work and backend.is_busy() for backend in backends)
+
+
+@atexit.register
+def _keep_all_alive_if_stalled() -> None:
+    """Let the process end during a stall, by keeping Python's shutdown from freeing anything."""
+    if _any_stalled():
+        _kept_alive.update(_open_backends)

@@ -1,49 +1,73 @@
-"""A thread for calls that may never return."""
+"""A thread for calls that may never return, so that their caller can stop waiting."""
 
 import threading
 import weakref
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 
-def _serve(calls: SimpleQueue[Any], answers: SimpleQueue[Any]) -> None:
-    while (call := calls.get()) is not None:
-        try:
-            answer: tuple[Any, Exception | None] = call(), None
-        except Exception as error:
-            answer = None, error
-        del call  # so that its owner, and not this thread, frees what it uses
-        answers.put(answer)
+class _Outcome(NamedTuple):
+    """What a call returned, or else the exception that it raised."""
+
+    result: Any
+    error: Exception | None
 
 
 class Worker:
-    """A daemon: Python waits at exit for an executor's threads."""
+    """Makes one call at a time on a daemon thread.
+
+    An executor from `concurrent.futures` would not do, since Python waits for its threads at exit.
+
+    Attributes:
+        stop: Call it to end the thread after its current call. Dropping the worker does the same.
+    """
 
     def __init__(self) -> None:
-        self._calls = SimpleQueue[Any]()
-        self._answers = SimpleQueue[Any]()
-        self._owed = False
-        queues = self._calls, self._answers
-        threading.Thread(target=_serve, args=queues, name="step-mppi-gpu", daemon=True).start()
+        self._calls = SimpleQueue[Callable[[], Any] | None]()
+        self._outcomes = SimpleQueue[_Outcome]()
+        self._outcome_is_pending = False
+        thread = threading.Thread(
+            target=_serve, args=(self._calls, self._outcomes), name="step-mppi-gpu", daemon=True
+        )
+        thread.start()
         self.stop = weakref.finalize(self, self._calls.put, None)
         self.stop.atexit = False
 
-    def busy(self) -> bool:
-        return self._owed and self._answers.empty()
+    def is_busy(self) -> bool:
+        """Whether a call that timed out is still running."""
+        return self._outcome_is_pending and self._outcomes.empty()
 
     def call(self, function: Callable[[], Any], seconds: float) -> Any:
-        """Its result or its error, or else TimeoutError. Not while `busy`."""
-        if self._owed:
-            self._answers.get_nowait()  # it came too late
-        self._owed = True
+        """Call the function on the thread, and return its result or raise its exception.
+
+        This raises `TimeoutError` if the function takes longer than `seconds`. It must not be
+        called while `is_busy`.
+        """
+        if self._outcome_is_pending:
+            self._outcomes.get_nowait()  # drop the late outcome of the call that timed out
+        self._outcome_is_pending = True
         self._calls.put(function)
         try:
-            # The answer wakes this at once. Polling would keep the interpreter from the thread.
-            result, error = self._answers.get(timeout=seconds)
+            # A blocking wait wakes at once. Polling would keep the interpreter from the thread.
+            outcome = self._outcomes.get(timeout=seconds)
         except Empty:
             raise TimeoutError from None
-        self._owed = False
-        if error is not None:
-            raise error
-        return result
+        self._outcome_is_pending = False
+        if outcome.error is not None:
+            raise outcome.error
+        return outcome.result
+
+
+def _serve(calls: SimpleQueue[Callable[[], Any] | None], outcomes: SimpleQueue[_Outcome]) -> None:
+    """The thread's loop: make each call that arrives, until None arrives."""
+    while True:
+        function = calls.get()
+        if function is None:
+            return
+        try:
+            outcome = _Outcome(result=function(), error=None)
+        except Exception as error:
+            outcome = _Outcome(result=None, error=error)
+        del function  # so that its owner, and not this thread, frees what it refers to
+        outcomes.put(outcome)

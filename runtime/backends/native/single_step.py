@@ -1,62 +1,84 @@
-"""The whole step in one call into the bundle's C."""
+"""The `native` backend, which computes the whole step in one call into the bundle's C."""
 
 import ctypes
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...bundle import Bundle, default_inputs
 from ...errors import BackendError
-from .library import Library, address, view
+from .library import Library, float_view, pointer_to
 from .lookahead import Lookahead, Plan
 from .table_inputs import Tables
 
 
 class Native:
-    """With a `plan`, each step looks ahead."""
+    """A controller object in the bundle's C, as a `Backend`.
+
+    `inputs` and `control` are views of C's own memory, and `run` is the C function itself, so a
+    step copies nothing and runs no Python. The C checks its own inputs and results. With a `plan`,
+    each step is a lookahead search in place of the single step.
+    """
 
     name = "native"
 
     def __init__(self, bundle: Bundle, seed: int, samples: int, plan: Plan | None = None) -> None:
-        library = Library(bundle)
-        function = library.function
-        pointer = function("create", ctypes.c_void_p)(ctypes.c_uint(seed), 1 if plan else samples)
-        if not pointer:
+        self._manifest = bundle.manifest
+        self._library = Library(bundle)
+        create = self._library.function("create", ctypes.c_void_p)
+        # Lookahead has memory for its own samples, so the controller under it needs only one.
+        address = create(ctypes.c_uint(seed), 1 if plan else samples)
+        if not address:
             raise BackendError(f"there is not enough memory for {samples:,} samples")
-        owner = library.owner(pointer, "destroy")
-        inputs, control = (function(name, ctypes.c_void_p)(owner) for name in ("inputs", "control"))
-        self.inputs = view(owner, inputs, len(default_inputs(bundle.manifest)))
-        self.control = view(owner, control, len(bundle.manifest["controls"]))
-        self.tables: Tables | None = Tables(bundle, library, owner)
-        self.lookahead = Lookahead(bundle, library, owner, plan) if plan else None
-        self.run: Callable[[], int] = partial(function("run", ctypes.c_int), owner)
-        self._reset: Callable[[], None] = partial(function("reset"), owner)
-        if self.lookahead:
-            self.run, self._reset = self.lookahead.run, self.lookahead.reset
-        self._predict = partial(function("predict"), owner)
-        self._library = library
-        self._owner = owner
-        self._ranges = bundle.manifest["ranges"]
-        self.run_watched: Callable[[], int] | None = None
-        if self._ranges and not plan:
-            self.run_watched = partial(function("run_watched", ctypes.c_int), owner)
+        self._handle = self._library.make_handle(address, "destroy")
+
+        self.inputs = self._array("inputs", len(default_inputs(bundle.manifest)))
+        self.control = self._array("control", len(bundle.manifest["controls"]))
+        self.tables: Tables | None = Tables(bundle, self._library, self._handle)
+        self._predict = self._bind("predict")
+
+        self.lookahead: Lookahead | None = None
+        self.run_with_range_check: Callable[[], int] | None = None
+        if plan:
+            self.lookahead = Lookahead(bundle, self._library, self._handle, plan)
+            self.run: Callable[[], int] = self.lookahead.run
+            self._reset: Callable[[], None] = self.lookahead.reset
+        else:
+            self.run = self._bind("run", ctypes.c_int)
+            self._reset = self._bind("reset")
+            if bundle.manifest["ranges"]:
+                self.run_with_range_check = self._bind("run_watched", ctypes.c_int)
+
+    def _bind(self, name: str, return_type: Any = None) -> Callable[..., Any]:
+        """Return the named C function, with this controller bound as its first argument."""
+        return partial(self._library.function(name, return_type), self._handle)
+
+    def _array(self, getter: str, size: int) -> np.ndarray:
+        """Return a view of the floats to which the named C function returns a pointer."""
+        address = self._bind(getter, ctypes.c_void_p)()
+        return float_view(self._handle, address, size)
 
     def feature_reader(self) -> Callable[[], np.ndarray]:
-        observe = partial(self._library.function("features", ctypes.c_void_p), self._owner)
-        seen = view(self._owner, observe(), len(self._ranges["features"]))
+        """Return a function that gives the network's features for the current `inputs`."""
+        # The C function computes them into the same buffer at every call.
+        features = self._array("features", len(self._manifest["ranges"]["features"]))
+        compute_features = self._bind("features", ctypes.c_void_p)
 
-        def features() -> np.ndarray:
-            observe()
-            return seen
+        def read_features() -> np.ndarray:
+            compute_features()
+            return features
 
-        return features
+        return read_features
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        self._predict(len(rows), address(rows), address(results))
+        """Map rows of packed inputs, control and time step to rows of next state and stage cost."""
+        self._predict(len(rows), pointer_to(rows), pointer_to(results))
 
     def reset(self) -> None:
+        """Restart the noise, and forget lookahead's last choice."""
         self._reset()
 
     def close(self) -> None:
-        """Dropping the backend frees its memory."""
+        """Do nothing: C's memory is freed when the last reference to it is dropped."""

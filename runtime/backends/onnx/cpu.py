@@ -1,59 +1,39 @@
-"""The whole step as `step.onnx` on onnxruntime. It needs no compiler."""
-
-from functools import cached_property
-from typing import Any
+"""The `onnxruntime` backend, which runs the whole step as one ONNX graph on the CPU."""
 
 import numpy as np
 
 from ...bundle import Bundle
-from ...errors import BackendError
 from ..base import Guarded
 from ..noise import Noise
-
-
-def library(cure: str = "pip install onnxruntime") -> Any:
-    try:
-        import onnxruntime
-    except ImportError as error:
-        raise BackendError(f"onnxruntime cannot be imported ({error}). Get it: {cure}") from None
-    return onnxruntime
-
-
-def session_options() -> Any:
-    options = library().SessionOptions()
-    # These graphs are too small to share out, and spinning workers would take the robot's cores.
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.log_severity_level = 3
-    return options
-
-
-def cpu_session(model: bytes) -> Any:
-    return library().InferenceSession(model, session_options(), ["CPUExecutionProvider"])
+from .sessions import OnnxDynamics, cpu_session
 
 
 class OnnxRuntime(Guarded):
+    """Runs the bundle's `step.onnx`: the policy, the samples, their costs and the weighted mean.
+
+    It needs no compiler. The graph has no random numbers, so each step's noise is one of its
+    inputs.
+    """
+
     name = "onnxruntime"
 
     def __init__(self, bundle: Bundle, seed: int, samples: int) -> None:
         super().__init__(bundle)
         self._noise = Noise(seed, samples, len(self.control))
+        # These are views, so each run sees the current inputs and noise.
         self._feed = {"inputs": self.inputs[None], "noise": self._noise.values}
         self._session = cpu_session(bundle.read("step.onnx"))
-        self._dynamics_model = bundle.read("dynamics.onnx")
-
-    @cached_property
-    def _dynamics(self) -> Any:
-        return cpu_session(self._dynamics_model)
+        self._dynamics = OnnxDynamics(bundle)
 
     def solve(self) -> np.ndarray:
         self._noise.draw()
         return self._session.run(None, self._feed)[0]
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        results[:] = self._dynamics.run(None, {"rows": rows})[0]
+        self._dynamics.predict(rows, results)
 
     def reset(self) -> None:
-        self._noise.window = 0
+        self._noise.reset()
 
     def close(self) -> None:
         self._session = None
