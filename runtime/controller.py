@@ -1,73 +1,109 @@
-"""Load a bundle and step it."""
+"""`Controller`, which loads a bundle and computes one control per call.
+
+In a step, the policy network proposes a Gaussian over controls. The backend samples it, scores
+each sample with the problem's dynamics and cost, and returns the MPPI-weighted mean. This class
+checks the arguments and copies them to the backend, where all of that arithmetic happens.
+"""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import backends
+from .argument_checks import require_batch, require_integer, require_number, step_shape_error
 from .backends.base import OUTSIDE, Backend
-from .backends.gpu.deadline import DEADLINE, LONGEST, SHORTEST
-from .backends.native import lookahead as ahead
-from .backends.native.lookahead import Rollout
+from .backends.gpu.deadline import DEADLINE, MAX_DEADLINE, MIN_DEADLINE
+from .backends.native.lookahead import MAX_ROLLOUTS, MAX_STEPS, Rollout, plan_for
 from .bundle import Bundle
 from .errors import BackendError, InputError, unknown
 from .model import Model
-from .range_monitor import Watch
+from .range_monitor import RangeMonitor
 from .status import Status
-from .tuning import Tuner, within
+from .tuning import Tuner
 
-MAX_SAMPLES = 1 << 20
-_STATUSES = tuple(Status)
-_new = tuple.__new__  # a NamedTuple's own constructor costs a tenth of a step
+MAX_SAMPLES = 1 << 20  # of a single step: the most that the generated C accepts
+MAX_SEED = 2**32 - 1  # the noise is a hash of a 32-bit seed
+MIN_PERIOD = 1e-9  # s between the calls of a controller that looks ahead
+MAX_PERIOD = 1e9  # s
+
+# A step takes a few microseconds, so it avoids the constructors of Status and Result. That of a
+# NamedTuple alone would cost a tenth of a step.
+_STATUS_BY_CODE = tuple(Status)
+_new_tuple = tuple.__new__
 
 
 class Result(NamedTuple):
-    control: np.ndarray  # float32, within bounds; the safe one unless OK or LIMIT_BROKEN
+    """What `Controller.step` returns.
+
+    Attributes:
+        control: (controls,) float32, always finite and within bounds. Unless the status is `OK` or
+            `LIMIT_BROKEN` it is the safe control: each control's default, clipped to its bounds.
+        status: How the step went.
+    """
+
+    control: np.ndarray
     status: Status
 
 
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
-    return int(value)
-
-
-def _closed(*_: object) -> NoReturn:
-    raise BackendError("this controller is closed")
-
-
 class Controller:
-    """One policy on one backend. Use it from one thread at a time."""
+    """One trained policy, running on one backend.
+
+    Make one with `Controller.load`, and use it from one thread at a time. As a context manager it
+    closes itself at the end of the block.
+
+    Example:
+        ```python
+        controller = Controller.load("bundles/vehicle-cpu")
+        control, status = controller.step(state, reference)
+        ```
+
+    Attributes:
+        backend: The name of the backend that runs the steps.
+        seed: The seed of the samples' noise.
+        samples: The number of samples in a step.
+        lookahead: The number of time steps in each rollout, or 0 without lookahead.
+        dt: The problem's time step, in seconds.
+        state_names: The names of the states, in the order that `step` takes them.
+        reference_names: The names of the references, in the order that `step` takes them.
+        control_names: The names of the controls, in the order that `step` returns them.
+    """
 
     def __init__(
         self, bundle: Bundle, backend: Backend, seed: int, samples: int, watched: bool = False
     ) -> None:
-        self._bundle = bundle
-        self.seed = seed
-        self._backend: Backend | None = backend
+        """Wrap a backend that has been created already. Users call `load` instead.
+
+        With `watched`, the controller warns of inputs outside the policy's training range. That is
+        off for a backend that does not run the policy, such as the MPPI baseline.
+        """
         self.backend: str = backend.name
+        self.seed = seed
         self.samples = samples
+        self.lookahead = backend.lookahead.plan.steps if backend.lookahead else 0
         self.dt: float = bundle.manifest["dt"]
         self.state_names = bundle.names("states")
         self.reference_names = bundle.names("references")
         self.control_names = bundle.names("controls")
-        # A baseline that stands in for the backend has no network to watch.
-        self._watch: Watch | None = Watch(bundle, backend) if watched else None
-        self._run = (self._watch or backend).run
-        self._control = backend.control
-        self.lookahead = backend.lookahead.plan.steps if backend.lookahead else 0
         self.model = Model(bundle, backend)
         self.tuner = Tuner(self.model)
-        # `step` is a few microseconds, so it keeps its own names for what it writes to.
-        self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
-        self._sizes = len(self.state_names), len(self.reference_names)
+
+        self._bundle = bundle
+        self._backend: Backend | None = backend
+        self._range_monitor = RangeMonitor(bundle, backend) if watched else None
+
+        # Direct references to all that `step` uses, which save it the attribute lookups.
+        self._run = self._range_monitor.run if self._range_monitor else backend.run
+        self._state = self.model.inputs.state
+        self._reference = self.model.inputs.reference
+        self._control = backend.control
+        self._num_states = len(self.state_names)
+        self._num_references = len(self.reference_names)
         self._default_reference = self._reference.copy()
 
     @classmethod
@@ -82,89 +118,117 @@ class Controller:
         period: float | None = None,
         deadline: float = DEADLINE,
     ) -> Controller:
-        """`samples` replaces the bundle's count. One sample is the policy's mean.
+        """Load a bundle. The first load on a machine compiles its C or builds its engine.
 
-        With `lookahead`, a rollout scores each sample: of the problem's own length, or of this many
-        steps. `period` is the time between its calls in seconds, if that is not `dt`.
+        Args:
+            bundle: The folder that `python -m export` wrote.
+            backend: "native", "onnxruntime", "tensorrt" or "onnxruntime-cuda". With "auto" it is
+                the first in the list of the bundle's target that works here.
+            seed: The seed of the samples' noise. The same seed and inputs give the same controls.
+            samples: The number of samples, in place of the bundle's. One is the policy's mean.
+            lookahead: Score each sample by a rollout in which the policy keeps acting. True takes
+                the problem's own rollout length, and a number gives the length in time steps.
+            period: With lookahead, the time between calls of `step` in seconds, if not `dt`.
+            deadline: The longest that a step waits for a GPU, in seconds. After that it returns
+                the safe control and `BACKEND_ERROR`. The CPU backends ignore it.
 
-        A step waits at most `deadline` seconds for a GPU, and then gives BACKEND_ERROR.
+        Returns:
+            A controller that is ready to step.
+
+        Raises:
+            InputError: The bundle is missing or damaged, or an argument is out of range.
+            BackendError: The backend cannot run on this machine, or has no lookahead.
         """
         opened = Bundle(bundle)
-        seed = _whole("seed", seed, 0, 2**32 - 1)
-        period = None if period is None else within("period", period, 1e-9, 1e9)
-        deadline = within("deadline", deadline, SHORTEST, LONGEST)
-        switch = isinstance(lookahead, bool | np.bool_ | None)
-        steps = None if switch else _whole("lookahead", lookahead, 0, ahead.MAX_STEPS)
+        seed = require_integer("seed", seed, 0, MAX_SEED)
+        if period is not None:
+            period = require_number("period", period, MIN_PERIOD, MAX_PERIOD)
+        deadline = require_number("deadline", deadline, MIN_DEADLINE, MAX_DEADLINE)
+        steps = None
+        if not isinstance(lookahead, bool | np.bool_ | None):
+            steps = require_integer("lookahead", lookahead, 0, MAX_STEPS)
+
         if lookahead:
-            count = None if samples is None else _whole("samples", samples, 1, ahead.MAX_SAMPLES)
-            plan = ahead.plan_for(opened, steps, count)
-            plan = plan._replace(period=period or plan.period)
-            created = backends.looking_ahead(opened, backend, seed, plan)
-            return cls(opened, created, seed, plan.samples, watched=True)
-        count = opened.manifest["samples"] if samples is None else samples
-        count = _whole("samples", count, 1, MAX_SAMPLES)
-        created = backends.create(opened, backend, seed, count, deadline)
-        return cls(opened, created, seed, count, watched=True)
+            if samples is not None:
+                samples = require_integer("samples", samples, 1, MAX_ROLLOUTS)
+            plan = plan_for(opened, steps, samples)
+            if period is not None:
+                plan = plan._replace(period=period)
+            samples = plan.samples
+            instance = backends.looking_ahead(opened, backend, seed, plan)
+        else:
+            if samples is None:
+                samples = opened.manifest["samples"]
+            samples = require_integer("samples", samples, 1, MAX_SAMPLES)
+            instance = backends.create(opened, backend, seed, samples, deadline)
+        return cls(opened, instance, seed, samples, watched=True)
 
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
-        """One control. A wrong shape raises; bad values give a status and the safe control.
+        """Compute the control for one state.
 
-        `reference` is held, or has a row for each step from now, of which the last is held.
+        Bad values, such as NaN, do not raise. They give the safe control and a status that says
+        why. The first time that the inputs are far outside the training range, a warning is logged.
+
+        Args:
+            state: (states,), in the order of `state_names`.
+            reference: (references,), in the order of `reference_names`, or None for the defaults.
+                It may also be (steps, references), with a row for each `dt` from now. Lookahead
+                then holds the last row, and the single step uses only the first.
+
+        Returns:
+            The control and the status.
+
+        Raises:
+            InputError: A shape is wrong, or the bundle needs a reference and none was given.
+            BackendError: The controller has been closed.
         """
-        given: Any = self._default_reference if reference is None else reference
+        reference_values: Any = self._default_reference if reference is None else reference
         try:
-            if (len(state), len(given)) != self._sizes or type(state) is str:  # type: ignore[arg-type]
+            # NumPy would broadcast a single number, or the number in a string, over the state.
+            if len(state) != self._num_states or type(state) is str:  # type: ignore[arg-type]
+                raise ValueError
+            if len(reference_values) != self._num_references:
                 raise ValueError
             self._state[...] = state
-            self._reference[...] = given
+            self._reference[...] = reference_values
         except (TypeError, ValueError):
-            self._take_future(state, given)
+            self._write_reference_rows(state, reference_values)
         if reference is None and self._bundle.manifest["needs_reference"]:
             raise InputError(f"this bundle needs a reference: {', '.join(self.reference_names)}")
+
         code = self._run()
         try:
-            status = _STATUSES[code]
-        except IndexError:  # cheaper than a test at every step
-            status = self._warn_outside(code)
-        return _new(Result, (self._control.copy(), status))
+            status = _STATUS_BY_CODE[code]
+        except IndexError:  # OUTSIDE was added. Catching that is cheaper than testing every step
+            self._warn_outside_training_range()
+            status = _STATUS_BY_CODE[code - OUTSIDE]
+        return _new_tuple(Result, (self._control.copy(), status))
 
-    def _warn_outside(self, code: int) -> Status:
-        """Warn, and watch no more."""
-        assert self._watch and self._backend
-        self._watch.warn()
-        self._run = self._backend.run
-        return _STATUSES[code - OUTSIDE]
-
-    def _take_future(self, state: Any, reference: Any) -> None:
-        """Take a reference with a row for each step, or raise. The single step needs the first."""
+    def _write_reference_rows(self, state: Any, reference: Any) -> None:
+        """Write a state and a reference of shape (steps, references), or raise for other shapes."""
         try:
             rows = np.asarray(reference, np.float32)
-            shape = np.asarray(state, np.float32).shape
+            state_shape = np.asarray(state, np.float32).shape
         except (TypeError, ValueError):
-            raise self._wrong_shape(state, reference) from None
-        timed = rows.shape[1:] == self._sizes[1:] and len(rows) > 0
-        if not timed or shape != self._sizes[:1]:
-            raise self._wrong_shape(state, rows[0] if timed else reference) from None
-        self._state[...], self._reference[...] = state, rows[0]
+            raise self._shape_error(state, reference) from None
+        has_rows = rows.shape[1:] == (self._num_references,) and len(rows) > 0
+        if not has_rows:
+            raise self._shape_error(state, reference) from None
+        if state_shape != (self._num_states,):
+            raise self._shape_error(state, rows[0]) from None
+        self._state[...] = state
+        self._reference[...] = rows[0]
         if self.model.lookahead:
-            self.model.lookahead.foresee(rows)
+            self.model.lookahead.set_future_references(rows)
 
-    def _wrong_shape(self, state: Any, reference: Any) -> InputError:
-        for label, value, names in (
-            ("state", state, self.state_names),
-            ("reference", reference, self.reference_names),
-        ):
-            try:
-                shape = np.asarray(value, np.float64).shape
-                found = f"has shape {shape}" if shape != (len(names),) else ""
-            except (TypeError, ValueError):
-                found = "is not a list of numbers"
-            if found:
-                rows = ", or a row of them for each step" * (label == "reference")
-                return InputError(
-                    f"{label} {found}; it must be {len(names)} numbers{rows}: {names}"
-                )
-        return InputError("state and reference must be lists or arrays of numbers")
+    def _shape_error(self, state: Any, reference: Any) -> InputError:
+        return step_shape_error(state, self.state_names, reference, self.reference_names)
+
+    def _warn_outside_training_range(self) -> None:
+        """Log the warning, and stop monitoring so that it is logged only once."""
+        assert self._range_monitor and self._backend
+        self._range_monitor.warn()
+        self._run = self._backend.run
 
     def predict(
         self,
@@ -173,45 +237,65 @@ class Controller:
         reference: ArrayLike | None = None,
         dt: float | None = None,
     ) -> np.ndarray:
-        """The model's state after `dt` seconds. Leading dimensions are a batch, and broadcast."""
-        given = {
-            "state": (state, self.state_names),
-            "reference": (
-                self._default_reference if reference is None else reference,
-                self.reference_names,
-            ),
-            "control": (control, self.control_names),
-        }
-        arrays = {label: np.asarray(value, np.float32) for label, (value, _) in given.items()}
-        for label, (_, names) in given.items():
-            if arrays[label].shape[-1:] != (len(names),):
-                raise InputError(
-                    f"{label} has shape {arrays[label].shape}, not (..., {len(names)})"
-                )
-        shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays.values()))
+        """Advance the problem's dynamics by one time step, with the current parameters.
+
+        The leading dimensions of the arguments are a batch, and are broadcast against each other.
+
+        Args:
+            state: (..., states).
+            control: (..., controls).
+            reference: (..., references), or None for the defaults.
+            dt: The time step in seconds, or None for the problem's own.
+
+        Returns:
+            The next state, (..., states) in float32.
+
+        Raises:
+            InputError: The last dimension of an argument has the wrong size.
+            BackendError: The controller has been closed, or no CPU backend can run here.
+        """
+        if reference is None:
+            reference = self._default_reference
+        states = np.asarray(state, np.float32)
+        references = np.asarray(reference, np.float32)
+        controls = np.asarray(control, np.float32)
+        require_batch("state", states, self._num_states)
+        require_batch("reference", references, self._num_references)
+        require_batch("control", controls, len(self.control_names))
+
+        shape = np.broadcast_shapes(states.shape[:-1], references.shape[:-1], controls.shape[:-1])
         batch = self.model.batch(math.prod(shape))
-        columns = batch.inputs.state, batch.inputs.reference, batch.control
-        for column, array in zip(columns, arrays.values(), strict=True):
-            column[:] = np.broadcast_to(array, shape + array.shape[-1:]).reshape(column.shape)
+        batch.inputs.state[:] = _broadcast_to_rows(states, shape)
+        batch.inputs.reference[:] = _broadcast_to_rows(references, shape)
+        batch.control[:] = _broadcast_to_rows(controls, shape)
         batch.dt[:] = self.dt if dt is None else dt
         batch.predict()
-        return batch.next_state.reshape(*shape, len(self.state_names))
+        return batch.next_state.reshape(*shape, self._num_states)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The model's parameters and the cost's weights, as they are now."""
-        values = (float(str(value)) for value in self.model.inputs.parameters)
+        """The current values of the model's parameters and the cost's weights, by name."""
+        values = map(_shortest_float, self.model.inputs.parameters)
         return dict(zip(self._bundle.names("parameters"), values, strict=True))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        stored = zip(self.model.inputs.low, self.model.inputs.high, strict=True)
-        pairs = ((float(str(low)), float(str(high))) for low, high in stored)
-        return dict(zip(self.control_names, pairs, strict=True))
+        """The current (low, high) bounds of each control, by name."""
+        inputs = self.model.inputs
+        return {
+            name: (_shortest_float(low), _shortest_float(high))
+            for name, low, high in zip(self.control_names, inputs.low, inputs.high, strict=True)
+        }
 
     @property
     def temperature(self) -> float:
-        return float(str(self.model.inputs.temperature[0]))
+        """The current temperature of the MPPI weights, exp(-cost / temperature)."""
+        return _shortest_float(self.model.inputs.temperature[0])
+
+    @property
+    def rollout(self) -> Rollout | None:
+        """A copy of the rollout that lookahead chose in the last step, or None if there is none."""
+        return self.model.lookahead.rollout() if self.model.lookahead else None
 
     def tune(
         self,
@@ -219,42 +303,66 @@ class Controller:
         bounds: Mapping[str, tuple[float, float]] | None = None,
         temperature: float | None = None,
     ) -> None:
-        """Change these from the next step on. If any value is refused, nothing changes."""
+        """Change parameters, control bounds or the temperature, from the next step on.
+
+        A warning is logged once for a value outside the range of training and, without lookahead,
+        for a change that the network cannot see.
+
+        Args:
+            parameters: New values of the model's parameters and the cost's weights, by name.
+            bounds: New (low, high) bounds by control name, within those that were exported.
+            temperature: The new temperature. Lookahead sets its own, and ignores this one.
+
+        Raises:
+            InputError: A name is unknown or a value is out of range. Nothing is changed then.
+        """
         self.tuner.tune(parameters or {}, bounds or {}, temperature)
 
     def set_table(
         self, name: str, values: ArrayLike, origin: ArrayLike = 0.0, spacing: ArrayLike = 1.0
     ) -> None:
-        """Replace a table that the problem declared with `changes=True`, at any size.
+        """Replace a table that the problem declared with `changes=True`, such as a costmap.
 
-        A float32 array in C order is not copied, so later writes to it count from the next step.
+        Args:
+            name: The table's name in the problem.
+            values: The cells, with as many axes as declared and up to 2^24 cells. A float32 array
+                in C order is not copied, so later writes to it count from the next step.
+            origin: The position of the first cell: one number, or one for each axis.
+            spacing: The distance between cells: one number, or one for each axis.
+
+        Raises:
+            InputError: The name is unknown, or the values, origin or spacing cannot be used.
+            BackendError: The backend is not `native`, or the controller has been closed.
         """
-        tables = self.model.tables
         known = self._bundle.names("tables")
         if name not in known:
             raise unknown("table", name, known)
-        if tables is None:
-            backend = self._backend or _closed()
-            raise BackendError(f"the {backend.name} backend cannot replace a table. Use native")
-        tables.set(name, values, origin, spacing)
-
-    @property
-    def rollout(self) -> Rollout | None:
-        """What the last step's lookahead chose, if it chose anything."""
-        return self.model.lookahead.rollout() if self.model.lookahead else None
+        if self._backend is None:
+            _raise_closed()
+        if self.model.tables is None:
+            raise BackendError(f"the {self.backend} backend cannot replace a table. Use native")
+        self.model.tables.set(name, values, origin, spacing)
 
     def reset(self) -> None:
-        """Start the noise again and forget the last choice, so that the same inputs repeat."""
-        (self._backend or _closed()).reset()
+        """Restart the noise and forget lookahead's last choice, so that an episode can repeat.
+
+        Raises:
+            BackendError: The controller has been closed.
+        """
+        if self._backend is None:
+            _raise_closed()
+        self._backend.reset()
 
     def close(self) -> None:
-        """Free the backend's memory now, unless that would wait for a stalled GPU."""
+        """Free the backend's memory now, unless that would mean waiting for a stalled GPU."""
         backend = self._backend
+        # The native backend's memory lasts as long as any view of it, so each one is replaced.
         self._backend = None
-        self._run = _closed
-        self._watch = None
+        self._run = _raise_closed
+        self._range_monitor = None
         self.model.detach()
-        self._state, self._reference = self.model.inputs.state, self.model.inputs.reference
+        self._state = self.model.inputs.state
+        self._reference = self.model.inputs.reference
         self._control = self._control.copy()
         if backend is not None:
             backend.close()
@@ -264,3 +372,18 @@ class Controller:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _raise_closed() -> NoReturn:
+    raise BackendError("this controller is closed")
+
+
+def _shortest_float(value: np.float32) -> float:
+    """Convert a float32 by way of its shortest decimal, so that 0.3 does not become 0.30000001."""
+    return float(str(value))
+
+
+def _broadcast_to_rows(array: np.ndarray, batch_shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast (..., size) to (*batch_shape, size), and flatten that to (rows, size)."""
+    size = array.shape[-1]
+    return np.broadcast_to(array, (*batch_shape, size)).reshape(math.prod(batch_shape), size)

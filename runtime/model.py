@@ -1,4 +1,4 @@
-"""A bundle's dynamics and cost, for the code that works beside a controller."""
+"""A bundle's dynamics and cost, for code that works beside a controller, such as an estimator."""
 
 import numpy as np
 
@@ -9,7 +9,14 @@ from .packed_inputs import Inputs
 
 
 class Model:
-    """The system that a controller steps, with the inputs and tuning that it has now."""
+    """The system that a controller controls, with the inputs and the tuning that it has now.
+
+    Attributes:
+        bundle: The bundle that the controller was loaded from.
+        inputs: Named views of the backend's packed inputs. Writing to them affects the next step.
+        tables: The backend's replaceable lookup tables, or None if it cannot replace them.
+        lookahead: The backend's lookahead search, or None if it takes single steps.
+    """
 
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
         self.bundle = bundle
@@ -19,40 +26,63 @@ class Model:
         self._backend: Backend | None = backend
 
     def parameter_index(self, name: str) -> int:
+        """Return the position of the named parameter in `inputs.parameters`."""
         return self.bundle.names("parameters").index(name)
 
     def batch(self, count: int) -> "Batch":
+        """Return reusable buffers for `count` predictions at a time."""
         return Batch(self, count)
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        """As `Backend.predict`. A `Batch` names the columns."""
+        """Evaluate the dynamics and the stage cost for each row. `Batch` names the columns.
+
+        Each of `rows` holds the packed inputs, a control and a time step. Each row of `results`
+        receives the next state and the stage cost. Both arrays are float32.
+        """
         if self._backend is None:
             raise BackendError("this controller is closed")
         self._backend.predict(rows, results)
 
     def detach(self) -> None:
-        """Let go of the backend's memory. The inputs can still be read."""
+        """Drop every reference to the backend's memory. A copy of the inputs can still be read."""
         self.inputs = Inputs(self.bundle.manifest, self.inputs.packed.copy())
-        self._backend = self.tables = self.lookahead = None
+        self._backend = None
+        self.tables = None
+        self.lookahead = None
 
 
 class Batch:
-    """Rows to predict from: fill `inputs`, `control` and `dt`, and `predict` fills the rest.
+    """Buffers for several one-step predictions. Using a batch again allocates nothing.
 
-    The rows start with the model's tuning, and zeros. Using a batch again allocates nothing.
+    Write to `inputs`, `control` and `dt`, call `predict`, and read `next_state` and `cost`. The
+    rows start with the model's current tuning, and with zeros everywhere else.
+
+    Attributes:
+        rows: The array of which `inputs`, `control` and `dt` are views.
+        inputs: Named views of each row's packed inputs, such as `inputs.state` (count, states).
+        control: (count, controls).
+        dt: (count,) time steps, in seconds.
+        next_state: (count, states).
+        cost: (count,) stage costs.
     """
 
     def __init__(self, model: Model, count: int) -> None:
         self._model = model
-        size = len(model.inputs.packed)
-        self.rows = np.zeros((count, size + len(model.inputs.low) + 1), np.float32)
-        self.inputs = Inputs(model.bundle.manifest, self.rows[:, :size])
-        self.control, self.dt = self.rows[:, size:-1], self.rows[:, -1]
-        self._results = np.zeros((count, len(model.inputs.state) + 1), np.float32)
+        num_inputs = len(model.inputs.packed)
+        num_controls = len(model.inputs.low)
+        num_states = len(model.inputs.state)
+
+        self.rows = np.zeros((count, num_inputs + num_controls + 1), np.float32)
+        self.inputs = Inputs(model.bundle.manifest, self.rows[:, :num_inputs])
+        self.inputs.tuning[:] = model.inputs.tuning
+        self.control = self.rows[:, num_inputs:-1]
+        self.dt = self.rows[:, -1]
+
+        self._results = np.zeros((count, num_states + 1), np.float32)
         self.next_state = self._results[:, :-1]
         self.cost = self._results[:, -1]
-        self.inputs.tuning[:] = model.inputs.tuning
 
     def predict(self) -> None:
+        """Fill `next_state` and `cost`."""
         if self.rows.size:
             self._model.predict(self.rows, self._results)

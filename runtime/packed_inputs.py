@@ -1,4 +1,4 @@
-"""Names for the parts of the packed inputs that every backend reads."""
+"""Names for the parts of the packed inputs: the one flat vector that every backend reads."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,12 +7,34 @@ import numpy as np
 
 
 class Inputs:
-    """Views of a (..., size) array. Writing to one writes to the array."""
+    """Named views of packed inputs of shape (..., size). Writing to a view writes to the array.
+
+    The parts lie along the last axis, in the order from `state` to `temperature`.
+
+    Attributes:
+        packed: The whole array.
+        state: (..., states).
+        reference: (..., references).
+        parameters: (..., parameters): the model's parameters and the cost's weights.
+        low: (..., controls) lower bounds of the controls.
+        high: (..., controls) upper bounds of the controls.
+        temperature: (..., 1) temperature of the MPPI weights.
+        tuning: Everything from `parameters` on, which is all that `Controller.tune` can change.
+    """
 
     def __init__(self, manifest: Mapping[str, Any], packed: np.ndarray) -> None:
-        groups = "states", "references", "parameters", "controls", "controls"
-        ends = np.cumsum([len(manifest[group]) for group in groups])
-        parts = np.split(packed, ends, axis=-1)
+        num_controls = len(manifest["controls"])
+        reference_start = len(manifest["states"])
+        parameters_start = reference_start + len(manifest["references"])
+        low_start = parameters_start + len(manifest["parameters"])
+        high_start = low_start + num_controls
+        temperature_start = high_start + num_controls
+
         self.packed = packed
-        self.state, self.reference, self.parameters, self.low, self.high, self.temperature = parts
-        self.tuning = packed[..., ends[1] :]  # all that `Controller.tune` can change
+        self.state = packed[..., :reference_start]
+        self.reference = packed[..., reference_start:parameters_start]
+        self.parameters = packed[..., parameters_start:low_start]
+        self.low = packed[..., low_start:high_start]
+        self.high = packed[..., high_start:temperature_start]
+        self.temperature = packed[..., temperature_start:]
+        self.tuning = packed[..., parameters_start:]

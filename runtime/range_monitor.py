@@ -1,79 +1,118 @@
-"""Say when the network is shown something unlike all that it was trained on."""
+"""Warn when the policy network is given inputs unlike those that it was trained on.
+
+The network does not see the state and reference directly, but features that the problem computes
+from them, such as the distance to a goal. Export records the range of each feature in training,
+and this module compares the features of a running controller with those ranges.
+"""
 
 import logging
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .backends.base import OUTSIDE, Backend, Watchable
-from .bundle import GROUPS, Bundle, feature_limits
+from .backends.base import OUTSIDE, Backend, FeatureSource
+from .bundle import INPUT_GROUPS, Bundle, feature_limits
 from .errors import BackendError
 from .status import Status
 
-LOOK_EVERY = 0.2  # s of control, where the step does not look for itself
-MOST_NAMED = 6  # inputs in the warning
+POLL_PERIOD = 0.2  # s of control time between checks, where the backend makes none of its own
+MAX_NAMED_INPUTS = 6  # in the warning. The rest are only counted
+# Floors under the width of a range, which avoid a division by zero.
+MIN_FEATURE_SPAN = 1e-30
+MIN_INPUT_SPAN = 1e-9
+
 log = logging.getLogger(__name__)
 
 
-class Watch:
-    """`run` is the backend's, but adds OUTSIDE to the status of a step that left the ranges."""
+class _InputNote(NamedTuple):
+    """One input's part in the warning."""
+
+    excess: float  # how far it is outside its training range, as a share of that range
+    text: str
+
+
+class RangeMonitor:
+    """Wraps a backend's `run`, to flag the steps whose features are outside their ranges.
+
+    The native single step checks its features in C, at every step. For the other backends this
+    class computes the features every `POLL_PERIOD`. A bundle of format 1 has no ranges, and is not
+    monitored.
+    """
 
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
         self._bundle = bundle
         self._backend = backend
-        self._run = backend.run
-        self._polled = False
-        if bundle.manifest["ranges"] is None or not isinstance(backend, Watchable):
+        self._backend_run = backend.run
+        self._polls = False
+        if bundle.manifest["ranges"] is None or not isinstance(backend, FeatureSource):
             return
         try:
-            self._features = backend.feature_reader()
+            self._read_features = backend.feature_reader()
         except BackendError as error:
             log.warning("Inputs outside the training range will not be noticed: %s", error)
             return
         self._low, self._high = feature_limits(bundle.manifest)
-        self._interval = max(1, int(LOOK_EVERY / bundle.manifest["dt"]))
-        self._due = 1
-        self._run = backend.run_watched or backend.run
-        self._polled = not backend.run_watched
+        self._steps_between_polls = max(1, int(POLL_PERIOD / bundle.manifest["dt"]))
+        self._steps_until_poll = 1
+        if backend.run_with_range_check:
+            self._backend_run = backend.run_with_range_check
+        else:
+            self._polls = True
 
     @property
     def run(self) -> Callable[[], int]:
-        """Not stored, as a cycle would keep a closed backend's memory."""
-        return self._run_and_look if self._polled else self._run
+        """A function that runs one step and returns its status, plus `OUTSIDE` if it is flagged.
 
-    def _excess(self) -> np.ndarray:
-        """How far each feature is beyond its limits, as a share of their span."""
-        features = self._features().astype(np.float64)
-        beyond = np.maximum(self._low - features, features - self._high)
-        return np.fmax(beyond / np.maximum(self._high - self._low, 1e-30), 0)
-
-    def _run_and_look(self) -> int:
-        status = self._backend.run()
-        self._due -= 1
-        if self._due > 0 or status not in (Status.OK, Status.LIMIT_BROKEN):
-            return status
-        self._due = self._interval
-        return status + OUTSIDE if self._excess().any() else status
+        It is not stored in an attribute. A bound method there would be a reference cycle, which
+        would keep a closed backend's memory alive.
+        """
+        return self._run_and_poll if self._polls else self._backend_run
 
     def warn(self) -> None:
-        """Name the inputs behind the feature that is furthest out, the most unusual first."""
-        ranges = self._bundle.manifest["ranges"]
-        feature = int(self._excess().argmax())
-        names = [name for group in GROUPS[:3] for name in self._bundle.names(group)]
-        found = []
-        for index in ranges["features"][feature]["inputs"]:
-            value = float(self._backend.inputs[index])
-            (low, high) = ranges["inputs"][index]
-            unusual = max(low - value, value - high, 0) / max(high - low, 1e-9)
-            seen = f" (training saw {low:.3g} to {high:.3g})" if unusual else ""
-            found.append((unusual, f"{names[index]} = {value:.3g}{seen}"))
-        texts = [text for _, text in sorted(found, key=lambda entry: -entry[0])]
-        more = f" and {len(texts) - MOST_NAMED} more" if len(texts) > MOST_NAMED else ""
+        """Log the inputs behind the feature that is furthest out, the most unusual one first."""
+        feature = int(self._feature_excess().argmax())
+        input_indices = self._bundle.manifest["ranges"]["features"][feature]["inputs"]
+        notes = [self._describe_input(index) for index in input_indices]
+        notes.sort(key=lambda note: -note.excess)
+        named = ", ".join(note.text for note in notes[:MAX_NAMED_INPUTS])
+        if len(notes) > MAX_NAMED_INPUTS:
+            named += f" and {len(notes) - MAX_NAMED_INPUTS} more"
         log.warning(
-            "Outside what the policy was trained on: %s%s. The network's feature %d is then well "
+            "Outside what the policy was trained on: %s. The network's feature %d is then well "
             "beyond its range in training, so the control may be poor. Keep nearer to that range, "
             "or widen sample() and train again. This is said only once.",
-            ", ".join(texts[:MOST_NAMED]),
-            more,
+            named,
             feature,
         )
+
+    def _run_and_poll(self) -> int:
+        status = self._backend.run()
+        self._steps_until_poll -= 1
+        if self._steps_until_poll > 0:
+            return status
+        # A failed step may have had NaN inputs, so the check waits for the next good one.
+        if status not in (Status.OK, Status.LIMIT_BROKEN):
+            return status
+        self._steps_until_poll = self._steps_between_polls
+        if self._feature_excess().any():
+            return status + OUTSIDE
+        return status
+
+    def _feature_excess(self) -> np.ndarray:
+        """Return how far each feature is beyond its limits, as a share of their span, or 0."""
+        features = self._read_features().astype(np.float64)
+        distance = np.maximum(self._low - features, features - self._high)
+        span = np.maximum(self._high - self._low, MIN_FEATURE_SPAN)
+        return np.fmax(distance / span, 0)
+
+    def _describe_input(self, index: int) -> _InputNote:
+        """Describe the current value of the packed input at `index`."""
+        names = [name for group in INPUT_GROUPS for name in self._bundle.names(group)]
+        value = float(self._backend.inputs[index])
+        low, high = self._bundle.manifest["ranges"]["inputs"][index]
+        excess = max(low - value, value - high, 0) / max(high - low, MIN_INPUT_SPAN)
+        text = f"{names[index]} = {value:.3g}"
+        if excess:
+            text += f" (training saw {low:.3g} to {high:.3g})"
+        return _InputNote(excess, text)

@@ -1,25 +1,46 @@
-"""How a step went."""
+"""The status code that comes with every control."""
 
 from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The numbers are stored in logs and returned by the generated code, so they never change."""
+    """How a step went. `OK` is zero, so `if status:` tests for trouble.
+
+    The numbers are stored in logs and returned by the generated code, so they never change. A
+    `Controller` gives the first four and `LIMIT_BROKEN`. The others come from the car's `Driver`
+    and its ROS node.
+
+    Attributes:
+        OK: The control can be used.
+        BAD_INPUT: An input is NaN or infinite.
+        NO_FINITE_COST: No sample had a finite cost.
+        BACKEND_ERROR: The backend failed, or a GPU missed its deadline.
+        STALE_INPUT: The car's pose is no longer being updated.
+        OFF_TRACK: The car is further from its line than the driver's `max_error`.
+        WRONG_WAY: The car faces against the track's direction.
+        END_OF_PATH: The car has reached the end of an open path.
+        WRONG_FRAME: The ROS node receives poses in another frame than the track's.
+        SPEED_MISMATCH: The wheels turn, but the pose stands still.
+        STEERING_REVERSED: The car turns the opposite way to its steering commands.
+        ERRATIC_POSE: The poses jump too much to be believed.
+        STRAYED: The car is leaving its line by more than its `stray_limit`.
+        LIMIT_BROKEN: With lookahead, every rollout leaves a state's limits. The control is that of
+            the rollout that leaves them least.
+        BLOCKED: There is no way past an obstacle, for now.
+    """
 
     OK = 0
-    BAD_INPUT = 1  # an input is NaN or infinite
-    NO_FINITE_COST = 2  # no sample had a finite cost
+    BAD_INPUT = 1
+    NO_FINITE_COST = 2
     BACKEND_ERROR = 3
-    # From the car's Driver alone.
     STALE_INPUT = 4
     OFF_TRACK = 5
     WRONG_WAY = 6
     END_OF_PATH = 7
-    WRONG_FRAME = 8  # from the ROS node
+    WRONG_FRAME = 8
     SPEED_MISMATCH = 9
     STEERING_REVERSED = 10
     ERRATIC_POSE = 11
     STRAYED = 12
-    # From lookahead: every rollout leaves a state's limits. The control is the least bad one's.
     LIMIT_BROKEN = 13
-    BLOCKED = 14  # from the car's Driver: there is no way past an obstacle, for now
+    BLOCKED = 14

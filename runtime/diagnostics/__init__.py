@@ -1,1 +1,4 @@
-"""What `python -m runtime` reports. The control loop uses none of it."""
+"""The measurements behind `python -m runtime`: parity with torch, latency and versions.
+
+The control loop uses none of them.
+"""

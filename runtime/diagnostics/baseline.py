@@ -1,62 +1,92 @@
-"""A saved `runtime bench` result, and whether a later one is slower."""
+"""Save the report of `python -m runtime bench` as a baseline, and compare a later one with it.
+
+A baseline is the command's JSON report with a format version added. Its entry "backends" holds the
+latencies of `Controller.step`, and the optional "ticks" those of the car's whole `Driver.step`.
+"""
 
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..files.text import read_text
 
 FORMAT_VERSION = 1
+MAX_MEGABYTES = 1  # of a baseline's file
+
+
+class _Measurement(NamedTuple):
+    """Names one latency in a report."""
+
+    subject: str  # a backend's name, with " tick" added for the whole Driver.step
+    mode: str  # "back_to_back" or "paced"
 
 
 def save(path: Path, report: Mapping[str, Any]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps({"format_version": FORMAT_VERSION, **report}, indent=1) + "\n")
-    partial.replace(path)
-
-
-def _medians(report: Mapping[str, Any]) -> dict[tuple[str, str], float]:
-    return {
-        (backend + label, mode): float(times["p50_us"])
-        for label, timed in (("", report["backends"]), (" tick", report.get("ticks", {})))
-        for backend, modes in timed.items()
-        for mode, times in modes.items()
-    }
+    """Write the report as a baseline, atomically."""
+    text = json.dumps({"format_version": FORMAT_VERSION, **report}, indent=1)
+    staged = path.with_name(f".{path.name}.partial")
+    staged.write_text(text + "\n")
+    staged.replace(path)
 
 
 def load(path: Path, problem: str) -> dict[str, Any]:
-    text = read_text(path, 1)
+    """Read a baseline, or raise `InputError` unless the file is one for the named problem."""
+    text = read_text(path, MAX_MEGABYTES)
     try:
         saved = json.loads(text)
-        newer = saved["format_version"] > FORMAT_VERSION
-        other = saved["problem"] != problem
-        if "checksum" in saved:  # a bundle's manifest, which has a version and a problem too
-            raise ValueError
-        if not newer and not min(saved["rate_hz"], *_medians(saved).values()) > 0:
-            raise ValueError
+        too_new = saved["format_version"] > FORMAT_VERSION
+        saved_problem = saved["problem"]
+        is_manifest = "checksum" in saved  # a bundle's manifest has a version and a problem too
+        is_baseline = not is_manifest and (too_new or _has_positive_figures(saved))
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is not a baseline. Make one with bench --save") from None
-    if newer:
+        is_baseline = False
+    if not is_baseline:
+        raise InputError(f"{path} is not a baseline. Make one with bench --save")
+    if too_new:
         raise InputError(f"{path} is in a newer format. Upgrade step-mppi")
-    if other:
-        raise InputError(f"{path} is a baseline for {saved['problem']!r}, not for {problem!r}")
+    if saved_problem != problem:
+        raise InputError(f"{path} is a baseline for {saved_problem!r}, not for {problem!r}")
     return saved
 
 
 def regressions(saved: Mapping[str, Any], report: Mapping[str, Any], margin: float) -> list[str]:
-    """Medians are compared, since the tails are too noisy to fail a build on."""
-    found = [
-        f"{name} ran in the baseline and is unavailable now"
-        for name in saved["backends"]
-        if name in report["unavailable"]
-    ]
-    old = _medians(saved)
-    new = _medians(report)
-    if not old.keys() & new.keys():
-        found.append("no backend is in both the baseline and this run")
-    for key in sorted(old.keys() & new.keys()):
-        if new[key] > old[key] * (1 + margin):
-            found.append(f"{', '.join(key)}: {new[key]:.1f} us against {old[key]:.1f} us")
-    return found
+    """Return a message for each way in which the report is worse than the saved baseline.
+
+    A latency is worse if its median exceeds the baseline's by more than the share `margin`. Only
+    medians are compared, since the tails are too noisy to fail a build on.
+    """
+    messages = []
+    for name in saved["backends"]:
+        if name in report["unavailable"]:
+            messages.append(f"{name} ran in the baseline and is unavailable now")
+
+    old_medians = _medians(saved)
+    new_medians = _medians(report)
+    in_both = sorted(old_medians.keys() & new_medians.keys())
+    if not in_both:
+        messages.append("no backend is in both the baseline and this run")
+    for measurement in in_both:
+        old = old_medians[measurement]
+        new = new_medians[measurement]
+        if new > old * (1 + margin):
+            label = f"{measurement.subject}, {measurement.mode}"
+            messages.append(f"{label}: {new:.1f} us against {old:.1f} us")
+    return messages
+
+
+def _has_positive_figures(saved: Mapping[str, Any]) -> bool:
+    medians = list(_medians(saved).values())
+    return bool(medians) and min(saved["rate_hz"], *medians) > 0
+
+
+def _medians(report: Mapping[str, Any]) -> dict[_Measurement, float]:
+    """Return every median latency in the report, in microseconds."""
+    sections = {"": report["backends"], " tick": report.get("ticks", {})}
+    medians = {}
+    for suffix, latencies_by_backend in sections.items():
+        for backend, latencies in latencies_by_backend.items():
+            for mode, summary in latencies.items():
+                medians[_Measurement(backend + suffix, mode)] = float(summary["p50_us"])
+    return medians

@@ -1,4 +1,4 @@
-"""Latency of a whole `Driver.step`: estimate, safety rules, controller and command."""
+"""Measure the latency of the car's whole `Driver.step`: estimator, safety rules and controller."""
 
 import math
 import time
@@ -8,60 +8,78 @@ import numpy as np
 
 from ..controller import Controller
 from ..vehicle import Car, Driver, Track
-from .bench import summary
+from .bench import MIN_PACED_CALLS, Latencies, summary
 
 DELAY = 0.08  # s: a usual car's. The prediction across it is a good part of a tick
-MAX_PERIOD = 0.05  # s of the car's time in a tick, however slowly the calls are paced
+# The simulated time of one tick is the period of the paced calls, clipped to this range.
+MIN_PERIOD = 0.001  # s
+MAX_PERIOD = 0.05  # s
 
 
-class _Drive:
-    """A driver whose car is the bundle's own model, so that its ticks are those of a real lap."""
+def measure(controller: Controller, track: Track, rate: float, seconds: float) -> Latencies:
+    """Time the driver for about `seconds` back to back, and as long paced at `rate`, in Hz."""
+    period = min(max(1 / rate, MIN_PERIOD), MAX_PERIOD)
+    drive = _SimulatedDrive(controller, track, period)
+
+    back_to_back = [drive.tick()]
+    end = time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        back_to_back.append(drive.tick())
+
+    paced = []
+    for _ in range(max(MIN_PACED_CALLS, round(seconds * rate))):
+        time.sleep(1 / rate)
+        paced.append(drive.tick())
+    return {"back_to_back": summary(back_to_back), "paced": summary(paced)}
+
+
+class _SimulatedDrive:
+    """A driver in closed loop with the bundle's own model, so that it works as on a real lap."""
 
     def __init__(self, controller: Controller, track: Track, period: float) -> None:
         self._controller = controller
         self._track = track
         self._period = period
-        self._start()
+        self._restart()
 
-    def _start(self) -> None:
+    def tick(self) -> float:
+        """Step the driver and then the car. Return the seconds that the driver alone took."""
+        speed = self._motion[0]
+        started = time.perf_counter()
+        command = self._driver.step(self._x, self._y, self._yaw, speed)
+        seconds = time.perf_counter() - started
+
+        self._delayed_controls.append((command.acceleration, command.steering_rate))
+        self._move_car(self._delayed_controls.popleft())
+        # A driver that has stopped, as at the end of an open path, would do less work.
+        if command.status:
+            self._restart()
+        return seconds
+
+    def _restart(self) -> None:
+        """Put the car at rest at the start of the line, with a new driver."""
         car = Car.from_model(self._controller.parameters)
         self._driver = Driver(self._controller, self._track, self._period, DELAY, car=car)
         line = self._driver.view.line
-        self._pose = (*line.points[0].tolist(), float(line.heading[0]))
+        self._x, self._y = line.points[0].tolist()
+        self._yaw = float(line.heading[0])
         self._motion = [0.0] * 4  # speed, steering angle, yaw rate and slip angle
-        self._in_flight = deque([(0.0, 0.0)] * round(DELAY / self._period))
+        self._delayed_controls = deque([(0.0, 0.0)] * round(DELAY / self._period))
 
-    def tick(self) -> float:
-        """The seconds that the driver took. Moving the car is not timed."""
-        (x, y, yaw) = self._pose
-        speed = self._motion[0]
-        started = time.perf_counter()
-        command = self._driver.step(x, y, yaw, speed)
-        seconds = time.perf_counter() - started
+    def _move_car(self, control: tuple[float, float]) -> None:
+        """Advance the car by one period under an acceleration and a steering rate.
 
-        self._in_flight.append((command.acceleration, command.steering_rate))
-        straight = np.zeros(len(self._controller.reference_names))
-        ahead, left, turn, *self._motion = self._controller.predict(
-            [0, 0, 0, *self._motion], self._in_flight.popleft(), straight, self._period
-        ).tolist()
-        cos = math.cos(yaw)
-        sin = math.sin(yaw)
-        self._pose = x + cos * ahead - sin * left, y + sin * ahead + cos * left, yaw + turn
-        if command.status:  # as at the end of an open path; a stopped driver does less work
-            self._start()
-        return seconds
+        The model's pose is relative to a path. On a straight path that starts at the car, the
+        next pose is the car's displacement in its own frame.
+        """
+        straight_path = np.zeros(len(self._controller.reference_names))
+        state = [0, 0, 0, *self._motion]
+        next_state = self._controller.predict(state, control, straight_path, self._period).tolist()
+        forward, left, turn = next_state[:3]
+        self._motion = next_state[3:]
 
-
-def measure(
-    controller: Controller, track: Track, rate: float, seconds: float
-) -> dict[str, dict[str, float]]:
-    drive = _Drive(controller, track, min(max(1 / rate, 0.001), MAX_PERIOD))
-    together = [drive.tick()]
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end:
-        together.append(drive.tick())
-    paced = []
-    for _ in range(max(3, round(seconds * rate))):
-        time.sleep(1 / rate)
-        paced.append(drive.tick())
-    return {"back_to_back": summary(together), "paced": summary(paced)}
+        cos = math.cos(self._yaw)
+        sin = math.sin(self._yaw)
+        self._x = self._x + cos * forward - sin * left
+        self._y = self._y + sin * forward + cos * left
+        self._yaw += turn

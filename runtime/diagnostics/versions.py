@@ -1,4 +1,4 @@
-"""What a bug report needs to know about this machine."""
+"""Collect what a bug report needs to know about this machine: its hardware and its versions."""
 
 import os
 import platform
@@ -9,16 +9,35 @@ from importlib import import_module, metadata
 
 from ..backends.gpu import device
 
+COMMAND_TIMEOUT = 10  # s for a program that is asked for its version or its mode
 
-def _first_line(*command: str) -> str | None:
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=10)
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    return done.stdout.strip().split("\n")[0] or None
+
+def collect() -> dict[str, str]:
+    """Return a description of each component that this machine has, by the component's name."""
+    versions: dict[str, str | None] = {}
+    with suppress(metadata.PackageNotFoundError):
+        versions["step-mppi"] = metadata.version("step-mppi")
+    versions["python"] = platform.python_version()
+    versions["system"] = platform.platform()
+    versions["processor"] = processor()
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    versions["compiler"] = _first_output_line(*compiler, "--version")
+    for name in ("numpy", "onnxruntime", "tensorrt", "cupy"):
+        with suppress(ImportError, OSError):
+            versions[name] = import_module(name).__version__
+    with suppress(Exception):  # whatever part of CUDA is missing, the rest is still wanted
+        gpu = device.describe_gpu()
+        versions["gpu"] = f"{gpu['name']}, compute capability {gpu['compute_capability']}"
+        cuda = device.import_library("cupy").cuda.runtime
+        versions["cuda"] = f"runtime {cuda.runtimeGetVersion()}, driver {cuda.driverGetVersion()}"
+    with suppress(OSError):
+        versions["jetson"] = device.JETSON_RELEASE.read_text().split("\n")[0]
+    versions["power mode"] = power_mode()
+    return {name: version for name, version in versions.items() if version}
 
 
 def processor() -> str:
+    """Return the CPU's model name, or its architecture where the system gives no name."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith("model name"):
@@ -27,26 +46,16 @@ def processor() -> str:
 
 
 def power_mode() -> str | None:
-    """A Jetson's, which sets its clocks and so its latency."""
-    return _first_line("nvpmodel", "-q")
+    """Return a Jetson's power mode, which sets its clocks and so its latency, or else None."""
+    return _first_output_line("nvpmodel", "-q")
 
 
-def collect() -> dict[str, str]:
-    found = {"step-mppi": None, "python": platform.python_version(), "system": platform.platform()}
-    with suppress(metadata.PackageNotFoundError):
-        found["step-mppi"] = metadata.version("step-mppi")
-    found["processor"] = processor()
-    found["compiler"] = _first_line(*shlex.split(os.environ.get("CC") or "cc"), "--version")
-    for name in ("numpy", "onnxruntime", "tensorrt", "cupy"):
-        with suppress(ImportError, OSError):
-            found[name] = import_module(name).__version__
-    with suppress(Exception):  # whatever of CUDA is missing, the rest is still wanted
-        found["gpu"] = "{name}, compute capability {compute_capability}".format(**device.device())
-        runtime = device.library("cupy").cuda.runtime
-        found["cuda"] = (
-            f"runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+def _first_output_line(*command: str) -> str | None:
+    """Return the first line that the command prints, or None if it prints none or cannot run."""
+    try:
+        process = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", timeout=COMMAND_TIMEOUT
         )
-    with suppress(OSError):
-        found["jetson"] = device.JETSON_RELEASE.read_text().split("\n")[0]
-    found["power mode"] = power_mode()
-    return {name: version for name, version in found.items() if version}
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    return process.stdout.strip().split("\n")[0] or None

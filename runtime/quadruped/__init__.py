@@ -1,4 +1,7 @@
-"""Make a quadruped trot. Nothing here knows of a simulator."""
+"""Make a quadruped trot: `Walker` turns what the robot senses into joint torques.
+
+Nothing here depends on a simulator.
+"""
 
 from .walker import Sensed, Walker
 
