@@ -15,7 +15,8 @@ from train.step import Step
 
 HOME = [0.0, 0.0]
 EAST = [4.0, 0.0]
-CELL, CORNER = 0.02, -5.0  # m, of a costmap of 500 x 500
+CELL = 0.02  # m, of a costmap of 500 x 500
+CORNER = -5.0  # m
 X, Y = np.meshgrid(*[CORNER + CELL * np.arange(500)] * 2, indexing="ij")
 
 
@@ -80,7 +81,7 @@ def _against_torch(step, controller, rows):
             share = np.abs(control - wanted.control.numpy()) / step.policy.half_range.numpy()
             assert share.max() < 1e-3
             memory = wanted.memory
-            compared = compared + 1
+            compared += 1
     assert compared >= len(rows)
 
 

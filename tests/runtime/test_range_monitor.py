@@ -7,7 +7,7 @@ from toys import Rover
 from runtime import Controller, Status
 from runtime.backends.base import Guarded
 from runtime.bundle import Bundle
-from runtime.range_monitor import LOOK_EVERY
+from runtime.range_monitor import POLL_PERIOD
 
 WAYS = [{"backend": "native"}, {"backend": "onnxruntime"}, {"lookahead": True}]
 
@@ -32,7 +32,7 @@ def test_only_what_the_network_sees_counts(way, toy_bundles, caplog):
         assert controller.step([500, 0], [501, 1]).status is Status.OK
         assert controller.step([float("inf"), 0], [0, 0]).status is Status.BAD_INPUT
     assert not caplog.records
-    for _ in range(round(LOOK_EVERY / controller.dt)):
+    for _ in range(round(POLL_PERIOD / controller.dt)):
         assert controller.step([500, 0], [504, 1]).status is Status.OK
     assert "target_x = 504" in caplog.text
 

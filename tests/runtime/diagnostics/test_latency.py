@@ -1,6 +1,10 @@
-"""Ratios within one run, with wide margins. docs/benchmarks.md has the figures themselves."""
+"""Ratios of times, with wide margins. docs/benchmarks.md has the figures themselves.
+
+Other work on the machine can only add time, so each figure is the least of several runs.
+"""
 
 import itertools
+import time
 from functools import partial
 
 import numpy as np
@@ -16,9 +20,26 @@ from runtime.diagnostics import bench
 from runtime.vehicle import Driver, Track
 from sim.benchmarks.comparison.baselines import peers
 
+RUNS = 5
 
-def medians(seconds=0.4, **calls):
-    return [np.median(times) for times in bench.interleaved(calls, seconds).values()]
+
+def least_medians(seconds=0.4, **calls):
+    """Each function's median time, in whichever of several runs that is least."""
+    medians = []
+    for _ in range(RUNS):
+        durations = bench.interleaved(calls, seconds / RUNS, rounds=2)
+        medians.append([np.median(times) for times in durations.values()])
+    return np.min(medians, axis=0)
+
+
+def least_cpu_time(call):
+    """For a call so long that a busy machine would interrupt every run of it."""
+    durations = []
+    for _ in range(RUNS):
+        started = time.thread_time()
+        call()
+        durations.append(time.thread_time() - started)
+    return min(durations)
 
 
 def eager(system, bundle):
@@ -34,7 +55,9 @@ def test_a_step_against_eager_torch(system, backend, bundles):
         if error.broken or backend in ("native", "onnxruntime"):
             raise
         pytest.skip(f"needs a GPU and {backend}")
-    ours, theirs = medians(ours=bench.stepper(controller, bundle), eager=eager(system, bundle))
+    ours, theirs = least_medians(
+        ours=bench.stepper(controller, bundle), eager=eager(system, bundle)
+    )
     floor = {"vehicle": 40, "quadruped": 15, "traffic": 5}[system]
     assert theirs / ours > {"native": floor, "tensorrt": 1, "onnxruntime": 0.2}.get(backend, 0.03)
 
@@ -42,7 +65,7 @@ def test_a_step_against_eager_torch(system, backend, bundles):
 def test_the_cars_step_against_the_network_alone(controller):
     bundle = controller.model.bundle
     alone = peers.policy_alone(bundle, vectors(bundle)["inputs"][:1])
-    ours, policy, layers = medians(
+    ours, policy, layers = least_medians(
         ours=bench.stepper(controller, bundle),
         policy=alone,
         layers=peers.layers_alone(shipped("vehicle")),
@@ -63,32 +86,33 @@ def test_the_driver_is_quick_on_any_length(controller, tmp_path):
             assert not command.status
 
         calls[name] = call
-    short, long, torch = medians(**calls, torch=eager("vehicle", controller.model.bundle))
+    short, long, torch = least_medians(**calls, torch=eager("vehicle", controller.model.bundle))
     assert long < 2 * short and short < torch / 2
 
 
 def test_the_log_costs_little(controller, tmp_path):
     track = write_track(tmp_path, circle(), speed=5)
-    plain, logged = (
-        np.median(drive(controller, track, log=log)[0].latencies)
-        for log in (None, tmp_path / "log")
-    )
-    assert logged < 3 * plain
+    plain = []
+    logged = []
+    for run in range(3):
+        plain.append(np.median(drive(controller, track)[0].latencies))
+        logged.append(np.median(drive(controller, track, log=tmp_path / f"log{run}")[0].latencies))
+    assert min(logged) < 3 * min(plain)
 
 
 def test_loading_a_track_is_linear(tmp_path):
-    calls = {}
+    seconds = {}
     for scale in (1, 10):
-        np.savetxt(path := tmp_path / f"{scale}.csv", circle(50 * scale, 1500 * scale), "%.4f", ",")
-        calls[f"x{scale}"] = lambda path=path: Track.load(path)
-    small, large = (np.median(t) for t in bench.interleaved(calls, 0.1, rounds=2).values())
-    assert large < 30 * small
+        path = tmp_path / f"{scale}.csv"
+        np.savetxt(path, circle(50 * scale, 1500 * scale), "%.4f", ",")
+        seconds[scale] = least_cpu_time(partial(Track.load, path))
+    assert seconds[10] < 30 * seconds[1]
 
 
 def test_the_cars_lookahead_against_its_single_step(controller, car_bundle):
     bundle = controller.model.bundle
     ahead = Controller.load(car_bundle, lookahead=True)
-    single, looking = medians(
+    single, looking = least_medians(
         single=bench.stepper(controller, bundle), looking=bench.stepper(ahead, bundle)
     )
     assert looking < 40 * single
@@ -99,13 +123,13 @@ def test_lookahead_is_linear_in_samples_and_steps(car_bundle):
     for steps, samples in ((10, 16), (100, 16), (10, 160)):
         controller = Controller.load(car_bundle, lookahead=steps, samples=samples)
         calls[f"{steps} x {samples}"] = bench.stepper(controller, controller.model.bundle)
-    small, *large = medians(**calls)
+    small, *large = least_medians(**calls)
     assert all(3 * small < one < 25 * small for one in large)
 
 
 def test_setting_a_table_takes_no_longer_for_a_large_one(toy_bundles):
     controller = Controller.load(toy_bundles(Rover), lookahead=True)
-    small, large = medians(
+    small, large = least_medians(
         0.1,
         small=partial(controller.set_table, "costmap", np.ones((2, 2), np.float32)),
         large=partial(controller.set_table, "costmap", np.ones((2000, 2000), np.float32)),

@@ -52,24 +52,24 @@ def test_the_real_builder_takes_the_policy(system, bundles):
 
 def test_an_engine_is_built_once_for_each_model_version_and_gpu(install, bundles, caplog):
     device = install()
-    path = engine.load(Bundle(bundles("vehicle")))[2]
-    assert engine.load(Bundle(bundles("vehicle")))[2] == path
+    path = engine.load(Bundle(bundles("vehicle"))).path
+    assert engine.load(Bundle(bundles("vehicle"))).path == path
     assert device.trt.built == ["fp32"] and "Building the TensorRT engine" in caplog.text
-    others = [engine.load(Bundle(bundles("traffic")))[2]]
+    others = [engine.load(Bundle(bundles("traffic"))).path]
     tf32 = Bundle(bundles("vehicle"))
     tf32.manifest["target"]["precision"] = "tf32"
-    others.append(engine.load(tf32)[2])
+    others.append(engine.load(tf32).path)
     assert device.trt.built[-1] == "tf32"
     device.name += b" Nano"
-    others.append(engine.load(Bundle(bundles("vehicle")))[2])
+    others.append(engine.load(Bundle(bundles("vehicle"))).path)
     install("11.4")
-    others.append(engine.load(Bundle(bundles("vehicle")))[2])
+    others.append(engine.load(Bundle(bundles("vehicle"))).path)
     assert len({path, *others}) == 5
 
 
 @pytest.mark.parametrize("harm", ["truncated", "stale"])
 def test_a_bad_engine_is_rebuilt(harm, device, car_bundle):
-    path = engine.load(Bundle(car_bundle))[2]
+    path = engine.load(Bundle(car_bundle)).path
     if harm == "truncated":
         path.write_bytes(path.read_bytes()[:100])
     else:
@@ -81,7 +81,9 @@ def test_a_bad_engine_is_rebuilt(harm, device, car_bundle):
 def test_builds_at_once_do_no_harm_and_leave_the_bundle_alone(device, car_bundle):
     before = sorted(car_bundle.iterdir())
     with ThreadPoolExecutor(4) as pool:
-        paths = set(pool.map(lambda _: engine._cached(Bundle(car_bundle), True), range(8)))
+        paths = set(
+            pool.map(lambda _: engine._cached_engine_path(Bundle(car_bundle), True), range(8))
+        )
     assert len(paths) == 1 and cache.read(paths.pop()).startswith(b"10.3")
     assert sorted(car_bundle.iterdir()) == before
 
