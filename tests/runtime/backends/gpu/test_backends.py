@@ -76,7 +76,11 @@ def test_a_fault_never_gives_a_stale_control(fault, device, car_bundle):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_gpu_that_computes_wrongly_is_refused_at_load(seed, device, car_bundle):
-    device.change_source = lambda source: source.replace("mean[i] = ", "mean[i] = 0.1f + ")
+    def with_offset(source):
+        assert "average[i] = " in source
+        return source.replace("average[i] = ", "average[i] = 0.1f + ")
+
+    device.change_source = with_offset
     with pytest.raises(BackendError, match="differ from torch's"):
         Controller.load(car_bundle, "tensorrt", seed)
 
