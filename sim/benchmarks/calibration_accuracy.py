@@ -20,92 +20,163 @@ from ..vehicle import circuit, lap
 from ..vehicle.faults import STOP, Actuators, Faults
 from ..vehicle.plant import STEP, Plant, SingleTrack
 
-PERIOD = 2  # of the plant's steps
+_STEPS_PER_COMMAND = 2  # of the plant's steps. One row is logged with each command.
+_RACE_PERIOD = 0.02  # s between the driver's steps
 
 
 def random_car(seed: int) -> Car:
-    draw = np.random.default_rng(seed).uniform
-    front = draw(4, 9)
+    """Return a car with saturating tyres, and a random value for each entry that is fitted."""
+    uniform = np.random.default_rng(seed).uniform
+    front_stiffness = uniform(4, 9)
     return Car(
-        friction=draw(0.7, 1.1),
-        front_stiffness=front,
-        rear_stiffness=front * draw(1.05, 3),
+        friction=uniform(0.7, 1.1),
+        front_stiffness=front_stiffness,
+        rear_stiffness=front_stiffness * uniform(1.05, 3),
         tyre_saturation=1,
-        delay=round(draw(0.02, 0.09), 2),
-        steering_lag=draw(0.03, 0.1),
-        steering_gain=draw(0.8, 1.3),
-        steering_trim=draw(-0.03, 0.03),
-        speed_scale=draw(0.9, 1.1),
-        sensor_offset=draw(-0.1, 0.25),
-        speed_gain_up=draw(3, 7),
-        speed_gain_down=draw(6, 15),
+        delay=round(uniform(0.02, 0.09), 2),  # a whole number of the plant's steps
+        steering_lag=uniform(0.03, 0.1),
+        steering_gain=uniform(0.8, 1.3),
+        steering_trim=uniform(-0.03, 0.03),
+        speed_scale=uniform(0.9, 1.1),
+        sensor_offset=uniform(-0.1, 0.25),
+        speed_gain_up=uniform(3, 7),
+        speed_gain_down=uniform(6, 15),
     )
 
 
-def by_hand(
+class _ManualDriver:
+    """A person who weaves about an open floor, and now and then picks a new speed or turn."""
+
+    SPEED_RANGE = (1, 4)  # m/s
+    FIRST_SPEED = 2.0  # m/s
+    NEW_SPEED_CHANCE = 0.012  # at each command
+    NEW_TURN_CHANCE = 0.035  # at each command
+    MAX_STEERING = 0.3  # rad
+    MAX_STEERING_TIMES_SPEED_SQUARED = 2.0  # rad m^2/s^2, which is about 0.6 g
+    RESPONSE = 0.3  # the share of the way to its target that each command moves
+
+    def __init__(self, random: np.random.Generator, weave: float) -> None:
+        self._random = random
+        self._weave = weave
+        self._target_speed = self.FIRST_SPEED
+        self._turn = 0.0  # as a share of the steering that the speed allows
+        self._speed = 0.0
+        self._steering = 0.0
+
+    def command(self, car_speed: float) -> Command:
+        """Return the next command, given how fast the car goes now."""
+        if self._random.random() < self.NEW_SPEED_CHANCE:
+            self._target_speed = self._random.uniform(*self.SPEED_RANGE)
+        if self._random.random() < self.NEW_TURN_CHANCE:
+            self._turn = self._random.uniform(-self._weave, self._weave)
+        fastest = max(car_speed, self._target_speed)
+        limit = min(self.MAX_STEERING, self.MAX_STEERING_TIMES_SPEED_SQUARED / fastest**2)
+        self._steering += self.RESPONSE * (self._turn * limit - self._steering)
+        self._speed += self.RESPONSE * (self._target_speed - self._speed)
+        return Command(self._speed, self._steering, 0, 0, Status.OK)
+
+
+def simulate_manual_drive(
     car: Car, seed: int, seconds: float = 60, plant: Plant | None = None, weave: float = 1.0
 ) -> Recording:
-    """A person who weaves about an open floor at 1 to 4 m/s, with the usual noise."""
+    """Return the log of a person driving `car`, with the usual noise on its sensors.
+
+    Args:
+        car: The true car, with its delay, servo and sensors.
+        seed: Decides the driving and the noise.
+        seconds: How long the drive lasts.
+        plant: What simulates the chassis. The default is the single-track model of `car`.
+        weave: How hard the person steers, from 0 for straight ahead to 1 for about 0.6 g.
+    """
     random = np.random.default_rng(seed)
-    plant = plant or SingleTrack(car, [0, 0, 0], False)
-    servo = Actuators(Faults(), car, circuit.generated().line)
-    in_flight = deque[Command]()
-    in_flight.extend([STOP] * round(car.delay / STEP))
-    rows = []
-    told = STOP
-    speed = 2.0
-    effort = 0.0
-    steering = 0.0
+    person = _ManualDriver(random, weave)
+    plant = plant or SingleTrack(car, [0, 0, 0], raw=False)
+    actuators = Actuators(Faults(), car, circuit.generated().line)
+    delayed_commands = deque([STOP] * round(car.delay / STEP))
+    command = STOP
+    times = []
+    readings = []
+    commands = []
     for step in range(round(seconds / STEP)):
-        if step % PERIOD == 0:
-            speed = random.uniform(1, 4) if random.random() < 0.012 else speed
-            effort = random.uniform(-weave, weave) if random.random() < 0.035 else effort
-            lock = min(0.3, 2.0 / max(plant.state[3], speed) ** 2)  # about 0.6 g at the most
-            steering += 0.3 * (effort * lock - steering)
-            told = Command(told.speed + 0.3 * (speed - told.speed), steering, 0, 0, Status.OK)
-            x, y, yaw, moving = plant.state[:4]
-            x = x + car.sensor_offset * math.cos(yaw)
-            y = y + car.sensor_offset * math.sin(yaw)
-            rows.append([step * STEP, x, y, yaw, moving / car.speed_scale, *told[:2]])
-        in_flight.append(told)
-        plant.step(servo.act(in_flight.popleft(), step * STEP, plant.state))
-    table = np.array(rows)
-    table[:, 3] = np.unwrap(table[:, 3])
-    table[:, 1:5] += lap.NOISE * random.normal(size=(len(table), 4))
-    pose, sensed, sent = (Signal(table[:, 0], part) for part in np.split(table[:, 1:], [3, 4], 1))
-    return Recording("simulated", pose, sensed, sent, [])
+        time = step * STEP
+        if step % _STEPS_PER_COMMAND == 0:
+            x, y, yaw, speed = plant.state[:4]
+            command = person.command(speed)
+            sensor_x = x + car.sensor_offset * math.cos(yaw)
+            sensor_y = y + car.sensor_offset * math.sin(yaw)
+            times.append(time)
+            readings.append([sensor_x, sensor_y, yaw, speed / car.speed_scale])
+            commands.append([command.speed, command.steering_angle])
+        delayed_commands.append(command)
+        plant.step(actuators.act(delayed_commands.popleft(), time, plant.state))
+
+    stamps = np.array(times)
+    measured = np.array(readings)
+    measured[:, 2] = np.unwrap(measured[:, 2])
+    measured += lap.NOISE * random.normal(size=measured.shape)
+    return Recording(
+        name="simulated",
+        pose=Signal(stamps, measured[:, :3]),
+        speed=Signal(stamps, measured[:, 3:]),
+        command=Signal(stamps, np.array(commands)),
+        notes=[],
+    )
 
 
-def race(controller: Controller, real: Car, told: Car, seed: int) -> float:
-    """The furthest from the line in cm, or infinity if the lap is not finished."""
+def worst_lap_error(controller: Controller, real: Car, believed: Car, seed: int) -> float:
+    """Drive the `real` car for a lap, with a driver that was given the `believed` one.
+
+    Returns:
+        The largest distance from the line in cm, or infinity if the lap was not finished.
+    """
     track = circuit.generated(seed=seed)
-    driver = Driver(controller, track, car=told)
-    conditions = lap.Conditions(0.02, real.delay, 1.0, False, seed=seed, real=real)
-    driven = lap.drive(driver, SingleTrack(real, lap.start_pose(driver), False), track, conditions)
-    worst = lap.measure(driven, track, told)["cross_track_cm"]["max"]
+    driver = Driver(controller, track, car=believed)
+    conditions = lap.Conditions(
+        period=_RACE_PERIOD, delay=real.delay, noise=1.0, full_state=False, seed=seed, real=real
+    )
+    plant = SingleTrack(real, lap.start_pose(driver), raw=False)
+    driven = lap.drive(driver, plant, track, conditions)
+    worst = lap.measure(driven, track, believed)["cross_track_cm"]["max"]
     return worst if driven.outcome == "finished" else math.inf
 
 
 @command_line.quiet()
-def run(job: tuple[Path, int]) -> dict[str, Any]:
-    (bundle, seed) = job
-    real = random_car(job[1])
+def evaluate_car(job: tuple[Path, int]) -> dict[str, Any]:
+    """Calibrate and race one random car. `job` is a bundle's folder and a seed.
+
+    Returns:
+        The errors of the delay plus the lag (`late_ms`), of the steering's gain and of its trim;
+        `worst_lap_error` with the fitted and with the true car; the entries whose true value is
+        `outside` their interval; the number of estimated `values`; and the `verdict`.
+    """
+    bundle, seed = job
+    real = random_car(seed)
     controller = Controller.load(bundle)
-    found = calibrate(controller.model, Car(), [by_hand(real, seed)], saturates=True)
-    car = found.car
+    drive = simulate_manual_drive(real, seed)
+    calibration = calibrate(controller.model, Car(), [drive], assume_saturation=True)
+    fitted = calibration.car
     outside = [
-        k for k, one in found.estimates.items() if not one.low <= getattr(real, k) <= one.high
+        name
+        for name, estimate in calibration.estimates.items()
+        if not estimate.low <= getattr(real, name) <= estimate.high
     ]
     return {
-        "late_ms": 1000 * abs(car.delay + car.steering_lag - real.delay - real.steering_lag),
-        "gain_percent": 100 * abs(car.steering_gain / real.steering_gain - 1),
-        "trim_rad": abs(car.steering_trim - real.steering_trim),
-        "fitted_cm": race(controller, real, car, seed),
-        "true_cm": race(controller, real, real, seed),
+        "late_ms": 1000 * abs(fitted.delay + fitted.steering_lag - real.delay - real.steering_lag),
+        "gain_percent": 100 * abs(fitted.steering_gain / real.steering_gain - 1),
+        "trim_rad": abs(fitted.steering_trim - real.steering_trim),
+        "fitted_cm": worst_lap_error(controller, real, fitted, seed),
+        "true_cm": worst_lap_error(controller, real, real, seed),
         "outside": outside,
-        "values": len(found.estimates),
-        "verdict": found.verdict,
+        "values": len(calibration.estimates),
+        "verdict": calibration.verdict,
     }
+
+
+def _format_result(result: dict[str, Any]) -> str:
+    parts = []
+    for name, value in result.items():
+        parts.append(f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}")
+    return ", ".join(parts)
 
 
 def main() -> int:
@@ -115,21 +186,17 @@ def main() -> int:
     arguments = parser.parse_args()
     from ..parallel import run_all
 
-    # By the module's name, since other processes cannot find what `__main__` defines.
+    # The module imports itself by name, since other processes cannot find what `__main__` defines.
     from . import calibration_accuracy
 
     bundle = command_line.bundle_for("vehicle", arguments.bundle).folder
-    found = run_all(
-        calibration_accuracy.run, [(bundle, seed) for seed in range(arguments.cars)], "car"
-    )
-    for one in found:
-        print(
-            ", ".join(
-                f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in one.items()
-            )
-        )
-    inside = 1 - sum(len(one["outside"]) for one in found) / sum(one["values"] for one in found)
-    print(f"{inside:.0%} of the true values lie inside their intervals")
+    jobs = [(bundle, seed) for seed in range(arguments.cars)]
+    results = run_all(calibration_accuracy.evaluate_car, jobs, "car")
+    for result in results:
+        print(_format_result(result))
+    outside_count = sum(len(result["outside"]) for result in results)
+    value_count = sum(result["values"] for result in results)
+    print(f"{1 - outside_count / value_count:.0%} of the true values lie inside their intervals")
     return 0
 
 

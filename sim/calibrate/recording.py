@@ -1,4 +1,6 @@
-"""A drive, whatever file it came from. SI units and radians."""
+"""A recorded drive, whatever file it came from. Values are in SI units and radians."""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -6,13 +8,21 @@ import numpy as np
 
 
 class Signal(NamedTuple):
-    time: np.ndarray  # (count,) s, strictly increasing, on the recording's one clock
-    values: np.ndarray  # (count, entries), all finite
+    """Samples of one or more quantities over time."""
+
+    time: np.ndarray  # (samples,) s, strictly increasing, on the recording's one clock
+    values: np.ndarray  # (samples, entries), all finite
+
+    def select(self, samples: np.ndarray) -> Signal:
+        """Return a copy with the samples that a mask or an array of indices picks."""
+        return Signal(self.time[samples], self.values[samples])
 
 
 class Recording(NamedTuple):
-    name: str
-    pose: Signal  # x, y and yaw, unwrapped
-    speed: Signal | None  # as reported
-    command: Signal  # speed and steering angle, from when they were sent until the next
+    """The signals of one drive. Each has its own stamps."""
+
+    name: str  # what messages call the drive
+    pose: Signal  # x, y and the unwrapped yaw
+    speed: Signal | None  # as the car's sensor reported it, if there is one
+    command: Signal  # speed and steering angle. Each holds from when it was sent until the next.
     notes: list[str]  # which topics and columns were taken, and what was dropped or guessed

@@ -1,4 +1,4 @@
-"""Read a user's goals: a CSV file of start_x, start_y, goal_x, goal_y."""
+"""Read a user's goals for the quadruped from a CSV file of start_x, start_y, goal_x, goal_y."""
 
 import math
 import re
@@ -12,44 +12,55 @@ from runtime.files.text import read_text
 
 from .episode import Episode
 
-COLUMNS = ("start_x", "start_y", "goal_x", "goal_y")
+COLUMNS = ("start_x", "start_y", "goal_x", "goal_y")  # m
+MAX_MEGABYTES = 8
 MAX_GOALS = 10_000
-MAX_DISTANCE = 200  # m
+MAX_DISTANCE = 200  # m from a start to its goal
+FRICTION_RANGE = (0.5, 1)  # of the ground, as in the paper
 
 
-def _plain(name: str) -> str:
-    """`Start X (m)` is `start_x`."""
-    return re.sub("[^a-z]", "", re.sub(r"[\W_]m\W?$", "", name.lower()))
+def _column_key(name: str) -> str:
+    """Reduce a name to its letters, without the unit, so that `Start X (m)` equals `start_x`."""
+    without_unit = re.sub(r"[\W_]m\W?$", "", name.lower())
+    return re.sub("[^a-z]", "", without_unit)
 
 
-def _places(found: csv_reader.Table) -> list[int]:
-    wanted = [*map(_plain, COLUMNS)]
-    width = found.values.shape[1]
-    headings = [[*map(_plain, heading)] for heading in found.headings]
-    for names in sorted(headings, key=lambda names: -len(set(names) & set(wanted)))[:1]:
-        missing = [c for c, name in zip(COLUMNS, wanted, strict=True) if name not in names[:width]]
+def _column_indices(table: csv_reader.Table) -> list[int]:
+    """Return where each of `COLUMNS` is. Without a header, they must be in that order."""
+    wanted_keys = [_column_key(name) for name in COLUMNS]
+    width = table.values.shape[1]
+    headers = [[_column_key(name) for name in heading] for heading in table.headings]
+    if headers:
+        keys = max(headers, key=lambda header: len(set(header) & set(wanted_keys)))
+        missing = [name for name in COLUMNS if _column_key(name) not in keys[:width]]
         if not missing:
-            return [names.index(name) for name in wanted]
-        if len(missing) < len(COLUMNS) or len(names) == width:
-            raise InputError(f"{found.path}: the column {missing[0]} is missing")
+            return [keys.index(key) for key in wanted_keys]
+        # A line with none of the names, and not one cell for each column, is only a title.
+        is_header = len(missing) < len(COLUMNS) or len(keys) == width
+        if is_header:
+            raise InputError(f"{table.path}: the column {missing[0]} is missing")
     if width != len(COLUMNS):
-        raise InputError(f"{found.path} has {width} columns. It needs {','.join(COLUMNS)}")
+        raise InputError(f"{table.path} has {width} columns. It needs {','.join(COLUMNS)}")
     return list(range(width))
 
 
 def read(path: Path, seed: int) -> list[Episode]:
-    """The ground's friction is drawn as in the paper."""
-    found = csv_reader.parse(path, read_text(path, 8))
-    if len(found.values) > MAX_GOALS:
+    """Return one episode for each row of the file. `seed` draws the friction of their ground."""
+    table = csv_reader.parse(path, read_text(path, MAX_MEGABYTES))
+    if len(table.values) > MAX_GOALS:
         raise InputError(f"{path} has more than the limit of {MAX_GOALS:,} goals")
-    rows = np.column_stack([*map(found.column, _places(found), COLUMNS)]).tolist()
+    indices = _column_indices(table)
+    columns = [table.column(index, name) for index, name in zip(indices, COLUMNS, strict=True)]
+    rows = np.column_stack(columns).tolist()
     random = np.random.default_rng(seed)
     episodes = []
-    for line, (x, y, goal_x, goal_y) in zip(found.lines, rows, strict=True):
-        if (distance := math.hypot(goal_x - x, goal_y - y)) > MAX_DISTANCE:
+    for line, (start_x, start_y, goal_x, goal_y) in zip(table.lines, rows, strict=True):
+        distance = math.hypot(goal_x - start_x, goal_y - start_y)
+        if distance > MAX_DISTANCE:
             raise InputError(
                 f"{path}, line {line}: the goal is {distance:.4g} m away, and the limit is "
                 f"{MAX_DISTANCE} m"
             )
-        episodes.append(Episode((x, y), (goal_x, goal_y), random.uniform(0.5, 1)))
+        friction = random.uniform(*FRICTION_RANGE)
+        episodes.append(Episode((start_x, start_y), (goal_x, goal_y), friction))
     return episodes

@@ -1,119 +1,155 @@
-"""Read drives from what teams have: drive logs, ROS bags and CSV files."""
+"""Read drives from the files that teams have: our own drive logs, ROS bags and CSV files.
+
+A bag or CSV file offers `Source`s: topics or columns that could be the pose, the measured speed or
+a command. Files that complete each other are grouped, and the best sources of a group become one
+`Recording`. A drive log is complete and unambiguous, so it becomes a recording directly.
+"""
 
 import argparse
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from runtime.errors import InputError
-from runtime.vehicle import drive_log
 
 from ..recording import Recording
 from . import bags, csv_logs, driver_logs
-from .signal_selection import ROLES, Choices, Source, assemble, missing
+from .signal_selection import ROLES, Choices, Source, assemble_recording, is_complete
 
 __all__ = ["add_options", "read"]
 
 MAX_FILES = 200
-_IN_FOLDERS = (".csv", ".tsv", ".drive", *bags.SUFFIXES)
+_LOG_SUFFIXES = (".csv", ".tsv", ".drive", *bags.SUFFIXES)  # of the files taken from a folder
+
+
+class _LogFile(NamedTuple):
+    path: Path
+    named_by_user: bool  # rather than found in a folder
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags with which a user chooses topics and columns."""
     group = parser.add_argument_group(
         "topics and columns",
         "Only for where the right ones are not found. NAME is a topic, a column, or FILE:COLUMN.",
     )
-    for flag, text in {
+    descriptions = {
         "--pose": "a topic, tf:PARENT:CHILD, a CSV file, or three columns as X,Y,YAW",
         "--speed": "the measured speed; 'none' takes it from the poses",
         "--command-speed": "the speed that the motor was told",
         "--command-steering": "the angle that the servo was told",
         "--time": "the column of stamps in CSV files",
-    }.items():
-        group.add_argument(flag, metavar="NAME", help=text)
-
-
-def _files(paths: Sequence[Path]) -> dict[Path, bool]:
-    """Each log once, and whether the user named it rather than its folder."""
-    found: dict[Path, tuple[Path, bool]] = {}
-    for given in paths:
-        path = Path(given).expanduser()
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder")
-        if path.name == "metadata.yaml":
-            path = path.parent
-        if not path.is_dir() or bags.is_bag(path):
-            found[path.resolve()] = path, True
-            continue
-        inside = [
-            entry
-            for entry in sorted(path.iterdir())
-            if not entry.name.startswith(".")
-            and (bags.is_bag(entry) or (entry.is_file() and entry.suffix.lower() in _IN_FOLDERS))
-        ]
-        if not inside:
-            raise InputError(f"{path} holds no log ({', '.join(_IN_FOLDERS)})")
-        for entry in inside:
-            found.setdefault(entry.resolve(), (entry, False))
-    if not 0 < len(found) <= MAX_FILES:
-        raise InputError(f"give from 1 to {MAX_FILES} logs, not {len(found)}")
-    return dict(found.values())
-
-
-def _is_drive(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return path.suffix == ".drive" or file.read(len(drive_log.MAGIC)) == drive_log.MAGIC
-
-
-def _groups(offers: dict[Path, list[Source]]) -> list[list[Path]]:
-    """A complete file is a drive. The others complete each other, folder by folder if they can."""
-    groups = [[path] for path, sources in offers.items() if not missing(sources)]
-    folders: dict[Path, list[Path]] = {}
-    for path, sources in offers.items():
-        if missing(sources):
-            folders.setdefault(path.parent, []).append(path)
-    rest: list[Path] = []
-    for paths in folders.values():
-        if missing([source for path in paths for source in offers[path]]):
-            rest += paths
-        else:
-            groups.append(paths)
-    only_speed = all(source.role == "speed" for path in rest for source in offers[path])
-    if len(groups) == 1 and only_speed:
-        return [groups[0] + rest]
-    return groups + [rest] * bool(rest)
+    }
+    for flag, description in descriptions.items():
+        group.add_argument(flag, metavar="NAME", help=description)
 
 
 def read(paths: Sequence[Path], arguments: argparse.Namespace | None = None) -> list[Recording]:
-    """One recording for each drive, with time counted from its first pose."""
+    """Return one recording for each drive, with time counted from its first pose.
+
+    Args:
+        paths: Log files, or folders of them.
+        arguments: The parsed flags of `add_options`.
+    """
     choices: Choices = {key: getattr(arguments, key, None) for key in (*ROLES, "time")}
-    files = _files(paths)
+    files = _find_logs(paths)
     recordings = []
-    skipped = []
-    offers: dict[Path, list[Source]] = {}
-    with ExitStack() as stack:
-        for path, named in files.items():
+    skip_notes = []
+    sources_by_file: dict[Path, list[Source]] = {}
+    with ExitStack() as open_bags:
+        for path, named_by_user in files:
             try:
                 if bags.is_bag(path):
-                    offers[path] = bags.sources(path, choices, stack)
-                elif _is_drive(path):
+                    sources_by_file[path] = bags.find_sources(path, choices, open_bags)
+                elif driver_logs.is_drive_log(path):
                     recordings.append(driver_logs.read(path, choices))
                 else:
-                    offers[path] = csv_logs.sources(path, choices)
-            except csv_logs.NotALog as error:
-                if named or len(files) == 1:
+                    sources_by_file[path] = csv_logs.find_sources(path, choices)
+            except csv_logs.NotALogError as error:
+                if named_by_user or len(files) == 1:
                     raise
-                skipped.append(f"Left out {error}")
+                skip_notes.append(f"Left out {error}")
             except OSError as error:
                 raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-        for group in _groups(offers):
-            name = " + ".join(map(str, group))
-            if len(group) > 1 and len({path.parent for path in group}) == 1:
-                name = f"{group[0].parent} ({', '.join(path.name for path in group)})"
-            recordings.append(assemble(name, [s for path in group for s in offers[path]], choices))
+        for group in _group_into_drives(sources_by_file):
+            sources = _sources_of(group, sources_by_file)
+            recordings.append(assemble_recording(_group_name(group), sources, choices))
     if not recordings:
-        raise InputError(f"found no log. {skipped[0]}")
-    recordings[0].notes.extend(skipped)
+        raise InputError(f"found no log. {skip_notes[0]}")
+    recordings[0].notes.extend(skip_notes)
     return recordings
+
+
+def _find_logs(paths: Sequence[Path]) -> list[_LogFile]:
+    """Expand the folders among `paths`, and return each log once."""
+    logs: dict[Path, _LogFile] = {}  # by resolved path
+    for argument in paths:
+        path = Path(argument).expanduser()
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        if path.name == "metadata.yaml":  # It stands for its folder, which is a ROS 2 bag.
+            path = path.parent
+        if path.is_dir() and not bags.is_bag(path):
+            for entry in _logs_in_folder(path):
+                logs.setdefault(entry.resolve(), _LogFile(entry, named_by_user=False))
+        else:
+            logs[path.resolve()] = _LogFile(path, named_by_user=True)
+    if not 0 < len(logs) <= MAX_FILES:
+        raise InputError(f"give from 1 to {MAX_FILES} logs, not {len(logs)}")
+    return list(logs.values())
+
+
+def _logs_in_folder(folder: Path) -> list[Path]:
+    logs = []
+    for entry in sorted(folder.iterdir()):
+        if entry.name.startswith("."):
+            continue
+        is_log_file = entry.is_file() and entry.suffix.lower() in _LOG_SUFFIXES
+        if is_log_file or bags.is_bag(entry):
+            logs.append(entry)
+    if not logs:
+        raise InputError(f"{folder} holds no log ({', '.join(_LOG_SUFFIXES)})")
+    return logs
+
+
+def _sources_of(paths: list[Path], sources_by_file: dict[Path, list[Source]]) -> list[Source]:
+    return [source for path in paths for source in sources_by_file[path]]
+
+
+def _group_into_drives(sources_by_file: dict[Path, list[Source]]) -> list[list[Path]]:
+    """Return the files of each drive.
+
+    A complete file is a drive by itself. Incomplete files form a drive with the others of their
+    folder if that completes them, and all that are then left over form one more.
+    """
+    groups = []
+    incomplete_by_folder: dict[Path, list[Path]] = {}
+    for path, sources in sources_by_file.items():
+        if is_complete(sources):
+            groups.append([path])
+        else:
+            incomplete_by_folder.setdefault(path.parent, []).append(path)
+
+    leftovers: list[Path] = []
+    for paths in incomplete_by_folder.values():
+        if is_complete(_sources_of(paths, sources_by_file)):
+            groups.append(paths)
+        else:
+            leftovers += paths
+    if not leftovers:
+        return groups
+
+    # The measured speed is optional, so a file with nothing else belongs to the only drive.
+    only_speeds = all(source.role == "speed" for source in _sources_of(leftovers, sources_by_file))
+    if only_speeds and len(groups) == 1:
+        return [groups[0] + leftovers]
+    return [*groups, leftovers]
+
+
+def _group_name(paths: list[Path]) -> str:
+    """Return what messages call the drive in these files."""
+    folders = {path.parent for path in paths}
+    if len(paths) > 1 and len(folders) == 1:
+        return f"{paths[0].parent} ({', '.join(path.name for path in paths)})"
+    return " + ".join(str(path) for path in paths)

@@ -1,271 +1,264 @@
-"""CSV files. Unlike a track, a log is long, and may have empty cells and broken rows."""
+"""Find the time, the pose, the speed and the commands among the columns of a CSV log.
 
-import csv
-import math
+`runtime.files` reads the cells, and `log_columns` interprets the names in the header.
+"""
+
 import re
-from array import array
-from collections.abc import Iterator
-from datetime import datetime, timezone
 from functools import partial
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from runtime.errors import InputError
-from runtime.files.csv_reader import number
+from runtime.files.csv_columns import ColumnReader, Header
 from runtime.files.text import read_text
 
 from ..recording import Signal
-from .log_columns import SCALES, SECONDS, Column, column, find, known
-from .signal_cleaning import MAX_SAMPLES, tidy, yaw_is_in_degrees, yaw_of
-from .signal_selection import ROLES, UNLIKELY, Choices, Source, is_named, words
+from . import log_columns
+from .log_columns import SECONDS_PER_UNIT, SI_FACTORS, Column, find_columns, rank_columns
+from .signal_cleaning import MAX_SAMPLES, clean_signal, quaternion_yaw, yaw_is_in_degrees
+from .signal_selection import MAX_LISTED, ROLES, UNLIKELY, Choices, Source, is_chosen, split_words
 
 MAX_MEGABYTES = 300
-MAX_LINE = 20_000  # characters
-_SEPARATORS = ",;\t| "
-_SAMPLE = 100  # lines in which the header must be, and that decide the separator
-_PADDING = " \t\"'"
-_LOOKALIKES = str.maketrans("\u2212\uff0d\uff0e", "--.")
-_COMMAND_FILES = {"cmd", "command", "commands", "drive", "ackermann", "control", "controls"}
+
+# These decide the unit of a time column whose name states none.
+_CALENDAR_STAMPS = (1e9, 4e9)  # s since 1970: the years 2001 to 2096
+_MAX_CALENDAR_STEP = 60  # s between calendar stamps
+_MAX_STEP = 0.75  # s between other stamps
+
+# The columns that can follow x and y in a pose: a yaw, a quaternion, or a planar quaternion.
+_ORIENTATIONS = (("yaw",), ("qx", "qy", "qz", "qw"), ("qz", "qw"))
+# A file with one of these words in its name holds commands.
+_COMMAND_FILE_WORDS = {"cmd", "command", "commands", "drive", "ackermann", "control", "controls"}
 
 
-class NotALog(InputError):
-    """A file that may lie in a folder of logs without being one."""
+class NotALogError(InputError):
+    """The file is not a log. It is skipped if it merely lies in a folder of logs."""
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r"[^\n]+", text) if match[0].strip(_PADDING + ",;|"))
+class _CsvLog:
+    """The values of one file. `load` reads the needed columns, and `signal` then combines them."""
+
+    def __init__(self, path: Path, clock: list[Column]) -> None:
+        """`clock` is one column of stamps, or a column of seconds and one of nanoseconds."""
+        self._file_name = path.name
+        self._clock = clock
+        self._values: dict[Column, np.ndarray] = {}
+        self._time = np.empty(0)  # s
+        self._notes: list[str] = []
+
+    def load(self, reader: ColumnReader, header: Header, wanted: list[Column]) -> None:
+        """Read the clock and the `wanted` columns in one pass."""
+        columns = list(dict.fromkeys([*self._clock, *wanted]))
+        positions = [column.position for column in columns]
+        table = reader.read(header, time_column=positions[0], other_columns=positions[1:])
+        if table.damaged_rows:
+            self._notes.append(
+                f"{self._file_name}: left out {table.damaged_rows:,} rows without "
+                f"{len(header.names)} values."
+            )
+        self._values = dict(zip(columns, table.values.T, strict=True))
+        self._time = self._time_in_seconds()
+
+    def _time_in_seconds(self) -> np.ndarray:
+        column = self._clock[0]
+        if len(self._clock) == 2:
+            fraction = self._clock[1]
+            nanoseconds = self._values[fraction]
+            exceeds_a_second = (nanoseconds >= 1e9).any()
+            if not exceeds_a_second:
+                self._notes.append(
+                    f"{self._file_name}: time from {column.name} and {fraction.name}."
+                )
+                return self._values[column] + 1e-9 * nanoseconds
+
+        # A header's stamps are all zero if nobody set them. Another time column may be filled in.
+        for candidate in [column, *find_columns(list(self._values), "time")]:
+            if np.nan_to_num(self._values[candidate]).any():
+                column = candidate
+                break
+        time = self._values[column]
+        unit = column.unit if column.unit in SECONDS_PER_UNIT else _guess_time_unit(time)
+        self._notes.append(f"{self._file_name}: time from {column.name}, taken as {unit}.")
+        return time * SECONDS_PER_UNIT[unit]
+
+    def signal(self, columns: list[Column], notes: list[str]) -> Signal:
+        """Return one column, or the columns of a pose as x, y and yaw, in SI units."""
+        notes += self._notes
+        values = []
+        for column in columns:
+            values.append(self._values[column] * SI_FACTORS.get(column.unit, 1.0))
+            if column.unit in SI_FACTORS:
+                notes.append(f"{column.name} is converted from {column.unit}.")
+
+        has_quaternion = len(columns) > 3
+        if has_quaternion:
+            x, y, *quaternion = values
+            if len(quaternion) == 2:
+                zeros = np.zeros_like(x)
+                quaternion = [zeros, zeros, *quaternion]
+            values = [x, y, quaternion_yaw(*quaternion)]
+
+        label = f"{self._file_name}: {_joined_names(columns)}"
+        signal = clean_signal(label, self._time, np.column_stack(values), notes)
+        has_yaw_without_unit = len(columns) == 3 and not columns[2].unit
+        if has_yaw_without_unit and yaw_is_in_degrees(signal):
+            notes.append(f"{columns[2].name} is taken as degrees, judging by its values.")
+            signal.values[:, 2] *= SI_FACTORS["deg"]
+        return signal
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    if '"' in line:
-        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-    return line.split(None if separator == " " else separator)
+def find_sources(path: Path, choices: Choices) -> list[Source]:
+    """Read a CSV log, and return each role that each of its columns could have.
+
+    Raises:
+        NotALogError: The file has no header, no time, or no column with a role.
+        InputError: It is a log, but cannot be read.
+    """
+    reader = ColumnReader(path, read_text(path, MAX_MEGABYTES), MAX_SAMPLES)
+    header = _find_header(path, reader, choices)
+    columns = log_columns.parse_header(header.names)
+    log = _CsvLog(path, _clock_columns(path, columns, choices["time"]))
+    sources = []
+    wanted = find_columns(columns, "time")
+
+    poses = _pose_columns(columns, choices["pose"])
+    file_is_chosen = choices["pose"] in (path.name, str(path))
+    for pose in poses:
+        name = _joined_names(pose)
+        chosen = file_is_chosen or is_chosen(choices["pose"], path, name)
+        sources.append(Source("pose", path, name, 0, partial(log.signal, pose), chosen))
+        wanted += pose
+
+    for role, ranks in _rank_scalar_columns(path, columns, has_pose=bool(poses)).items():
+        for column in columns:
+            chosen_roles = [one for one in ROLES if is_chosen(choices[one], path, column.name)]
+            chosen = role in chosen_roles
+            has_another_role = bool(chosen_roles) and not chosen
+            rank = UNLIKELY if has_another_role else ranks.get(column, UNLIKELY)
+            source = Source(role, path, column.name, rank, partial(log.signal, [column]), chosen)
+            sources.append(source)
+            if source.is_candidate:
+                wanted.append(column)
+
+    if not any(source.is_candidate for source in sources):
+        raise NotALogError(
+            f"{path}: found no pose, speed or command among {_list_names(columns)}. "
+            "Name them with --pose, --speed, --command-speed and --command-steering"
+        )
+    log.load(reader, header, wanted)
+    return sources
 
 
-def _number(cell: str) -> float:
-    return number(cell.strip(_PADDING))
+def _joined_names(columns: list[Column]) -> str:
+    """Return the names as `--pose` takes them."""
+    return ",".join(column.name for column in columns)
 
 
-def _stamp(cell: str) -> float:
-    if not math.isnan(value := _number(cell)):
-        return value
-    try:
-        moment = datetime.fromisoformat(cell.strip(_PADDING).replace("Z", "+00:00"))
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
+def _list_names(columns: list[Column]) -> str:
+    return ", ".join(column.name for column in columns[:MAX_LISTED])
 
 
-def _header(path: Path, head: list[str], choices: Choices) -> tuple[int, list[Column]]:
-    """The line that names the most that we know, or that the user named."""
-    given = {part.lower() for name in choices.values() for part in re.split("[:,]", name or "")}
-    best: tuple[int, int, list[Column]] = (0, 0, [])
-    for at, line in enumerate(head):
-        for separator in _SEPARATORS:
-            bare = re.sub(r"^(#|//|%)+ *", "", line.strip(" "))
-            names = [cell.strip(_PADDING + "#%") for cell in _cells(bare, separator)]
-            if len(names) > 1 and 2 * sum(math.isfinite(number(n)) for n in names) < len(names):
-                columns = [column(place, name) for place, name in enumerate(names) if name]
-                score = known(columns) + sum(c.name.lower() in given for c in columns)
-                if score > best[0]:
-                    best = score, at, columns
-    if not best[0]:
-        raise NotALog(
+def _find_header(path: Path, reader: ColumnReader, choices: Choices) -> Header:
+    """Return the line with the most names that are known, or that the user gave in a flag."""
+    chosen_names = set()
+    for choice in choices.values():
+        chosen_names.update(re.split("[:,]", (choice or "").lower()))
+
+    def score(names: list[str]) -> int:
+        columns = log_columns.parse_header(names)
+        chosen_count = sum(column.name.lower() in chosen_names for column in columns)
+        return log_columns.count_meanings(columns) + chosen_count
+
+    header = reader.find_header(score)
+    if header is None:
+        raise NotALogError(
             f"{path}: no header names its columns, such as "
             "time,x,y,yaw,speed,command_speed,command_steering"
         )
-    return best[1:]
+    return header
 
 
-def _clock(path: Path, columns: list[Column], choice: str | None) -> list[Column]:
-    """One column of stamps, or seconds and nanoseconds."""
-    names = ", ".join(c.name for c in columns[:30])
-    if named := [c for c in columns if is_named(choice, path, c.name)]:
-        return named[:1]
-    if choice and ":" not in choice:
-        raise InputError(f"{path}: --time {choice} matches nothing. Choices: {names}")
-    seconds = find(columns, "seconds")
-    fraction = find(columns, "nanoseconds")
-    if not seconds and not fraction:  # such as stamp_sec and stamp_nsec
-        seconds, fraction = (
-            [entry for entry in find(columns, "time") if entry[1].unit == unit]
-            for unit in ("s", "ns")
+def _clock_columns(path: Path, columns: list[Column], choice: str | None) -> list[Column]:
+    """Return one column of stamps, or a column of seconds and one of nanoseconds."""
+    for column in columns:
+        if is_chosen(choice, path, column.name):
+            return [column]
+    if choice and ":" not in choice:  # FILE:COLUMN may be meant for another file.
+        raise InputError(
+            f"{path}: --time {choice} matches nothing. Choices: {_list_names(columns)}"
         )
-    elif not seconds:
-        seconds = [entry for entry in find(columns, "time") if entry[1].unit == "s"]
-    if seconds and fraction:
-        return [seconds[0][1], fraction[0][1]]
-    if found := find(columns, "time") or seconds or fraction:
-        return [found[0][1]]
-    raise NotALog(f"{path}: found no column of time. Choices for --time: {names}")
+
+    stamps = find_columns(columns, "time")
+    seconds = find_columns(columns, "seconds")
+    nanoseconds = find_columns(columns, "nanoseconds")
+    if not seconds:
+        # Names such as stamp_sec and stamp_nsec are parsed as a stamp with a unit.
+        seconds = [column for column in stamps if column.unit == "s"]
+        nanoseconds = nanoseconds or [column for column in stamps if column.unit == "ns"]
+    if seconds and nanoseconds:
+        return [seconds[0], nanoseconds[0]]
+    candidates = stamps or seconds or nanoseconds
+    if not candidates:
+        raise NotALogError(
+            f"{path}: found no column of time. Choices for --time: {_list_names(columns)}"
+        )
+    return [candidates[0]]
 
 
-def _time_unit(time: np.ndarray) -> str:
-    """Calendar stamps show their unit by their size, and others by their spacing."""
+def _guess_time_unit(time: np.ndarray) -> str:
+    """Calendar stamps show their unit by their size, and other stamps by their spacing."""
     distinct = np.unique(time[np.isfinite(time)])
     if len(distinct) < 2:
         return "s"
     size = np.median(distinct)
     step = np.median(np.diff(distinct))
-    for unit, scale in SECONDS.items():
-        if 1e9 < size * scale < 4e9 and step * scale < 60:
+    earliest, latest = _CALENDAR_STAMPS
+    for unit, seconds in SECONDS_PER_UNIT.items():
+        if earliest < size * seconds < latest and step * seconds < _MAX_CALENDAR_STEP:
             return unit
-    return next((unit for unit, scale in SECONDS.items() if step * scale < 0.75), "ns")
+    for unit, seconds in SECONDS_PER_UNIT.items():
+        if step * seconds < _MAX_STEP:
+            return unit
+    return "ns"
 
 
-class _File:
-    """The cells of the columns that may be needed, read in one pass."""
+def _pose_columns(columns: list[Column], choice: str | None) -> list[list[Column]]:
+    """Return each set of columns that could be the pose: x, y, and a yaw or a quaternion."""
+    by_name = {column.name.lower(): column for column in columns}
+    choice_without_file = (choice or "").lower().rpartition(":")[2]
+    chosen_names = [name.strip() for name in choice_without_file.split(",")]
+    has_pose_length = any(len(chosen_names) == 2 + len(parts) for parts in _ORIENTATIONS)
+    if has_pose_length and all(name in by_name for name in chosen_names):
+        return [[by_name[name] for name in chosen_names]]
 
-    def __init__(self, path: Path, choices: Choices) -> None:
-        self.path = path
-        self._text = read_text(path, MAX_MEGABYTES).translate(_LOOKALIKES)
-        if self._text.count("\n") > MAX_SAMPLES + _SAMPLE:
-            raise InputError(f"{path} has more than the limit of {MAX_SAMPLES:,} rows")
-        head = [line[:MAX_LINE] for line in islice(_lines(self._text), 2 * _SAMPLE)]
-        self._at, self.columns = _header(path, head[:_SAMPLE], choices)
-        self._clock = _clock(path, self.columns, choices["time"])
-        # A commented header keeps its own separator when a spreadsheet changes that of the rows.
-        self._separator = max(
-            _SEPARATORS,
-            key=lambda mark: sum(
-                math.isfinite(_number(cell))
-                for line in head[self._at + 1 :]
-                for cell in _cells(line, mark)[: self.columns[-1].place + 1]
-            ),
-        )
-        self._values: dict[Column, np.ndarray] = {}
-        self._notes: list[str] = []
-        self._time = np.empty(0)
-
-    def parse(self, wanted: list[Column]) -> None:
-        stamp, *rest = columns = list(dict.fromkeys([*self._clock, *wanted]))
-        width = self.columns[-1].place + 1
-        flat = array("d")
-        broken = 0
-        odd = ""
-        places = [c.place for c in rest]
-        lengths = array("i")
-        for line in islice(_lines(self._text), self._at + 1, None):
-            if len(line) > MAX_LINE:
-                raise InputError(
-                    f"{self.path}: a line is past the limit of {MAX_LINE:,} characters"
-                )
-            if line.lstrip(_PADDING).startswith(("#", "//", "%")):
-                continue
-            cells = _cells(line.split(" #")[0], self._separator)
-            if len(cells) < width:
-                broken = broken + 1
-                odd = odd or line
-                continue
-            lengths.append(len(cells) if any(cell.strip() for cell in cells[width:]) else width)
-            flat.append(_stamp(cells[stamp.place]))
-            flat.extend([_number(cells[place]) for place in places])
-        self._text = ""
-        if broken >= len(lengths):
-            found = f", but {odd[:60]!r}" if odd else ""
-            raise InputError(f"{self.path}: expected rows of {width} values{found}")
-        if (usual := int(np.median(lengths))) > width:
-            raise InputError(
-                f"{self.path}: the header names {width} columns, but rows have {usual}"
-            )
-        whole = np.asarray(lengths) == width
-        if broken := broken + int(np.sum(~whole)):
-            self._notes.append(
-                f"{self.path.name}: left out {broken:,} rows without {width} values."
-            )
-        table = np.frombuffer(flat).reshape(-1, len(columns))[whole]
-        self._values = dict(zip(columns, table.T, strict=True))
-        self._time = self._seconds()
-
-    def _seconds(self) -> np.ndarray:
-        first, *fraction = self._clock
-        time = self._values[first]
-        if fraction and not (self._values[fraction[0]] >= 1e9).any():
-            self._notes.append(f"{self.path.name}: time from {first.name} and {fraction[0].name}.")
-            return time + 1e-9 * self._values[fraction[0]]
-        if not np.nan_to_num(time).any():  # stamps that nobody set
-            for _, other in find(list(self._values), "time"):
-                if np.nan_to_num(self._values[other]).any():
-                    first = other
-                    time = self._values[other]
-                    break
-        unit = first.unit if first.unit in SECONDS else _time_unit(time)
-        self._notes.append(f"{self.path.name}: time from {first.name}, taken as {unit}.")
-        return time * SECONDS[unit]
-
-    def signal(self, columns: list[Column], notes: list[str]) -> Signal:
-        notes += self._notes
-        what = f"{self.path.name}: {','.join(c.name for c in columns)}"
-        values = [self._values[c] * SCALES.get(c.unit, 1.0) for c in columns]
-        notes += [f"{c.name} is converted from {c.unit}." for c in columns if c.unit in SCALES]
-        if len(values) > 3:
-            quaternion = [np.zeros_like(values[0])] * (6 - len(values)) + values[2:]
-            values[2:] = [yaw_of(*quaternion)]
-        signal = tidy(what, self._time, np.column_stack(values), notes)
-        if len(columns) == 3 and not columns[2].unit and yaw_is_in_degrees(signal):
-            notes.append(f"{columns[2].name} is taken as degrees, judging by its values.")
-            signal.values[:, 2] *= SCALES["deg"]
-        return signal
-
-
-def _poses(columns: list[Column], choice: str | None) -> list[list[Column]]:
-    by_name = {c.name.lower(): c for c in columns}
-    parts = [part.strip() for part in (choice or "").lower().rpartition(":")[2].split(",")]
-    if len(parts) in (3, 4, 6) and all(part in by_name for part in parts):
-        return [[by_name[part] for part in parts]]
-
-    def best(meaning: str) -> list[Column]:
-        found = find(columns, meaning)
-        return [c for rank, c in found if rank == found[0][0]]
-
-    for angle in (["yaw"], ["qx", "qy", "qz", "qw"], ["qz", "qw"]):
-        found = [best(meaning) for meaning in ("x", "y", *angle)]
-        if all(found):
-            return [list(pose) for pose in zip(*found, strict=False)]
+    for orientation in _ORIENTATIONS:
+        meanings = ("x", "y", *orientation)
+        candidates = [log_columns.best_columns(columns, meaning) for meaning in meanings]
+        if all(candidates):
+            return [list(pose) for pose in zip(*candidates, strict=False)]
     return []
 
 
-def _scalars(path: Path, columns: list[Column], has_pose: bool) -> dict[str, dict[Column, float]]:
-    ranks: dict[str, dict[Column, float]] = {
-        role: {c: rank for rank, c in find(columns, role)} for role in ROLES if role != "pose"
-    }
-    told = ranks["command_steering"] or _COMMAND_FILES & set(words(path.stem))
-    if told and not ranks["command_speed"]:
-        if not has_pose:  # a plain speed in a file of commands is one too
-            ranks["command_speed"] = ranks["speed"]
-            ranks["speed"] = {}
-        elif len(ranks["speed"]) > 1:
-            for c in [c for c in ranks["speed"] if c.name == "V"]:  # as FrictionMaps names it
-                ranks["command_speed"][c] = ranks["speed"].pop(c)
-    if has_pose and not ranks["command_speed"]:  # this steering may well be a measured one
-        ranks["command_steering"] = {c: r - 1 for c, r in ranks["command_steering"].items()}
-    return ranks
+def _rank_scalar_columns(
+    path: Path, columns: list[Column], has_pose: bool
+) -> dict[str, dict[Column, float]]:
+    """Rank the columns for the measured speed and for each of the two commands."""
+    speed = rank_columns(columns, "speed")
+    command_speed = rank_columns(columns, "command_speed")
+    command_steering = rank_columns(columns, "command_steering")
 
-
-def sources(path: Path, choices: Choices) -> list[Source]:
-    file = _File(path, choices)
-    found = []
-    wanted = [c for _, c in find(file.columns, "time")]
-    poses = _poses(file.columns, choices["pose"])
-    for pose in poses:
-        name = ",".join(c.name for c in pose)
-        named = is_named(choices["pose"], path, name) or choices["pose"] in (path.name, str(path))
-        found.append(Source("pose", path, name, 0, partial(file.signal, pose), named))
-        wanted += pose
-    for role, ranks in _scalars(path, file.columns, bool(poses)).items():
-        for c in file.columns:
-            named = is_named(choices[role], path, c.name)
-            taken = any(is_named(choices[other], path, c.name) for other in ROLES)
-            rank = UNLIKELY if taken and not named else ranks.get(c, UNLIKELY)
-            found.append(Source(role, path, c.name, rank, partial(file.signal, [c]), named))
-            wanted += [c] * (named or rank > UNLIKELY)
-    if not any(source.named or source.rank > UNLIKELY for source in found):
-        names = ", ".join(c.name for c in file.columns[:30])
-        raise NotALog(
-            f"{path}: found no pose, speed or command among {names}. "
-            "Name them with --pose, --speed, --command-speed and --command-steering"
-        )
-    file.parse(wanted)
-    return found
+    has_commands = bool(command_steering or _COMMAND_FILE_WORDS & set(split_words(path.stem)))
+    if has_commands and not command_speed:
+        if not has_pose:
+            # In a file of commands alone, a plain "speed" is a command too.
+            command_speed = speed
+            speed = {}
+        elif len(speed) > 1:
+            # The FrictionMaps logs call the command V, beside a measured speed.
+            command_speed = {column: rank for column, rank in speed.items() if column.name == "V"}
+            speed = {column: rank for column, rank in speed.items() if column.name != "V"}
+    if has_pose and not command_speed:
+        # Beside a pose, and without a speed command, the steering may well be a measured one.
+        command_steering = {column: rank - 1 for column, rank in command_steering.items()}
+    return {"speed": speed, "command_speed": command_speed, "command_steering": command_steering}

@@ -1,4 +1,4 @@
-"""Choose among the topics and columns on offer, and join the chosen into a recording."""
+"""Choose a topic or column for each signal of a drive, and join the signals into a recording."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,122 +10,161 @@ import numpy as np
 from runtime.errors import InputError
 
 from ..recording import Recording, Signal
-from .signal_cleaning import fresh_poses
+from .signal_cleaning import clean_poses
 
+# The roles that a signal can have, and what messages call them.
 ROLES = {
     "pose": "pose",
     "speed": "measured speed",
     "command_speed": "speed command",
     "command_steering": "steering command",
 }
-UNLIKELY = -100  # the rank of a source that is taken only when the user names it
-Choices = dict[str, str | None]  # what the user named, by role
+_REQUIRED_ROLES = {"pose", "command_speed", "command_steering"}
+UNLIKELY = -100  # the rank of a source that is taken only if the user chooses it
+MAX_LISTED = 30  # topics or columns in one message
+
+# The topic or column that the user gave in the flag for each role, and in the flag for "time".
+Choices = dict[str, str | None]
 
 
 class Source(NamedTuple):
-    role: str
+    """A topic, a column or a set of columns that could fill a role."""
+
+    role: str  # one of ROLES
     path: Path
-    name: str  # a topic or column
-    rank: float  # the highest is taken
-    load: Callable[[list[str]], Signal]  # adds to the notes that it is given
-    named: bool = False  # by the user
+    name: str
+    rank: float  # Unless the user chooses, the source with the highest rank is taken.
+    load: Callable[[list[str]], Signal]  # reads the signal, and appends to the notes passed in
+    chosen: bool = False  # by the user, with a flag
+
+    @property
+    def is_candidate(self) -> bool:
+        """Whether this source may be taken."""
+        return self.chosen or self.rank > UNLIKELY
 
 
-def words(name: str) -> list[str]:
-    return re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
+def split_words(name: str) -> list[str]:
+    """Return the words of a name in lower case: `/pf/trackedPose` gives pf, tracked and pose."""
+    spaced = re.sub(r"([a-z])([A-Z])", r"\1 \2", name)
+    return re.findall(r"[a-z]+", spaced.lower())
 
 
-def is_named(choice: str | None, path: Path, name: str) -> bool:
+def is_chosen(choice: str | None, path: Path, name: str) -> bool:
+    """Return whether a flag's value, NAME or FILE:NAME, means this topic or column."""
+    if choice is None:
+        return False
     spellings = (name, f"{path.name}:{name}", f"{path}:{name}")
-    return choice is not None and choice.strip("/").lower() in {
-        spelling.strip("/").lower() for spelling in spellings
-    }
+    return any(choice.strip("/").lower() == spelling.strip("/").lower() for spelling in spellings)
 
 
-def missing(sources: Sequence[Source]) -> set[str]:
-    have = {source.role for source in sources if source.named or source.rank > UNLIKELY}
-    return set(ROLES) - have - {"speed"}
+def is_complete(sources: Sequence[Source]) -> bool:
+    """Return whether the sources have a pose and both commands. The speed is optional."""
+    roles = {source.role for source in sources if source.is_candidate}
+    return roles >= _REQUIRED_ROLES
 
 
-def _label(source: Source, sources: Sequence[Source]) -> str:
-    alone = all(other.path == source.path for other in sources)
-    return source.name if alone else f"{source.path.name}:{source.name}"
+def assemble_recording(name: str, sources: Sequence[Source], choices: Choices) -> Recording:
+    """Load the best source for each role, and return them as the drive called `name`."""
+    notes: list[str] = []
+    selected = {role: _select_source(name, role, sources, choices[role], notes) for role in ROLES}
+    signals = {role: source.load(notes) for role, source in selected.items() if source is not None}
+    speed = signals.get("speed")
+    if speed is not None and not speed.values.any():
+        notes.append("The measured speed is always 0, so it comes from the poses.")
+        speed = None
+    command = _merge_commands(name, signals["command_speed"], signals["command_steering"])
+    return make_recording(name, signals["pose"], speed, command, notes)
 
 
-def _choose(
+def _select_source(
     name: str, role: str, sources: Sequence[Source], choice: str | None, notes: list[str]
 ) -> Source | None:
+    """Return the user's choice for a role, or else the likeliest. Only a speed can be None."""
     flag = "--" + role.replace("_", "-")
     title = ROLES[role]
-    offered = [source for source in sources if source.role == role]
-    likely = [source for source in offered if source.rank > UNLIKELY]
+    available = [source for source in sources if source.role == role]
+    likely = [source for source in available if source.rank > UNLIKELY]
+    has_several_files = len({source.path for source in sources}) > 1
 
-    def listed(some: Sequence[Source]) -> str:
-        return ", ".join(_label(source, sources) for source in some[:30]) or "none"
+    def list_names(listed: Sequence[Source]) -> str:
+        names = [
+            f"{source.path.name}:{source.name}" if has_several_files else source.name
+            for source in listed[:MAX_LISTED]
+        ]
+        return ", ".join(names) or "none"
 
-    if role == "speed" and (choice == "none" or not (choice or likely)):
+    nothing_to_take = not choice and not likely
+    if role == "speed" and (choice == "none" or nothing_to_take):
         notes.append("No measured speed is used: it comes from the poses.")
         return None
-    fitting = [source for source in offered if source.named] if choice else likely
-    if not fitting:
+
+    candidates = [source for source in available if source.chosen] if choice else likely
+    if not candidates:
         cause = f"{flag} {choice} matches nothing" if choice else f"found no {title}"
-        cure = f"Choices for {flag}: {listed(offered)}"
-        if not offered:
-            cure = f"Add the file that has it, or name it with {flag}"
-            cure += " X,Y,YAW" * (role == "pose" and name.endswith((".csv", ".csv)")))
-        raise InputError(f"{name}: {cause}. {cure}")
-    top = max(source.rank for source in fitting)
-    best = [source for source in fitting if source.rank == top]
+        if available:
+            advice = f"Choices for {flag}: {list_names(available)}"
+        else:
+            advice = f"Add the file that has it, or name it with {flag}"
+            if role == "pose" and name.endswith((".csv", ".csv)")):
+                advice += " X,Y,YAW"
+        raise InputError(f"{name}: {cause}. {advice}")
+
+    highest_rank = max(source.rank for source in candidates)
+    best = [source for source in candidates if source.rank == highest_rank]
     if len(best) > 1:
-        raise InputError(f"{name}: several could be the {title}. Give {flag} one of {listed(best)}")
+        raise InputError(
+            f"{name}: several could be the {title}. Give {flag} one of {list_names(best)}"
+        )
     others = [source for source in likely if source is not best[0]]
-    rest = f" ({flag} could choose {listed(others)})" if others and not choice else ""
-    notes.append(f"{title.capitalize()}: {listed(best)}{rest}.")
+    hint = f" ({flag} could choose {list_names(others)})" if others and not choice else ""
+    notes.append(f"{title.capitalize()}: {list_names(best)}{hint}.")
     return best[0]
 
 
-def _commands(name: str, speed: Signal, steering: Signal) -> Signal:
-    """Each holds until its next, from when both are known."""
-    if min(speed.time[-1], steering.time[-1]) < (start := max(speed.time[0], steering.time[0])):
-        early = min(speed, steering, key=lambda signal: signal.time[-1])
-        if len(early.time) > 1 and start - early.time[-1] > early.time[-1] - early.time[0]:
-            raise InputError(f"{name}: the speed and steering commands share no time")
+def _merge_commands(name: str, speed: Signal, steering: Signal) -> Signal:
+    """Join the two commands, from when both are known. Each value holds until its next one."""
+    start = max(speed.time[0], steering.time[0])
+    ends_first = min(speed, steering, key=lambda signal: signal.time[-1])
+    # A command may be sent once and then held. But if a stream of commands ends long before the
+    # other begins, the two are from different drives or clocks.
+    pause = start - ends_first.time[-1]
+    duration = ends_first.time[-1] - ends_first.time[0]
+    if len(ends_first.time) > 1 and pause > duration:
+        raise InputError(f"{name}: the speed and steering commands share no time")
+
     time = np.union1d(speed.time, steering.time)
     time = time[time >= start]
-    held = [s.values[np.searchsorted(s.time, time, "right") - 1] for s in (speed, steering)]
-    return Signal(time, np.hstack(held))
+    columns = []
+    for signal in (speed, steering):
+        latest = np.searchsorted(signal.time, time, "right") - 1
+        columns.append(signal.values[latest])
+    return Signal(time, np.hstack(columns))
 
 
-def finish(
+def make_recording(
     name: str, pose: Signal, speed: Signal | None, command: Signal, notes: list[str]
 ) -> Recording:
-    pose = fresh_poses("Pose", pose, notes)
-    start, end = pose.time[[0, -1]]
+    """Check that the signals overlap in time, and count their time from the first pose."""
+    pose = clean_poses("Pose", pose, notes)
+    start = pose.time[0]
+    end = pose.time[-1]
     for title, signal in (("commands", command), ("speeds", speed)):
-        if signal and (signal.time[0] > end or signal.time[-1] < start):
+        if signal is not None and (signal.time[0] > end or signal.time[-1] < start):
             raise InputError(
                 f"{name}: the poses ({start:.1f} to {end:.1f} s) and the {title} "
                 f"({signal.time[0]:.1f} to {signal.time[-1]:.1f} s) share no time. "
                 "They must be of one drive, on one clock"
             )
-
-    def shifted(signal: Signal) -> Signal:
-        time = signal.time - start
-        rises = np.append(np.diff(time) > 0, True)  # rounding can join close stamps
-        return Signal(time[rises], signal.values[rises])
-
     return Recording(
-        name, shifted(pose), speed and shifted(speed), shifted(command), list(dict.fromkeys(notes))
+        name=name,
+        pose=_shift_time(pose, start),
+        speed=None if speed is None else _shift_time(speed, start),
+        command=_shift_time(command, start),
+        notes=list(dict.fromkeys(notes)),
     )
 
 
-def assemble(name: str, sources: Sequence[Source], choices: Choices) -> Recording:
-    notes: list[str] = []
-    chosen = {role: _choose(name, role, sources, choices[role], notes) for role in ROLES}
-    signals = {role: source.load(notes) for role, source in chosen.items() if source}
-    speed = signals.get("speed")
-    if speed and not speed.values.any():
-        notes.append("The measured speed is always 0, so it comes from the poses.")
-        speed = None
-    command = _commands(name, signals["command_speed"], signals["command_steering"])
-    return finish(name, signals["pose"], speed, command, notes)
+def _shift_time(signal: Signal, start: float) -> Signal:
+    shifted = Signal(signal.time - start, signal.values)
+    is_distinct = np.append(np.diff(shifted.time) > 0, True)  # Rounding can join close stamps.
+    return shifted.select(is_distinct)

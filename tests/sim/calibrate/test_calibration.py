@@ -9,9 +9,9 @@ from support import ROOT, circle, drive, refusal, report, write_track
 from runtime import InputError
 from runtime.vehicle import Car
 from sim.benchmarks import calibration_accuracy
-from sim.benchmarks.calibration_accuracy import by_hand, random_car
+from sim.benchmarks.calibration_accuracy import random_car, simulate_manual_drive
 from sim.calibrate import car_file_writer, logs
-from sim.calibrate.calibration import calibrate, uncovered
+from sim.calibrate.calibration import calibrate, outside_training
 from sim.calibrate.recording import Signal
 from sim.vehicle.gym import Gym
 
@@ -33,7 +33,7 @@ def save(found, path):
 
 @pytest.mark.parametrize("seed", [100, 101])
 def test_a_random_car_is_found_and_races(seed, car_bundle):
-    found = calibration_accuracy.run((car_bundle, seed))
+    found = calibration_accuracy.evaluate_car((car_bundle, seed))
     assert found["late_ms"] < 15 and found["gain_percent"] < 5 and found["trim_rad"] < 0.01
     assert len(found["outside"]) <= 1 and found["verdict"] == "good" and found["fitted_cm"] < 12
 
@@ -55,7 +55,7 @@ def test_our_own_drive_log_gives_the_car(controller, tmp_path):
 
 def test_gaps_jumps_and_other_hands_are_left_out(controller):
     real = replace(random_car(3), steering_gain=-1.1, speed_scale=-1.0)
-    found = by_hand(real, 3, 80)
+    found = simulate_manual_drive(real, 3, 80)
     time = found.pose.time
     pose = found.pose.values
     command = found.command.values
@@ -72,20 +72,22 @@ def test_gaps_jumps_and_other_hands_are_left_out(controller):
 def test_a_gentle_drive_keeps_the_friction_and_needs_no_speed(controller):
     real = replace(random_car(4), speed_scale=1)
     start = Car(friction=0.6, tyre_saturation=1)
-    found = calibrate(controller.model, start, [by_hand(real, 4, weave=0.4)._replace(speed=None)])
+    found = calibrate(
+        controller.model, start, [simulate_manual_drive(real, 4, weave=0.4)._replace(speed=None)]
+    )
     assert_found(found.car, real)
-    assert found.car.friction == 0.6 and not found.estimates["friction"].shown
+    assert found.car.friction == 0.6 and not found.estimates["friction"].identified
 
 
 def test_a_straight_line_shows_nothing_of_the_steering(controller):
     real = replace(random_car(5), steering_trim=0)
-    found = calibrate(controller.model, Car(), [by_hand(real, 5, weave=0)])
+    found = calibrate(controller.model, Car(), [simulate_manual_drive(real, 5, weave=0)])
     assert "slalom" in " ".join(found.warnings)
     assert (found.car.steering_gain, found.car.delay, found.car.front_stiffness) == (1, 0, 4.718)
 
 
 def test_standing_still_is_named(controller):
-    found = by_hand(Car(), 0, 20)
+    found = simulate_manual_drive(Car(), 0, 20)
     found.pose.values[:] = 0.01 * np.random.default_rng(0).normal(size=found.pose.values.shape)
     with pytest.raises(InputError, match="standing"):
         calibrate(controller.model, Car(), [found])
@@ -93,14 +95,14 @@ def test_standing_still_is_named(controller):
 
 def test_a_fit_that_is_no_better_changes_nothing(controller):
     real = random_car(6)
-    found = calibrate(controller.model, real, [by_hand(real, 6)])
+    found = calibrate(controller.model, real, [simulate_manual_drive(real, 6)])
     assert found.verdict == "no better" and found.car == real
 
 
 def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path):
     real = random_car(7)
     out = tmp_path / "car.toml"
-    found = by_hand(real, 7)
+    found = simulate_manual_drive(real, 7)
     found.command.values[:, 1] *= 180 / np.pi
     words = ["sim.calibrate", save(found, tmp_path / "log.csv"), "--bundle", car_bundle]
     words += ["--out", out, "--report", tmp_path]
@@ -117,17 +119,22 @@ def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path
 def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, controller):
     car = Car(friction=0.8, front_stiffness=5, rear_stiffness=5 * ratio)
     car = replace(car, tyre_saturation=1, delay=0.06, steering_lag=0.06)
-    assert uncovered(controller.model, car) == []
-    assert calibration_accuracy.race(controller, car, car, 0) < 8
-    assert "mass" in uncovered(controller.model, replace(car, mass=9))[0]
+    assert outside_training(controller.model, car) == []
+    assert calibration_accuracy.worst_lap_error(controller, car, car, 0) < 8
+    assert "mass" in outside_training(controller.model, replace(car, mass=9))[0]
 
 
 def test_the_gyms_pacejka_car_laps_spielberg(data, controller, car_bundle, tmp_path):
     pytest.importorskip("gymkhana")
     start = Car(min_steering=-0.5, max_steering=0.5, max_acceleration=5.0)
     plant = Gym(start, [0, 0, 0], False, write_track(tmp_path, circle(400, 314)), "std", 1.0)
-    found = calibrate(controller.model, start, [by_hand(Car(), 1, plant=plant)], saturates=True)
-    (tmp_path / "car.toml").write_text(car_file_writer.text(found))
+    found = calibrate(
+        controller.model,
+        start,
+        [simulate_manual_drive(Car(), 1, plant=plant)],
+        assume_saturation=True,
+    )
+    (tmp_path / "car.toml").write_text(car_file_writer.format_car_file(found))
     files = data / "tracks/circuits/Spielberg/Spielberg"
     words = ["--track", f"{files}_raceline.csv", "--borders", f"{files}_map.yaml"]
     words += ["--car", tmp_path / "car.toml", "--out", tmp_path]

@@ -149,7 +149,9 @@ def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
 
     ros1 = kind == "bag"
     store = typesys.get_typestore(typesys.Stores["ROS1_NOETIC" if ros1 else "ROS2_HUMBLE"])
-    extra = {f"ackermann_msgs/msg/{name}": text for name, text in bags._ACKERMANN.items()}
+    extra = {
+        f"ackermann_msgs/msg/{name}": text for name, text in bags.ACKERMANN_DEFINITIONS.items()
+    }
     extra["tf2_msgs/msg/TFMessage"] = "geometry_msgs/TransformStamped[] transforms"
     for name, text in extra.items():
         store.register(typesys.get_types_from_msg(text, name))
