@@ -22,6 +22,7 @@ from .csv_syntax import number
 MAX_LINE_LENGTH = 20_000  # characters
 _HEADER_LINES = 100  # The header must be among this many first lines.
 _SAMPLE_LINES = 200  # that decide the separator
+_MAX_ACCOUNTING_SHARE = 0.01  # of the rows. Up to this, a cell like `1.5-` counts as mere damage.
 
 
 class Header(NamedTuple):
@@ -50,6 +51,14 @@ def timestamp(cell: str) -> float:
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=timezone.utc)
     return moment.timestamp()
+
+
+def _find_accounting_negative(cells: list[str], columns: Sequence[int]) -> str | None:
+    """Return the first cell in these columns that is like `(1.5)` or `1.5-`, if there is one."""
+    for index in columns:
+        if cells[index] and csv_syntax.is_accounting_negative(cells[index]):
+            return csv_syntax.strip_cell(cells[index])
+    return None
 
 
 class ColumnReader:
@@ -107,14 +116,16 @@ class ColumnReader:
             other_columns: The indices of its other columns.
 
         Raises:
-            InputError: Most rows do not have as many cells as the header.
+            InputError: Most rows do not have as many cells as the header, or negative numbers are
+                written without a leading minus sign.
         """
         width = len(header.names)
         values = array("d")
         row_widths = array("i")  # of the rows in `values`
         short_rows = 0
         first_short_row = ""
-        for line in self._data_lines(header):
+        accounting_cells: dict[int, str] = {}  # by line
+        for line_number, line in self._data_lines(header):
             cells = csv_syntax.split_row(line, self._separator)
             if len(cells) < width:
                 short_rows += 1
@@ -123,7 +134,12 @@ class ColumnReader:
             is_too_long = len(cells) > width and any(cell.strip() for cell in cells[width:])
             row_widths.append(len(cells) if is_too_long else width)
             values.append(timestamp(cells[time_column]))
-            values.extend([number(cells[index]) for index in other_columns])
+            numbers = [number(cells[index]) for index in other_columns]
+            values.extend(numbers)
+            if math.isnan(sum(numbers)):
+                cell = _find_accounting_negative(cells, other_columns)
+                if cell:
+                    accounting_cells[line_number] = cell
 
         if short_rows >= len(row_widths):
             example = f", but {first_short_row[:60]!r}" if first_short_row else ""
@@ -133,12 +149,19 @@ class ColumnReader:
             raise InputError(
                 f"{self._path}: the header names {width} columns, but rows have {median_width}"
             )
+        # As NaN, such cells would take every negative value, and no positive one, out of the log.
+        if len(accounting_cells) > _MAX_ACCOUNTING_SHARE * len(row_widths):
+            line_number = min(accounting_cells)
+            raise InputError(
+                f"{self._path}, line {line_number}: {accounting_cells[line_number][:40]!r} is not "
+                "a number. Save negative numbers with a minus sign in front"
+            )
         is_intact = np.asarray(row_widths) == width
         table = np.frombuffer(values).reshape(-1, 1 + len(other_columns))
         return Columns(table[is_intact], damaged_rows=short_rows + int(np.sum(~is_intact)))
 
-    def _data_lines(self, header: Header) -> Iterator[str]:
-        """Yield the lines below the header that are not comments."""
+    def _data_lines(self, header: Header) -> Iterator[tuple[int, str]]:
+        """Yield the number and text of each line below the header that is not a comment."""
         for line_number, line in csv_syntax.content_lines(self._text):
             if line_number <= header.line_number:
                 continue
@@ -147,4 +170,4 @@ class ColumnReader:
                     f"{self._path}: a line is past the limit of {MAX_LINE_LENGTH:,} characters"
                 )
             if not csv_syntax.is_comment(line):
-                yield line
+                yield line_number, line

@@ -15,10 +15,11 @@ SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": 
 
 _CELL_PADDING = " \t\"'"
 _EMPTY_ROW_CHARACTERS = _CELL_PADDING + ",;|"
-# A comment starts with #, // or %. A spreadsheet's error value, such as #N/A or #DIV/0!, is a bad
-# cell and not a comment.
-_COMMENT_MARK = re.compile(r"""\s*["']?(?!#(?:N/A|NV\b|[A-Z/0]+[!?]))(#|//|%)+ *""")
+# A comment starts with #, // or %, and the fence of a Markdown code block counts as one. A
+# spreadsheet's error value, such as #N/A or #DIV/0!, is a bad cell and not a comment.
+_COMMENT_MARK = re.compile(r"""\s*["']?(?!#(?:N/A|NV\b|[A-Z/0]+[!?]))(#|//|%|```)+ *""")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_ACCOUNTING_NEGATIVE = re.compile(r"\([.,]?\d[\d.,]*\)|[.,]?\d[\d.,]*-")
 _ASCII_EQUIVALENTS = {
     "\u2212": "-",  # minus sign
     "\uff0d": "-",  # full-width hyphen
@@ -82,6 +83,11 @@ def trim_cells(cells: Iterable[str]) -> list[str]:
 
 def has_decimal_comma(cell: str) -> bool:
     return _DECIMAL_COMMA.fullmatch(cell) is not None
+
+
+def is_accounting_negative(cell: str) -> bool:
+    """Return whether a cell is like `(1.5)` or `1.5-`. `number` does not guess at these."""
+    return _ACCOUNTING_NEGATIVE.fullmatch(strip_cell(cell)) is not None
 
 
 def number(cell: str) -> float:

@@ -1,6 +1,7 @@
 import argparse
 import dataclasses
 import os
+import re
 import sqlite3
 import sys
 from pathlib import Path
@@ -79,6 +80,19 @@ def test_a_spreadsheet_is_mended(tmp_path):
     path.write_text(text, "utf-16")
     for note in ("sorted", "repeat a stamp", "no number", "1 rows without"):
         check(read(path)[0], note)
+
+
+@pytest.mark.parametrize("spelling", [r"(\1)", r"\1-"])
+def test_negative_numbers_without_a_leading_minus_are_refused(tmp_path, spelling):
+    path = write(tmp_path / "a.csv")
+    path.write_text(re.sub(r"(?<=,)-([\d.]+)", spelling, path.read_text()))
+    with pytest.raises(InputError, match=r"line 81: .*minus sign"):
+        read(path)
+
+
+def test_names_with_spaces_are_not_split(tmp_path):
+    path = write(tmp_path / "a.csv", LOG | {"motor s ns qx qy qz qw t x y yaw v delta": T})
+    check(read(path)[0], "Pose: x,y,yaw")
 
 
 def test_rostopic_files_complete_each_other_and_whole_logs_stay_apart(tmp_path):
