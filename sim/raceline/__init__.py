@@ -1,1 +1,1 @@
-"""From a map to the line that laps it soonest. docs/raceline.md is the manual."""
+"""Find the line that laps a map's circuit in the least time. docs/raceline.md is the manual."""

@@ -1,192 +1,227 @@
-"""Find the circuit in a map: a ring of free space, and the way round its islands."""
+"""Find the circuit in a map, for when the user gives no centreline.
+
+The walls are first thickened by the clearance. What stays free falls into regions. A hole in a
+region is an island, and a region that surrounds a large island (the infield) is a ring. The circuit
+is the cheapest way round the likeliest ring, along the middle of its free space.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import cKDTree
+from scipy import ndimage
 from skimage.graph import MCP
 from skimage.measure import block_reduce, label, regionprops
-from skimage.morphology import skeletonize
 
 from runtime import InputError
 
-from . import curve
-from .free_space import Ground, where
+from . import curve, skeleton
+from .free_space import FreeSpace, format_point
 
-CELL = 0.05  # m: finer maps are searched at about this size
-LARGE = 0.1  # of the largest island's area: a smaller one is an obstacle, passed on either side
-SPAN = 0.25  # of a region's diagonal: an island that spans less is a box in a room, not an infield
-RIVAL = 0.3  # of a ring's infield: a ring with less is no alternative to it
-NARROWER = (0.6, 0.25, 0.0)  # of the clearance: tried, to tell a narrow gap from no loop
-WIDER = (1.5, 2.0)  # of the clearance: tried, to close holes in the outer wall
-SMOOTHING = 0.25  # m, of the cells' staircase
+SEARCH_RESOLUTION = 0.05  # m: finer maps are searched with cells of about this size
+SMOOTHING_LENGTH = 0.25  # m: the standard deviation of the filter on the cells' staircase
+MIN_WALL_DISTANCE = 0.01  # m, so that the cost of a narrow place stays finite
+
+MAX_EDGE_SHARE = 0.5  # of the image's edge: a region that has this much of it is the outside
+MIN_REGION_CELLS = 3  # across, since a thinner region cannot have a hole
+MIN_RING_DIAGONAL = 1  # m, of a ring's bounding box
+MIN_ISLAND_SHARE = 0.1  # of the largest island's area: a smaller one is just an obstacle
+MIN_INFIELD_SPAN = 0.25  # of a region's diagonal: an island that spans less is a box in a room
+MIN_INFIELD_SHARE = 0.3  # of a ring's infield area: a ring with less is no alternative to it
+
+NARROWER_CLEARANCES = (0.6, 0.25, 0.0)  # shares that are tried, to tell a narrow gap from no loop
+WIDER_CLEARANCES = (1.5, 2.0)  # multiples that are tried, to close holes in the outer wall
+
+OUTSIDE_LABEL = 1  # that `_label_holes` gives to what surrounds a region
+ISLAND_COST = 1e-6  # of crossing an island's cell, against 1 for a free cell
+IMPASSABLE = -1  # the cost with which scikit-image bars a cell
 
 
-class Ring(NamedTuple):
-    free: np.ndarray  # bool, within the ring's bounding box
-    box: tuple[int, int, int, int]  # first row and column, then those beyond the last
-    infield: int  # cells in its largest island
+class Region(NamedTuple):
+    """A connected part of the free space."""
 
+    free: np.ndarray  # bool, within its bounding box
+    box: tuple[int, int, int, int]  # the first row and column, then those beyond the last
+    infield_area: int = 0  # cells in its largest island, if it is a ring
 
-class _Search:
-    def __init__(self, ground: Ground) -> None:
-        self.ground = ground
-        self.scale = max(1, int(CELL / ground.map.resolution + 1e-6))
-        self.cell = self.scale * ground.map.resolution
-        solid = ground.solid.walls
-        self.solid = block_reduce(solid, self.scale, np.max) if self.scale > 1 else solid
-        self.edge = np.argwhere(self.solid & ~ndimage.minimum_filter(self.solid, 3))
-
-    def place(self, cells: np.ndarray, box: tuple[int, ...]) -> np.ndarray:
-        return self.ground.place((cells + box[:2] + 0.5) * self.scale)
-
-    def regions(self, radius: float) -> list[Ring]:
-        """The enclosed parts of the space that is `radius` from the walls."""
-        # Stamping discs costs by the walls' length, where a distance transform costs by area.
-        reach = int(radius / self.cell)
-        free = np.pad(~self.solid, reach)
-        for shift in np.argwhere(np.ones((2 * reach + 1,) * 2)):
-            if np.hypot(*(shift - reach)) * self.cell <= radius:
-                free[tuple((self.edge + shift).T)] = False
-        height, width = self.solid.shape
-        labels = label(free[reach : reach + height, reach : reach + width], connectivity=1)
-        rim = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
-        return [
-            Ring(region.image, region.bbox, 0)
-            for region in regionprops(labels)
-            if np.mean(rim == region.label) < 0.5 and min(region.image.shape) > 2
-        ]
-
-    def rings(self, radius: float) -> list[Ring]:
-        """The likeliest circuit comes first."""
-        found = []
-        for region in self.regions(radius):
-            diagonal = np.hypot(*region.free.shape)
-            inside = _islands(region.free) if diagonal * self.cell > 1 else []
-            if inside and np.hypot(*inside[0].cells.shape) >= SPAN * diagonal:
-                found.append(region._replace(infield=inside[0].area))
-        found.sort(key=lambda ring: -ring.infield)
-        found = [ring for ring in found if ring.infield >= RIVAL * found[0].infield]
-        # A track that stands in a hall leaves a second ring, around the outside of it.
-        return sorted(found, key=lambda ring: any(_holds(ring, other) for other in found))
-
-    def way_round(self, ring: Ring) -> np.ndarray:
-        inside = _islands(ring.free)
-        free = _joined(ring.free, inside) if len(inside) > 1 else ring.free
-        cells = np.argwhere(skeletonize(np.pad(free, 1))) - 1
-        points = self.place(cells, ring.box)
-        # Short, but through the wider gap where there is a choice.
-        cost = 1 + self.ground.room(points).clip(0.01) ** -2
-        return points[_cycle(cells, cost, inside[0].top)]
-
-    def dead_ends(self, radius: float) -> str:
-        regions = self.regions(radius)
-        if not regions:
-            return "No space that the car fits in is enclosed by walls"
-        region = max(regions, key=lambda region: region.free.sum())
-        cells = np.argwhere(skeletonize(np.pad(region.free, 1))) - 1
-        first, second = _neighbours(cells)
-        graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (len(cells),) * 2)
-        ends = [0]
-        for _ in range(2):
-            far = dijkstra(graph, directed=False, indices=ends[-1])
-            ends.append(int(np.nan_to_num(far, posinf=0).argmax()))
-        one, other = self.place(cells[ends[1:]], region.box)
-        return f"The largest enclosed space ends at {where(one)} and at {where(other)}"
+    def surrounds(self, other: "Region") -> bool:
+        """Return whether the other's bounding box is strictly within this one's."""
+        margins = np.subtract(other.box, self.box) * (1, 1, -1, -1)
+        return bool((margins > 0).all())
 
 
 class Island(NamedTuple):
-    area: int
-    cells: np.ndarray  # bool, within its bounding box
-    top: tuple[int, int]  # the row and column of one of its cells
+    """A hole in a region."""
+
+    area: int  # cells
+    diagonal: float  # of its bounding box, in cells
+    first_cell: tuple[int, int]  # the row and column of one of its cells, in the region's box
 
 
-def _islands(free: np.ndarray) -> list[Island]:
-    """The large holes in a region, largest first."""
-    found = []
-    for hole in regionprops(label(np.pad(~free, 1, constant_values=True), connectivity=2))[1:]:
-        top = hole.bbox[0] - 1, hole.bbox[1] - 1 + int(hole.image[0].argmax())
-        found.append(Island(int(hole.image.sum()), hole.image, top))
-    found.sort(key=lambda island: -island.area)
-    return [island for island in found if island.area >= LARGE * found[0].area]
+def _label_holes(free: np.ndarray) -> np.ndarray:
+    """Number the connected parts of what is not free. The result has a frame of one more cell."""
+    return label(np.pad(~free, 1, constant_values=True), connectivity=2)
 
 
-def _holds(outer: Ring, inner: Ring) -> bool:
-    margins = np.subtract(inner.box, outer.box) * (1, 1, -1, -1)
-    return bool((margins > 0).all())
+def _large_islands(free: np.ndarray) -> list[Island]:
+    """Return the islands that the circuit must go round, largest first."""
+    islands = []
+    for hole in regionprops(_label_holes(free))[1:]:  # the first is the outside
+        row = hole.bbox[0] - 1
+        column = hole.bbox[1] - 1 + int(hole.image[0].argmax())
+        islands.append(Island(int(hole.image.sum()), np.hypot(*hole.image.shape), (row, column)))
+    islands.sort(key=lambda island: -island.area)
+    return [island for island in islands if island.area >= MIN_ISLAND_SHARE * islands[0].area]
 
 
-def _joined(free: np.ndarray, islands: list[Island]) -> np.ndarray:
-    """With the short cuts between the islands closed."""
-    holes = label(np.pad(~free, 1, constant_values=True), connectivity=2)
-    # Crossing an island is nearly free, and the outside is barred.
-    paths = MCP(np.where(holes == 1, -1, np.where(holes, 1e-6, 1))[1:-1, 1:-1], None, False)
-    paths.find_costs([islands[0].top])
+def _join_islands(free: np.ndarray, islands: list[Island]) -> np.ndarray:
+    """Return the region with thin walls between its islands, which close the short cuts."""
+    holes = _label_holes(free)[1:-1, 1:-1]
+    cost = np.where(holes, ISLAND_COST, 1)
+    cost[holes == OUTSIDE_LABEL] = IMPASSABLE
+    paths = MCP(cost, offsets=None, fully_connected=False)
+    paths.find_costs([islands[0].first_cell])
     free = free.copy()
     for island in islands[1:]:
-        free[tuple(np.transpose(paths.traceback(island.top)))] = False
+        rows, columns = np.transpose(paths.traceback(island.first_cell))
+        free[rows, columns] = False
     return free
 
 
-def _neighbours(cells: np.ndarray) -> np.ndarray:
-    return cKDTree(cells).query_pairs(1.5, output_type="ndarray").T
+class _SearchGrid:
+    """The map's walls at about SEARCH_RESOLUTION, and the searches that run on them."""
+
+    def __init__(self, space: FreeSpace) -> None:
+        self._space = space
+        # How many of the map's cells lie along one of ours. The small term allows for rounding.
+        self._scale = max(1, int(SEARCH_RESOLUTION / space.map.resolution + 1e-6))
+        self._resolution = self._scale * space.map.resolution
+        self._walls = space.solid.walls
+        if self._scale > 1:
+            self._walls = block_reduce(self._walls, self._scale, np.max)
+        self._wall_surface = np.argwhere(self._walls & ~ndimage.minimum_filter(self._walls, 3))
+
+    def rings(self, clearance: float) -> list[Region]:
+        """Return the rings that are `clearance` m from the walls, the likeliest circuit first."""
+        rings = []
+        for region in self._enclosed_regions(clearance):
+            diagonal = np.hypot(*region.free.shape)
+            if diagonal * self._resolution <= MIN_RING_DIAGONAL:
+                continue
+            islands = _large_islands(region.free)
+            if islands and islands[0].diagonal >= MIN_INFIELD_SPAN * diagonal:
+                rings.append(region._replace(infield_area=islands[0].area))
+        if not rings:
+            return []
+        rings.sort(key=lambda ring: -ring.infield_area)
+        least_infield = MIN_INFIELD_SHARE * rings[0].infield_area
+        rings = [ring for ring in rings if ring.infield_area >= least_infield]
+        # A track that stands in a hall leaves a second ring around its outside. That goes last.
+        return sorted(rings, key=lambda ring: any(ring.surrounds(other) for other in rings))
+
+    def path_round(self, ring: Region) -> np.ndarray:
+        """Return (count, 2) positions along a ring's middle, round all of its large islands."""
+        islands = _large_islands(ring.free)
+        free = _join_islands(ring.free, islands) if len(islands) > 1 else ring.free
+        cells = skeleton.skeleton_cells(free)
+        points = self._to_world(cells, ring)
+        # The path is short, but takes the wider gap where there is a choice.
+        cost = 1 + self._space.wall_distance(points).clip(MIN_WALL_DISTANCE) ** -2
+        return points[skeleton.cheapest_cycle(cells, cost, islands[0].first_cell)]
+
+    def describe_dead_ends(self, clearance: float) -> str:
+        """Return a sentence that says where the free space ends, for a map that has no ring."""
+        regions = self._enclosed_regions(clearance)
+        if not regions:
+            return "No space that the car fits in is enclosed by walls"
+        largest = max(regions, key=lambda region: region.free.sum())
+        ends = skeleton.far_ends(skeleton.skeleton_cells(largest.free))
+        one_end, other_end = self._to_world(ends, largest)
+        return (
+            f"The largest enclosed space ends at {format_point(one_end)} "
+            f"and at {format_point(other_end)}"
+        )
+
+    def _to_world(self, cells: np.ndarray, region: Region) -> np.ndarray:
+        """Convert rows and columns within a region's box to the x and y of those cells' centres."""
+        return self._space.to_world((cells + region.box[:2] + 0.5) * self._scale)
+
+    def _free_cells(self, clearance: float) -> np.ndarray:
+        """Return a mask of the cells that are more than `clearance` m from every wall."""
+        # A disc is stamped on each cell of the walls' surface. That takes time in proportion to
+        # the walls' length, where a distance transform would take it in proportion to the area.
+        reach = int(clearance / self._resolution)
+        free = np.pad(~self._walls, reach)
+        for shift in np.argwhere(np.ones((2 * reach + 1, 2 * reach + 1))):
+            in_disc = np.hypot(*(shift - reach)) * self._resolution <= clearance
+            if in_disc:
+                rows, columns = (self._wall_surface + shift).T
+                free[rows, columns] = False
+        height, width = self._walls.shape
+        return free[reach : reach + height, reach : reach + width]
+
+    def _enclosed_regions(self, clearance: float) -> list[Region]:
+        """Return the regions that are `clearance` m from the walls, except for the outside."""
+        labels = label(self._free_cells(clearance), connectivity=1)
+        image_edge = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+        regions = []
+        for part in regionprops(labels):
+            is_enclosed = np.mean(image_edge == part.label) < MAX_EDGE_SHARE
+            if is_enclosed and min(part.image.shape) >= MIN_REGION_CELLS:
+                regions.append(Region(part.image, part.bbox))
+        return regions
 
 
-def _cycle(cells: np.ndarray, cost: np.ndarray, centre: tuple[int, int]) -> np.ndarray:
-    """The cheapest closed walk round `centre`.
-
-    There are two copies of the cells, and crossing a ray from the centre leads to the other copy.
-    """
-    (first, second) = _neighbours(cells)
-    count = len(cells)
-    right = cells[:, 1] > centre[1]
-    above = cells[:, 0] <= centre[0]
-    crosses = (right[first] != right[second]) & above[first] & above[second]
-    weight = np.hypot(*(cells[first] - cells[second]).T) * (cost[first] + cost[second])
-    starts = np.append(first, first + count)
-    ends = np.append(second + count * crosses, second + count * ~crosses)
-    graph = sparse.csr_matrix((np.tile(weight, 2), (starts, ends)), (2 * count,) * 2)
-    start = int(first[crosses][cells[first[crosses], 0].argmax()])
-    for _ in range(2):  # the first start may be up a side branch; half way round is not
-        before = dijkstra(graph, directed=False, indices=start, return_predecessors=True)[1]
-        walk = [start + count]
-        while before[walk[-1]] not in (start, -9999):
-            walk.append(before[walk[-1]])
-        start = walk[len(walk) // 2] % count
-    return np.array(walk) % count
-
-
-def too_narrow(point: np.ndarray, room: float, clearance: float) -> InputError:
+def too_narrow_error(points: np.ndarray, wall_distance: np.ndarray, clearance: float) -> InputError:
+    """Return the error that names the narrowest place on a path, given each point's room."""
+    narrowest = points[wall_distance.argmin()]
+    room = max(wall_distance.min(), 0)
     return InputError(
-        f"the gap at {where(point)} is too narrow: it leaves {max(room, 0):.2f} m to the walls, "
+        f"the gap at {format_point(narrowest)} is too narrow: it leaves {room:.2f} m to the walls, "
         f"and the clearance is {clearance:.2f} m. Mend the map there, or lower --clearance"
     )
 
 
-def find(ground: Ground, clearance: float, notes: list[str]) -> np.ndarray:
-    """Points along the middle of the circuit, in either direction."""
-    search = _Search(ground)
-    rings = search.rings(clearance)
-    for share in () if rings else WIDER:
-        if rings := search.rings(share * clearance):
-            notes.append(f"Openings narrower than {2 * share * clearance:.1f} m count as closed.")
-            break
-    for share in NARROWER:
-        tight = search.rings(share * clearance)
-        if tight and (not rings or RIVAL * tight[0].infield > rings[0].infield):
-            points = search.way_round(tight[0])
-            room = ground.room(points)
-            raise too_narrow(points[room.argmin()], room.min(), clearance)
+def _rings_with_holes_closed(grid: _SearchGrid, clearance: float, notes: list[str]) -> list[Region]:
+    """Look for rings with thicker walls, which close the holes in an outer wall."""
+    for factor in WIDER_CLEARANCES:
+        rings = grid.rings(factor * clearance)
+        if rings:
+            notes.append(f"Openings narrower than {2 * factor * clearance:.1f} m count as closed.")
+            return rings
+    return []
+
+
+def find_circuit(space: FreeSpace, clearance: float, notes: list[str]) -> np.ndarray:
+    """Return (count, 2) points along the middle of the circuit, in either direction.
+
+    Whatever had to be guessed is appended to `notes`, as sentences for the user.
+
+    Raises:
+        InputError: If the map has no loop, or the loop has a gap that is too narrow.
+    """
+    grid = _SearchGrid(space)
+    rings = grid.rings(clearance) or _rings_with_holes_closed(grid, clearance, notes)
+
+    # If thinner walls reveal a far larger ring, that is the circuit, and a gap in it is too narrow.
+    infield_area = rings[0].infield_area if rings else 0
+    for share in NARROWER_CLEARANCES:
+        narrow_rings = grid.rings(share * clearance)
+        if narrow_rings and MIN_INFIELD_SHARE * narrow_rings[0].infield_area > infield_area:
+            points = grid.path_round(narrow_rings[0])
+            raise too_narrow_error(points, space.wall_distance(points), clearance)
     if not rings:
         raise InputError(
-            f"the map has no loop. {search.dead_ends(clearance)}. Open the track where it is "
-            "blocked, close any hole in its walls, or give a --centreline"
+            f"the map has no loop. {grid.describe_dead_ends(clearance)}. Open the track where it "
+            "is blocked, close any hole in its walls, or give a --centreline"
         )
+
     if len(rings) > 1:
         notes.append(f"The map has {len(rings)} separate loops. --centreline chooses another.")
-    if (count := len(_islands(rings[0].free))) > 1:
-        notes.append(f"The loop goes round {count} islands. --centreline chooses another way.")
-    points = curve.resampled(search.way_round(rings[0]), CELL)
-    return ndimage.gaussian_filter1d(points, SMOOTHING / CELL, axis=0, mode="wrap")
+    island_count = len(_large_islands(rings[0].free))
+    if island_count > 1:
+        notes.append(
+            f"The loop goes round {island_count} islands. --centreline chooses another way."
+        )
+    points = curve.resample(grid.path_round(rings[0]), SEARCH_RESOLUTION)
+    deviation = SMOOTHING_LENGTH / SEARCH_RESOLUTION
+    return ndimage.gaussian_filter1d(points, deviation, axis=0, mode="wrap")

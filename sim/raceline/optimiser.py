@@ -1,174 +1,236 @@
-"""Move a loop sideways until its lap is shortest, by a sequence of quadratic programmes.
+"""Move a closed line sideways until its lap time is least, by sequential quadratic programming.
 
-Each has three unknowns at every point: the move to the left, the relative change of the squared
-speed, and an excess over the car's limits. The excess is costly, but keeps the problem solvable.
+Each round linearises the problem about the present line and solves it within a trust region. The
+first rounds minimise curvature, which gives a good start, and the rest minimise the lap time.
+
+A round has three unknowns at every point: the move n to the left, the relative change u of the
+squared speed, and an excess over the car's limits. The excess is costly, but it keeps the problem
+solvable. With ' the derivative along the line, a move changes the curvature k and a step's length
+ds to about
+
+    k + k^2 n + n''    and    ds (1 - k n + n'^2 / 2).
+
+Costs are per metre of the line. A name that ends in `_jacobian` is the sparse matrix that takes the
+unknowns to the change of that quantity at each point.
 """
 
 import numpy as np
 from scipy import sparse
 
-from runtime.vehicle.driver.planning.plan import LOCK_USE
+from runtime.vehicle.driver.planning.speed_profile import STEERING_USE
 
 from . import curve, qp_solver
-from .free_space import Ground
+from .corridor import Corridor, find_corridor
+from .free_space import FreeSpace
 from .limits import Limits, lap_time, squared_speeds
 
-SPACING = 0.2  # m
-SMOOTHING_MOVES = (0.5, 0.3, 0.3, 0.3, 0.3, 0.3)  # m: the most in each round for least curvature
-RACING_MOVES = (0.3, 0.15, 0.05, 0.02)  # and for least time: each until the lap settles
-SETTLED, MAX_ROUNDS = 3e-4, 40  # of the lap time, gained in two rounds; and rounds for each move
-SPEED_CHANGE = 0.3  # of the squared speed, in one round
-SIDES = 16  # of the polygon that stands for the tyres' ellipse
-RATE_USE = 0.6  # of the steering's rate; the rest is for corrections
-CALM = 0.01  # s of lap time that a second of steering at 1 rad/s is worth
-DAMPING = 0.05  # s per m, for a change of curvature of 1/m: the programme is only a local model
-EXCESS = 20.0  # s per m, for twice a limit
-PROBES = 6  # to each side, in the search for the walls
+SPACING = 0.2  # m between the line's points
+
+# The trust region, which is the furthest that a point may move in one round.
+LEAST_CURVATURE_MOVES = (0.5, 0.3, 0.3, 0.3, 0.3, 0.3)  # m, for one round each
+LEAST_TIME_MOVES = (0.3, 0.15, 0.05, 0.02)  # m, each until the lap time settles
+MAX_SPEED_CHANGE = 0.3  # of the squared speed, in one round
+SETTLED_GAIN = 3e-4  # of the lap time: it has settled when two rounds gain less than this
+MAX_ROUNDS = 40  # for each size of the trust region
+
+ELLIPSE_SIDES = 16  # of the polygon that stands for the tyres' friction ellipse
+STEERING_RATE_USE = 0.6  # of the steering's rate; the rest is left for corrections
+
+LENGTH_WEIGHT = 0.05  # 1/m^2, or the line of least curvature would hug the outside of a hall
+STEERING_RATE_WEIGHT = 0.01  # s of lap time that a second of steering at 1 rad/s is worth
+CURVATURE_CHANGE_WEIGHT = 0.05  # s per m for a change of 1/m, since a round's model is only local
+EXCESS_WEIGHT = 20.0  # s per m at twice a limit
+REGULARISATION = 1e-6  # on the Hessian's diagonal, which keeps it positive definite
 
 
-def _sideways(
-    ground: Ground, points: np.ndarray, clearance: float, most: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest move to the left that keep the clearance, or come nearest it."""
-    offsets = np.linspace(-most, most, 2 * PROBES + 1)
-    places = np.arange(2 * PROBES + 1)
-    probes = points[:, None] + curve.normals(points)[:, None] * offsets[:, None]
-    room = ground.room(probes)
-    rows = np.arange(len(points))
-    # The line between two points passes a corner more closely than they do.
-    spare = room - np.hypot(clearance, SPACING / 2)
-    # No probe may be reached through a wall, unless the point is in one already.
-    walled = (room < offsets[1] - offsets[0]) & (room < room[:, PROBES, None])
-    for side in (slice(PROBES, None), slice(PROBES, None, -1)):
-        behind = np.maximum.accumulate(walled[:, side], 1) & (room[:, PROBES, None] > 0)
-        spare[:, side] = np.where(behind, -clearance + room[:, side].clip(max=0), spare[:, side])
-    start = np.where(spare >= 0, 100 - np.abs(offsets), spare).argmax(1)
-    ends = []
-    for way in (-1, 1):
-        ahead = way * (places - start[:, None])
-        run = np.where((spare < 0) & (ahead > 0), ahead, len(places)).min(1)
-        last, beyond = ((start + way * count).clip(0, 2 * PROBES) for count in (run - 1, run))
-        inner = spare[rows, last]
-        outer = spare[rows, beyond]
-        share = (inner / (inner - outer).clip(1e-9)).clip(0, 1)
-        ends.append(offsets[last] + share * (offsets[beyond] - offsets[last]))
-    # Moves towards a corner's centre must not make the points cross.
-    bend = curve.curvature(points)
-    inward = 0.5 / np.abs(bend).clip(1e-6)
-    low = np.where(bend < 0, -inward, -most)
-    high = np.where(bend > 0, inward, most)
-    return ends[0].clip(low, high) - 1e-4, ends[1].clip(low, high) + 1e-4
+class _QuadraticProgramme:
+    """One round's problem, to which costs and limits are added before it is solved.
 
+    The vector of unknowns holds every point's move, then every speed change, then every excess.
 
-class _Round:
-    """The line's geometry, linear in the unknowns, and the limits that are put on it."""
+    Attributes:
+        count: The number of points.
+        move: The matrix that picks the moves out of the unknowns.
+        speed_change: The matrix that picks out the relative changes of the squared speed.
+        next_point: The matrix that takes a value at each point to that at the next point.
+        derivative: The matrix that differentiates values along the line, by forward differences.
+        curvature: The present line's curvature at each point.
+        curvature_jacobian: Its change with the unknowns.
+    """
 
-    def __init__(self, points: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, corridor: Corridor) -> None:
         count = len(points)
-        self.step = float(curve.steps(points).mean())
-        self.move, self.faster, self.excess = (
-            sparse.eye(count, 3 * count, count * part, format="csr") for part in range(3)
-        )
-        self.next = sparse.eye(count, k=1, format="csr") + sparse.eye(count, k=1 - count)
-        self.along = (self.next - sparse.eye(count)) / self.step
-        self.bend = curve.curvature(points)
-        self.bending = (sparse.diags(self.bend**2) - self.along.T @ self.along) @ self.move
-        self.hessian = 1e-6 * sparse.eye(3 * count)
-        self.gradient = np.zeros(3 * count)
-        self.gradient[2 * count :] = EXCESS
-        change = np.full(count, SPEED_CHANGE)
-        none = np.zeros(count)
-        self.rows = [self.move, -self.move, self.faster, -self.faster, -self.excess]
-        self.bounds = [high, -low, change, change, none]
+        self.count = count
+        self.move = sparse.eye(count, 3 * count, 0, format="csr")
+        self.speed_change = sparse.eye(count, 3 * count, count, format="csr")
+        self._excess = sparse.eye(count, 3 * count, 2 * count, format="csr")
 
-    def square(
-        self, weight: np.ndarray | float, now: np.ndarray | float, change: sparse.spmatrix
+        step_length = float(curve.step_lengths(points).mean())
+        self.next_point = sparse.eye(count, k=1, format="csr") + sparse.eye(count, k=1 - count)
+        self.derivative = (self.next_point - sparse.eye(count)) / step_length
+        self.curvature = curve.curvature(points)
+        # On a closed line, -derivative.T @ derivative is the second derivative.
+        curvature_per_move = sparse.diags(self.curvature**2) - self.derivative.T @ self.derivative
+        self.curvature_jacobian = curvature_per_move @ self.move
+
+        self._hessian = REGULARISATION * sparse.eye(3 * count)
+        self._gradient = np.zeros(3 * count)
+        self._gradient[2 * count :] = EXCESS_WEIGHT
+
+        self._constraints: list[sparse.spmatrix] = []
+        self._bounds: list[np.ndarray] = []
+        self._add_constraint(self.move, corridor.high)
+        self._add_constraint(-self.move, -corridor.low)
+        self._add_constraint(self.speed_change, np.full(count, MAX_SPEED_CHANGE))
+        self._add_constraint(-self.speed_change, np.full(count, MAX_SPEED_CHANGE))
+        self._add_constraint(-self._excess, np.zeros(count))
+
+    def _add_constraint(self, matrix: sparse.spmatrix, bound: np.ndarray) -> None:
+        """Require that matrix @ unknowns <= bound."""
+        self._constraints.append(matrix)
+        self._bounds.append(bound)
+
+    def add_squared_cost(
+        self, weight: np.ndarray | float, value: np.ndarray | float, jacobian: sparse.spmatrix
     ) -> None:
-        """Add weight * (now + change)^2 to the cost."""
-        weighted = change.T @ sparse.diags(2 * weight * np.ones(len(self.bend)))
-        self.hessian = self.hessian + weighted @ change
-        self.gradient += weighted @ (now * np.ones(len(self.bend)))
+        """Add weight * (value + jacobian @ unknowns)^2 at each point to the cost."""
+        weighted = jacobian.T @ sparse.diags(2 * weight * np.ones(self.count))
+        self._hessian = self._hessian + weighted @ jacobian
+        self._gradient += weighted @ (value * np.ones(self.count))
 
-    def length(self, weight: np.ndarray) -> None:
-        self.gradient -= self.move.T @ (weight * self.bend)
-        self.square(weight / 2, 0.0, self.along @ self.move)
+    def add_length_cost(self, weight: np.ndarray) -> None:
+        """Add weight * (-k n + n'^2 / 2), the relative change of a step's length, to the cost."""
+        self._gradient -= self.move.T @ (weight * self.curvature)
+        self.add_squared_cost(weight / 2, 0.0, self.derivative @ self.move)
 
-    def limit(self, now: np.ndarray, change: sparse.spmatrix, most: np.ndarray | float) -> None:
-        scale = np.ones(len(now)) / most
-        self.rows.append(sparse.diags(scale) @ change - self.excess)
-        self.bounds.append(1 - now * scale)
+    def add_soft_limit(
+        self, value: np.ndarray, jacobian: sparse.spmatrix, limit: np.ndarray | float
+    ) -> None:
+        """Require that value + jacobian @ unknowns <= limit * (1 + excess) at each point."""
+        scale = np.ones(self.count) / limit
+        self._add_constraint(sparse.diags(scale) @ jacobian - self._excess, 1 - value * scale)
 
     def solve(self) -> np.ndarray:
-        rows = sparse.vstack(self.rows)
-        bounds = np.concatenate(self.bounds)
-        return self.move @ qp_solver.solve(self.hessian, self.gradient, rows, bounds)
+        """Return the best move to the left for each point, in m."""
+        constraints = sparse.vstack(self._constraints)
+        bounds = np.concatenate(self._bounds)
+        return self.move @ qp_solver.solve(self._hessian, self._gradient, constraints, bounds)
 
 
-def _least_curvature(problem: _Round) -> None:
-    problem.square(1.0, problem.bend, problem.bending)
-    problem.length(np.full(len(problem.bend), 0.05))  # or it would hug the outside of a hall
+def _add_curvature_cost(programme: _QuadraticProgramme) -> None:
+    """Make the cost the squared curvature, plus a little for length."""
+    programme.add_squared_cost(1.0, programme.curvature, programme.curvature_jacobian)
+    programme.add_length_cost(np.full(programme.count, LENGTH_WEIGHT))
 
 
-def _least_time(problem: _Round, squared: np.ndarray, limits: Limits) -> None:
+def _add_time_cost(programme: _QuadraticProgramme, squared_speed: np.ndarray) -> None:
+    """Make the cost the lap time, which is each step's length over its speed."""
+    speed = np.sqrt(squared_speed)
+    programme.add_length_cost(1 / speed)
+    # To second order, 1 / sqrt(1 + u) is 3/8 (u - 2/3)^2 plus a constant.
+    programme.add_squared_cost(3 / 8 / speed, -2 / 3, programme.speed_change)
+    programme.add_squared_cost(CURVATURE_CHANGE_WEIGHT, 0.0, programme.curvature_jacobian)
+
+
+def _add_speed_limits(
+    programme: _QuadraticProgramme, squared_speed: np.ndarray, limits: Limits
+) -> None:
+    """Keep to the top speed, the motor's limit and the tyres' friction ellipse."""
+    squared_speed_jacobian = sparse.diags(squared_speed) @ programme.speed_change
+    programme.add_soft_limit(squared_speed, squared_speed_jacobian, limits.top_speed**2)
+
+    # The acceleration along the line is (v^2)' / 2.
+    acceleration = programme.derivative @ squared_speed / 2
+    acceleration_jacobian = programme.derivative @ squared_speed_jacobian / 2
+    motor_limit = np.array([limits.motor_acceleration(speed) for speed in np.sqrt(squared_speed)])
+    programme.add_soft_limit(acceleration, acceleration_jacobian, motor_limit)
+
+    # Cornering takes the share v^2 k / grip of the tyres.
+    cornering = squared_speed * programme.curvature / limits.grip
+    through_curvature = sparse.diags(squared_speed) @ programme.curvature_jacobian
+    through_speed = sparse.diags(programme.curvature) @ squared_speed_jacobian
+    cornering_jacobian = (through_curvature + through_speed) / limits.grip
+
+    # Each side of the polygon is one linear limit, whose outward normal has this angle.
+    for angle in 2 * np.pi * (np.arange(ELLIPSE_SIDES) + 0.5) / ELLIPSE_SIDES:
+        # As in the speed profile, driving shares the tyres with the cornering at a step's start,
+        # and braking with that at its end.
+        if np.cos(angle) > 0:
+            forward = np.cos(angle) / limits.driving
+            cornering_point = sparse.eye(programme.count)
+        else:
+            forward = np.cos(angle) / limits.braking
+            cornering_point = programme.next_point
+        sideways = np.sin(angle)
+        tyre_use = forward * acceleration + sideways * (cornering_point @ cornering)
+        sideways_jacobian = sideways * (cornering_point @ cornering_jacobian)
+        programme.add_soft_limit(tyre_use, forward * acceleration_jacobian + sideways_jacobian, 1.0)
+
+
+def _add_steering_terms(
+    programme: _QuadraticProgramme, squared_speed: np.ndarray, limits: Limits
+) -> None:
+    """Keep to the steering's angle and rate, and add a small cost on the rate."""
     car = limits.car
-    bend = problem.bend
-    bending = problem.bending
-    speed = np.sqrt(squared)
-    faster = sparse.diags(squared) @ problem.faster
-    problem.length(1 / speed)
-    problem.square(3 / 8 / speed, -2 / 3, problem.faster)  # 1 / speed, to second order
-    problem.square(DAMPING, 0.0, bending)
-    problem.limit(squared, faster, limits.top_speed**2)
+    speed = np.sqrt(squared_speed)
+    squared_speed_jacobian = sparse.diags(squared_speed) @ programme.speed_change
 
-    across = squared * bend / limits.grip
-    crossing = (sparse.diags(squared) @ bending + sparse.diags(bend) @ faster) / limits.grip
-    ahead = problem.along @ squared / 2
-    gaining = problem.along @ faster / 2
-    problem.limit(ahead, gaining, np.array([limits.motor(value) for value in speed]))
-    for angle in 2 * np.pi * (np.arange(SIDES) + 0.5) / SIDES:
-        forward = np.cos(angle)
-        side = np.sin(angle)
-        # As `squared_speeds` does: braking shares the tyres with the cornering at the step's end.
-        at = sparse.eye(len(bend)) if forward > 0 else problem.next
-        forward /= limits.driving if forward > 0 else limits.braking
-        now = side * (at @ across)
-        change = side * (at @ crossing)
-        problem.limit(forward * ahead + now, forward * gaining + change, 1.0)
+    # The angle is (wheelbase + understeer v^2) k.
+    angle_per_curvature = limits.steering_per_curvature(squared_speed)
+    angle = angle_per_curvature * programme.curvature
+    through_curvature = sparse.diags(angle_per_curvature) @ programme.curvature_jacobian
+    through_speed = sparse.diags(car.understeer * programme.curvature) @ squared_speed_jacobian
+    angle_jacobian = through_curvature + through_speed
+    programme.add_soft_limit(angle, angle_jacobian, STEERING_USE * car.max_steering)
+    programme.add_soft_limit(-angle, -angle_jacobian, -STEERING_USE * car.min_steering)
 
-    steering = limits.steering(squared)
-    turning = sparse.diags(steering) @ bending + sparse.diags(car.understeer * bend) @ faster
-    problem.limit(steering * bend, turning, LOCK_USE * car.max_steering)
-    problem.limit(-steering * bend, -turning, -LOCK_USE * car.min_steering)
-    winding = sparse.diags(speed * steering) @ problem.along
-    rate = winding @ bend
-    quicker = winding @ bending
-    problem.square(CALM / speed, rate, quicker)
-    quicker += sparse.diags(rate * (0.5 + car.understeer * squared / steering)) @ problem.faster
+    # The rate is v (wheelbase + understeer v^2) k'. Its cost counts only the change of curvature,
+    # and its limit also counts the change of speed.
+    curvature_to_rate = sparse.diags(speed * angle_per_curvature) @ programme.derivative
+    rate = curvature_to_rate @ programme.curvature
+    rate_jacobian = curvature_to_rate @ programme.curvature_jacobian
+    programme.add_squared_cost(STEERING_RATE_WEIGHT / speed, rate, rate_jacobian)
+    rate_per_speed_change = rate * (0.5 + car.understeer * squared_speed / angle_per_curvature)
+    rate_jacobian += sparse.diags(rate_per_speed_change) @ programme.speed_change
+    max_rate = STEERING_RATE_USE * car.max_steering_rate
     for sign in (1, -1):
-        problem.limit(sign * rate, sign * quicker, RATE_USE * car.max_steering_rate)
+        programme.add_soft_limit(sign * rate, sign * rate_jacobian, max_rate)
 
 
-def _moved(
-    ground: Ground, points: np.ndarray, limits: Limits, most: float, racing: bool = True
+def _run_round(
+    space: FreeSpace, points: np.ndarray, limits: Limits, max_move: float, *, least_time: bool
 ) -> np.ndarray:
-    points = curve.resampled(points, SPACING)
-    problem = _Round(points, *_sideways(ground, points, limits.clearance, most))
-    if racing:
-        _least_time(problem, squared_speeds(points, limits), limits)
+    """Return the line after one round towards the least time, or else the least curvature."""
+    points = curve.resample(points, SPACING)
+    corridor = find_corridor(space, points, SPACING, limits.clearance, max_move)
+    programme = _QuadraticProgramme(points, corridor)
+    if least_time:
+        squared_speed = squared_speeds(points, limits)
+        _add_time_cost(programme, squared_speed)
+        _add_speed_limits(programme, squared_speed, limits)
+        _add_steering_terms(programme, squared_speed, limits)
     else:
-        _least_curvature(problem)
-    return points + problem.solve()[:, None] * curve.normals(points)
+        _add_curvature_cost(programme)
+    return points + programme.solve()[:, None] * curve.normals(points)
 
 
-def optimised(ground: Ground, points: np.ndarray, limits: Limits) -> np.ndarray:
-    """The result may break the limits where no line can keep them: the caller checks."""
-    for most in SMOOTHING_MOVES:
-        points = _moved(ground, points, limits, most, racing=False)
-    for most in RACING_MOVES:
-        times: list[float] = []
-        while len(times) < MAX_ROUNDS:
-            points = _moved(ground, points, limits, most)
-            times.append(lap_time(points, np.sqrt(squared_speeds(points, limits))))
-            if len(times) > 2 and min(times[-2:]) > (1 - SETTLED) * min(times[:-2]):
-                break
+def _has_settled(lap_times: list[float]) -> bool:
+    """Return whether the last two rounds gained next to nothing on the best one before them."""
+    if len(lap_times) <= 2:
+        return False
+    return min(lap_times[-2:]) > (1 - SETTLED_GAIN) * min(lap_times[:-2])
+
+
+def optimise(space: FreeSpace, points: np.ndarray, limits: Limits) -> np.ndarray:
+    """Return the locally fastest closed line, starting from the (count, 2) `points`.
+
+    The result may break the limits where no line can keep them, so the caller must check it.
+    """
+    for max_move in LEAST_CURVATURE_MOVES:
+        points = _run_round(space, points, limits, max_move, least_time=False)
+    for max_move in LEAST_TIME_MOVES:
+        lap_times: list[float] = []
+        while len(lap_times) < MAX_ROUNDS and not _has_settled(lap_times):
+            points = _run_round(space, points, limits, max_move, least_time=True)
+            lap_times.append(lap_time(points, np.sqrt(squared_speeds(points, limits))))
     return points

@@ -1,46 +1,66 @@
-"""A sparse quadratic programme, by Mehrotra's interior-point method.
+"""Solve a sparse quadratic programme by Mehrotra's predictor-corrector interior-point method.
 
-SciPy has no solver for these whose time grows only linearly with a banded problem's size.
+The problem is to minimise x' H x / 2 + g' x subject to A x <= b. With slacks s and dual variables
+z, both positive, its solution satisfies
+
+    H x + g + A' z = 0,    A x + s = b,    s z = 0 (element by element).
+
+Each iteration takes a Newton step on these equations, with a target for s z that shrinks to zero.
+SciPy has no such solver whose time grows only linearly with the size of a banded problem.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-MAX_STEPS = 40
-TOLERANCE = 1e-6
+MAX_ITERATIONS = 40
+GAP_TOLERANCE = 1e-6  # of the mean of s z
+RESIDUAL_TOLERANCE = 100 * GAP_TOLERANCE  # of the largest error in A x + s = b
+MIN_INITIAL_SLACK = 0.3  # so that the first iterate is well inside s > 0
+BOUNDARY_SHARE = 0.99  # of the way to s = 0 or z = 0 that one step may go
 
 
-def _reach(values: np.ndarray, change: np.ndarray) -> float:
-    """The longest step, up to 1, that keeps the values positive."""
-    return 1 / max(1.0, float((-change / values).max()) / 0.99)
+def _longest_step(values: np.ndarray, change: np.ndarray) -> float:
+    """Return the largest share of `change`, up to 1, that keeps the values positive."""
+    return 1 / max(1.0, float((-change / values).max()) / BOUNDARY_SHARE)
 
 
 def solve(
-    hessian: sparse.spmatrix, gradient: np.ndarray, rows: sparse.spmatrix, bounds: np.ndarray
+    hessian: sparse.spmatrix, gradient: np.ndarray, constraints: sparse.spmatrix, bounds: np.ndarray
 ) -> np.ndarray:
-    """The x with `rows @ x <= bounds` for which x' hessian x / 2 + gradient' x is least."""
-    rows, columns = rows.tocsr(), rows.T.tocsr()
+    """Return the x with `constraints @ x <= bounds` that minimises x' hessian x / 2 + gradient' x.
+
+    If the method has not converged after MAX_ITERATIONS, the result is its last iterate.
+    """
+    transposed = constraints.T.tocsr()
+    constraints = constraints.tocsr()
     x = np.zeros(len(gradient))
-    slack = bounds.clip(0.3)
+    slack = bounds.clip(MIN_INITIAL_SLACK)
     dual = np.ones(len(bounds))
-    for _ in range(MAX_STEPS):
-        excess = rows @ x + slack - bounds
+    for _ in range(MAX_ITERATIONS):
+        primal_residual = constraints @ x + slack - bounds
         gap = slack @ dual / len(slack)
-        if gap < TOLERANCE and np.abs(excess).max() < 100 * TOLERANCE:
+        if gap < GAP_TOLERANCE and np.abs(primal_residual).max() < RESIDUAL_TOLERANCE:
             break
-        slope = hessian @ x + gradient + columns @ dual
-        system = (hessian + columns @ (sparse.diags(dual / slack) @ rows)).tocsc()
+        dual_residual = hessian @ x + gradient + transposed @ dual
+
+        # Eliminating the changes of s and z leaves one positive definite system for that of x.
+        system = (hessian + transposed @ (sparse.diags(dual / slack) @ constraints)).tocsc()
         factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1)
-        aim = np.zeros(len(slack))
-        for _ in range(2):  # predict, then correct
-            move = factors.solve(-slope - columns @ ((aim + dual * excess) / slack - dual))
-            loosen = -excess - rows @ move
-            press = (aim - dual * loosen) / slack - dual
-            step = min(_reach(slack, loosen), _reach(dual, press))
-            reached = (slack + step * loosen) @ (dual + step * press) / len(slack)
-            aim = gap * (reached / gap) ** 3 - loosen * press
-        x = x + step * move
-        slack = slack + step * loosen
-        dual = dual + step * press
+
+        # The predictor aims at s z = 0. How far it gets sets the target for the corrector.
+        target = np.zeros(len(slack))
+        for _stage in ("predictor", "corrector"):
+            eliminated = (target + dual * primal_residual) / slack - dual
+            x_change = factors.solve(-dual_residual - transposed @ eliminated)
+            slack_change = -primal_residual - constraints @ x_change
+            dual_change = (target - dual * slack_change) / slack - dual
+            step = min(_longest_step(slack, slack_change), _longest_step(dual, dual_change))
+            next_slack = slack + step * slack_change
+            next_dual = dual + step * dual_change
+            next_gap = next_slack @ next_dual / len(slack)
+            target = gap * (next_gap / gap) ** 3 - slack_change * dual_change
+        x = x + step * x_change
+        slack = next_slack
+        dual = next_dual
     return x

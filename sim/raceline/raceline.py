@@ -1,4 +1,4 @@
-"""Make a raceline: choose the loop, optimise it, and check the result."""
+"""Make a raceline: choose the loop to start from, optimise it, and check the result."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,107 +10,156 @@ from runtime import InputError
 from runtime.vehicle import Track
 
 from . import circuit_search, curve, detour, optimiser
-from .free_space import Ground, where
+from .free_space import FreeSpace, format_point
 from .limits import Limits, lap_time, squared_speeds
 
-MAX_LENGTH = 5000.0  # m
-SLACK = 0.01  # m by which the line may miss the clearance
-FINE = 0.02  # m between the points that are checked
+MAX_LENGTH = 5000.0  # m: a longer loop suggests that the map's resolution is wrong
+MAX_BLOCKED_SHARE = 0.1  # of a centreline in walls: more suggests that it is in another frame
+MIN_X_ALIGNMENT = 0.7  # the cosine within which the track runs along the x axis: about 45 degrees
+CLEARANCE_TOLERANCE = 0.01  # m by which the line may miss the clearance
+CHECK_SPACING = 0.02  # m between the points of the finished line that are checked
 
 
 @dataclass(frozen=True)
 class Raceline:
+    """A closed line with its speeds, and what the user should know about it."""
+
     points: np.ndarray  # (count, 2), in driving order; the first is not repeated
-    speed: np.ndarray  # m/s
-    room: float  # m: the least from the line to a wall
-    specks: np.ndarray  # (count, 2): ignored cells that are within the clearance
-    notes: list[str]  # what was guessed or left out
+    speed: np.ndarray  # m/s at each point
+    clearance: float  # m: the least distance from the line to a wall
+    specks: np.ndarray  # (count, 2): occupied cells near the line that were taken for noise
+    notes: list[str]  # sentences on what was guessed or left out
 
     @property
     def length(self) -> float:
-        return float(curve.steps(self.points).sum())
+        """The length of a lap, in m."""
+        return float(curve.step_lengths(self.points).sum())
 
     @property
     def seconds(self) -> float:
+        """The predicted time of a flying lap."""
         return lap_time(self.points, self.speed)
 
 
-def _given(ground: Ground, track: Track) -> np.ndarray:
+def make_raceline(
+    space: FreeSpace, limits: Limits, centreline: Path | None = None, clockwise: bool | None = None
+) -> Raceline:
+    """Find the line that laps a map's circuit soonest.
+
+    Args:
+        space: The map.
+        limits: What the car may do, and how far it must keep from the walls.
+        centreline: A file with a centreline or a logged lap, which gives the loop, the start and
+            the direction. Without one, the loop is found in the map.
+        clockwise: The direction of travel. By default it is the centreline's, or else a guess.
+
+    Raises:
+        InputError: If there is no loop, or it is too long, too narrow or too tight for the car.
+    """
+    notes: list[str] = []
+    if centreline:
+        points = _load_centreline(space, centreline, limits)
+        points = detour.avoid_obstacles(space, points, limits.clearance)
+    else:
+        points = circuit_search.find_circuit(space, limits.clearance, notes)
+        points, basis = _guess_start_and_direction(space, points)
+        if clockwise is None:
+            notes.append(f"The direction is {basis}. --direction sets it.")
+    if clockwise is not None and clockwise != curve.is_clockwise(points):
+        points = curve.reverse(points)
+    _check_length(points)
+
+    points = optimiser.optimise(space, points, limits)
+
+    dense_points = curve.resample(points, CHECK_SPACING)
+    wall_distance = space.wall_distance(dense_points)
+    if wall_distance.min() < limits.clearance - CLEARANCE_TOLERANCE:
+        raise circuit_search.too_narrow_error(dense_points, wall_distance, limits.clearance)
+    _check_turning_radius(points, limits)
+    specks = _note_ignored_cells(space, dense_points, limits, notes)
+    speed = np.sqrt(squared_speeds(points, limits))
+    return Raceline(points, speed, float(wall_distance.min()), specks, notes)
+
+
+def _load_centreline(space: FreeSpace, path: Path, limits: Limits) -> np.ndarray:
+    """Return the points of the user's centreline, if it is a lap that lies on this map."""
+    track = Track.load(path, speed=1.0, car=limits.car)  # its speeds are not used
     points = track.line.points[:-1]
     if not track.closed:
         raise InputError(
-            f"{track.path} is not a lap: it starts at {where(points[0])} and ends at "
-            f"{where(points[-1])}"
+            f"{track.path} is not a lap: it starts at {format_point(points[0])} and ends at "
+            f"{format_point(points[-1])}"
         )
-    if (blocked := ground.solid.blocked(points)).mean() > 0.1:
+    blocked = space.solid.blocked(points)
+    if blocked.mean() > MAX_BLOCKED_SHARE:
         raise InputError(
             f"{blocked.mean():.0%} of {track.path} is in walls or off the map, first at "
-            f"{where(points[blocked.argmax()])}. Is it in this map's frame?"
+            f"{format_point(points[blocked.argmax()])}. Is it in this map's frame?"
         )
     return points
 
 
-def _found(ground: Ground, limits: Limits, directed: bool, notes: list[str]) -> np.ndarray:
-    """A SLAM map's (0, 0) is where the car stood, facing along x, when the mapping began."""
-    points = circuit_search.find(ground, limits.clearance, notes)
-    points = np.roll(points, -int(np.hypot(*points.T).argmin()), 0)
-    along = np.cos(curve.heading(points)[0])
-    if np.hypot(*points[0]) < ground.room(points[0]) and abs(along) > 0.7:
-        reason = "a guess, from the x axis at (0, 0)"
-        wrong = along < 0
+def _guess_start_and_direction(space: FreeSpace, points: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the loop from its point nearest (0, 0), and words for how its direction was chosen.
+
+    A SLAM map's (0, 0) is where the car stood, facing along x, when the mapping began. If the track
+    runs along x there, that gives the direction. Otherwise it is anticlockwise.
+    """
+    start = int(np.hypot(*points.T).argmin())
+    points = np.roll(points, -start, 0)
+    x_alignment = np.cos(curve.heading(points)[0])
+    origin_is_on_track = np.hypot(*points[0]) < space.wall_distance(points[0])
+    if origin_is_on_track and abs(x_alignment) > MIN_X_ALIGNMENT:
+        basis = "a guess, from the x axis at (0, 0)"
+        is_backwards = x_alignment < 0
     else:
-        reason = "a guess"
-        wrong = curve.is_clockwise(points)
-    if not directed:
-        notes.append(f"The direction is {reason}. --direction sets it.")
-    return curve.turned_round(points) if wrong else points
+        basis = "a guess"
+        is_backwards = curve.is_clockwise(points)
+    if is_backwards:
+        points = curve.reverse(points)
+    return points, basis
 
 
-def _check_turns(points: np.ndarray, limits: Limits) -> None:
-    car = limits.car
-    bend = curve.curvature(points)
-    radius = car.wheelbase / np.tan(np.where(bend > 0, car.max_steering, -car.min_steering))
-    worst = int(np.argmax(np.abs(bend) * radius))
-    if abs(bend[worst]) * radius[worst] > 1:
-        raise InputError(
-            f"the corner at {where(points[worst])} is too tight: no line was found that keeps "
-            f"{limits.clearance:.2f} m from the walls and to the car's turning radius of "
-            f"{radius[worst]:.2f} m. A lower --clearance may leave room"
-        )
-
-
-def make(
-    ground: Ground, limits: Limits, centreline: Path | None = None, clockwise: bool | None = None
-) -> Raceline:
-    notes: list[str] = []
-    if centreline:
-        points = _given(ground, Track.load(centreline, speed=1.0, car=limits.car))
-        points = detour.cleared(ground, points, limits.clearance)
-    else:
-        points = _found(ground, limits, clockwise is not None, notes)
-    if clockwise is not None and clockwise != curve.is_clockwise(points):
-        points = curve.turned_round(points)
-    if (length := curve.steps(points).sum()) > MAX_LENGTH:
+def _check_length(points: np.ndarray) -> None:
+    length = curve.step_lengths(points).sum()
+    if length > MAX_LENGTH:
         raise InputError(
             f"the loop is {length:,.0f} m long, and the limit is {MAX_LENGTH:,.0f} m. Is the "
             "map's resolution right?"
         )
-    points = optimiser.optimised(ground, points, limits)
 
-    fine = curve.resampled(points, FINE)
-    room = ground.room(fine)
-    if room.min() < limits.clearance - SLACK:
-        raise circuit_search.too_narrow(fine[room.argmin()], room.min(), limits.clearance)
-    _check_turns(points, limits)
-    near = cKDTree(fine)
-    gaps = near.query(ground.specks, distance_upper_bound=limits.clearance)[0]
-    if len(specks := ground.specks[np.isfinite(gaps)]):
+
+def _check_turning_radius(points: np.ndarray, limits: Limits) -> None:
+    """Raise an error that names the tightest corner, if the car cannot take it at full lock."""
+    car = limits.car
+    curvature = curve.curvature(points)
+    turning_radius = car.wheelbase / np.tan(car.steering_lock(curvature))
+    tightness = np.abs(curvature) * turning_radius
+    worst = int(tightness.argmax())
+    if tightness[worst] > 1:
+        raise InputError(
+            f"the corner at {format_point(points[worst])} is too tight: no line was found that "
+            f"keeps {limits.clearance:.2f} m from the walls and to the car's turning radius of "
+            f"{turning_radius[worst]:.2f} m. A lower --clearance may leave room"
+        )
+
+
+def _note_ignored_cells(
+    space: FreeSpace, points: np.ndarray, limits: Limits, notes: list[str]
+) -> np.ndarray:
+    """Add notes on the map's noise that is in the line's way, and return the specks among it."""
+    line_tree = cKDTree(points)
+    # A query gives an infinite distance beyond its bound.
+    speck_distances, _ = line_tree.query(space.specks, distance_upper_bound=limits.clearance)
+    specks = space.specks[np.isfinite(speck_distances)]
+    if len(specks):
+        nearest = space.specks[speck_distances.argmin()]
         notes.append(
             f"Occupied cells in the line's way were taken for noise: {len(specks)}, the nearest at "
-            f"{where(ground.specks[gaps.argmin()])}. If they are real, use --speck 0."
+            f"{format_point(nearest)}. If they are real, use --speck 0."
         )
-    gaps = near.query(ground.streaks, distance_upper_bound=limits.car.width / 2)[0]
-    if count := np.isfinite(gaps).sum():
-        notes.append(f"Scattered unknown cells under the car were taken for free: {count}.")
-    speed = np.sqrt(squared_speeds(points, limits))
-    return Raceline(points, speed, float(room.min()), specks, notes)
+    streak_distances, _ = line_tree.query(space.streaks, distance_upper_bound=limits.car.width / 2)
+    streak_count = np.isfinite(streak_distances).sum()
+    if streak_count:
+        notes.append(f"Scattered unknown cells under the car were taken for free: {streak_count}.")
+    return specks

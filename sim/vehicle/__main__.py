@@ -1,8 +1,15 @@
+"""`python -m sim.vehicle`: drive a bundle round a track in simulation, and report on the lap.
+
+It prints the lap's figures, writes a picture and a page, and fails unless the lap is finished.
+docs/car.md describes the options.
+"""
+
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from runtime import InputError
+from runtime import Controller, InputError
 from runtime.arguments import between
 from runtime.diagnostics import bench
 from runtime.errors import run_command
@@ -13,6 +20,8 @@ from . import circuit, fault_options, gym, lap, scene_options
 from .faults import Faults
 from .plant import Plant, SingleTrack
 from .scene import Scene
+
+TIMING_SECONDS = 0.2  # for which `Controller.step` is timed after the lap
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,30 +56,46 @@ def _parser() -> argparse.ArgumentParser:
         metavar="S",
         help="also write lap.gif: of the whole drive, or from one time to another",
     )
-    scene_options.add(parser)
-    fault_options.add(parser)
+    scene_options.add_options(parser)
+    fault_options.add_options(parser)
     return parser
 
 
-def _is_raw(arguments: argparse.Namespace, car: Car) -> bool:
-    """The full state in and rates out leave no place for a servo or a fault."""
-    servo = (car.steering_lag, car.steering_gain, car.steering_trim) != (0, 1, 0)
-    return arguments.noise is None and not servo and fault_options.read(arguments) == Faults()
+def _is_ideal(arguments: argparse.Namespace, car: Car) -> bool:
+    """Return whether the driver gets the full state, and the plant takes its rates directly.
+
+    That leaves no place for noise, a servo or a fault, so any of those rules it out.
+    """
+    ideal_servo = car.steering_lag == 0 and car.steering_gain == 1 and car.steering_trim == 0
+    no_faults = fault_options.read_faults(arguments) == Faults()
+    return arguments.noise is None and ideal_servo and no_faults
 
 
-def _track(arguments: argparse.Namespace, car: Car) -> Track:
+def _load_track(arguments: argparse.Namespace, car: Car) -> Track:
     if arguments.track:
-        options = arguments.borders, arguments.speed, arguments.columns
-        return Track.load(arguments.track, *options, car=car)
+        return Track.load(
+            arguments.track, arguments.borders, arguments.speed, arguments.columns, car=car
+        )
     if arguments.borders or arguments.columns:
         raise InputError("--borders and --columns need a --track")
-    return (circuit.mapped if arguments.lidar else circuit.generated)(arguments.speed)
+    if arguments.lidar:
+        return circuit.mapped(arguments.speed)
+    return circuit.generated(arguments.speed)
 
 
-def _plant(
+def _assumed_delay(arguments: argparse.Namespace, true_delay: float) -> float:
+    """Return the delay that the driver is told, which by default includes the gym's own."""
+    if arguments.assumed_delay is not None:
+        return arguments.assumed_delay
+    if arguments.sim == "gym":
+        return true_delay + gym.Gym.delay
+    return true_delay
+
+
+def _make_plant(
     arguments: argparse.Namespace, car: Car, track: Track, pose: list[float], scene: Scene
 ) -> Plant:
-    raw = _is_raw(arguments, car)
+    raw = _is_ideal(arguments, car)
     friction = arguments.friction or car.friction
     if arguments.sim == "builtin":
         if arguments.model:
@@ -82,66 +107,87 @@ def _plant(
     return plant
 
 
+def _summary_rows(
+    arguments: argparse.Namespace, report: dict[str, Any], controller: Controller
+) -> dict[str, str]:
+    """Return the report's figures as text by label, for the terminal and the page."""
+    outcome = report["outcome"]
+    if report["finished"]:
+        outcome = f"finished in {report['lap_time_s']:.2f} s"
+    if report["collision_at"]:
+        x, y = report["collision_at"]
+        outcome += f" at x = {x:.2f}, y = {y:.2f} m"
+    rows = {"Lap": outcome}
+
+    errors = "median {median:.2f}, p95 {p95:.2f}, max {max:.2f} cm"
+    rows["Cross-track error"] = errors.format(**report["cross_track_cm"])
+    if report["clearance_cm"] is not None:
+        rows["Least room beside the body"] = f"{report['clearance_cm']:.1f} cm"
+    rows.update(scene_options.summary_rows(report, arguments))
+
+    timing = "p50 {p50_us:.1f}, p99 {p99_us:.1f} us"
+    rows["Controller.step"] = timing.format(**report["latency"])
+    driver_label = "Lidar and Driver.step" if arguments.lidar else "Driver.step"
+    rows[driver_label] = timing.format(**report["driver_latency"])
+    rows["Backend"] = f"{controller.backend}, {controller.samples:,} samples"
+    if controller.lookahead:
+        rows["Backend"] += f" of {controller.lookahead} steps"
+    return rows
+
+
 def main() -> int:
+    """Run the command, and return 0 if the lap was finished."""
     arguments = _parser().parse_args()
+    # These need Matplotlib, which --help can do without.
     from ..report import lap_animation, lap_picture
 
-    filmed = arguments.animate is not None
-    span = lap_animation.span(arguments.animate or [])
+    animation_span = lap_animation.span(arguments.animate or [])
     bundle = command_line.bundle_for("vehicle", arguments.bundle)
     controller = command_line.controller_for(bundle, arguments)
     car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
-    track = _track(arguments, car)
+    track = _load_track(arguments, car)
     command_line.say(track.description)
 
-    raw = _is_raw(arguments, car)
     period = 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
-    told = delay + (gym.Gym.delay if arguments.sim == "gym" else 0)
-    told = told if arguments.assumed_delay is None else arguments.assumed_delay
-    driver = Driver(controller, track, period, told, car=car, log=arguments.log)
-    scene = scene_options.read(arguments, track, driver)
-    plant = _plant(arguments, car, track, lap.start_pose(driver), scene)
-    scan = scene_options.scanner(arguments, track, scene, plant)
-    noise = arguments.noise or 0.0
-    faults = fault_options.read(arguments)
+    assumed_delay = _assumed_delay(arguments, delay)
+    driver = Driver(controller, track, period, assumed_delay, car=car, log=arguments.log)
+    scene = scene_options.read_scene(arguments, track, driver)
+    plant = _make_plant(arguments, car, track, lap.start_pose(driver), scene)
     conditions = lap.Conditions(
-        period, delay, noise, raw, arguments.laps, arguments.seed, faults, scene, scan, filmed
+        period=period,
+        delay=delay,
+        noise=arguments.noise or 0.0,
+        full_state=_is_ideal(arguments, car),
+        laps=arguments.laps,
+        seed=arguments.seed,
+        faults=fault_options.read_faults(arguments),
+        scene=scene,
+        scan=scene_options.scan_source(arguments, track, scene, plant),
+        filmed=arguments.animate is not None,
     )
     driven = lap.drive(driver, plant, track, conditions)
 
     report = lap.measure(driven, track, car)
     report.update(scene_options.measure(scene, driven, track, driver))
-    times = bench.interleaved({"step": bench.stepper(controller, bundle)}, 0.2)["step"]
-    report["latency"] = bench.summary(times)
-    errors = report["cross_track_cm"]
-    room = report["clearance_cm"]
-    timing = "p50 {p50_us:.1f}, p99 {p99_us:.1f} us".format
-    outcome = f"finished in {driven.seconds:.2f} s" if report["finished"] else driven.outcome
-    if report["collision_at"]:
-        outcome += " at x = {:.2f}, y = {:.2f} m".format(*report["collision_at"])
-    figures = {
-        "Lap": outcome,
-        "Cross-track error": "median {median:.2f}, p95 {p95:.2f}, max {max:.2f} cm".format(
-            **errors
-        ),
-        **({} if room is None else {"Least room beside the body": f"{room:.1f} cm"}),
-        **scene_options.figures(report, arguments),
-        "Controller.step": timing(**report["latency"]),
-        "Lidar and Driver.step" if scan else "Driver.step": timing(**report["driver_latency"]),
-        "Backend": f"{controller.backend}, {controller.samples:,} samples",
-    }
-    if controller.lookahead:
-        figures["Backend"] += f" of {controller.lookahead} steps"
-    lap_picture.save(arguments.out, track, driven, figures, scene)
-    report.update(backend=controller.backend, track_length_m=track.length)
-    report.update(lookahead=controller.lookahead)
-    report.update(picture=str(arguments.out / "lap.png"), page=str(arguments.out / "index.html"))
-    figures.update(Picture=report["picture"], Report=report["page"])
-    if filmed:
-        figures["Animation"] = report["animation"] = str(arguments.out / "lap.gif")
-        lap_animation.save(arguments.out / "lap.gif", track, car, driven, conditions, span)
-    command_line.finish(arguments, report, [f"{name}: {text}" for name, text in figures.items()])
+    step_times = bench.interleaved({"step": bench.stepper(controller, bundle)}, TIMING_SECONDS)
+    report["latency"] = bench.summary(step_times["step"])
+    report["backend"] = controller.backend
+    report["track_length_m"] = track.length
+    report["lookahead"] = controller.lookahead
+    report["picture"] = str(arguments.out / "lap.png")
+    report["page"] = str(arguments.out / "index.html")
+
+    rows = _summary_rows(arguments, report, controller)
+    lap_picture.save(arguments.out, track, driven, rows, scene)
+    rows["Picture"] = report["picture"]
+    rows["Report"] = report["page"]
+    if conditions.filmed:
+        animation = arguments.out / "lap.gif"
+        lap_animation.save(animation, track, car, driven, conditions, animation_span)
+        report["animation"] = str(animation)
+        rows["Animation"] = str(animation)
+    command_line.finish(arguments, report, [f"{label}: {text}" for label, text in rows.items()])
     return 0 if report["finished"] else 1
 
 

@@ -1,4 +1,4 @@
-"""A generated circuit, for when the user gives none."""
+"""A generated circuit, for when the user gives no track."""
 
 import tempfile
 from pathlib import Path
@@ -9,37 +9,54 @@ from scipy.spatial import cKDTree
 from runtime.vehicle import Track
 from runtime.vehicle.track.ros_map import Map
 
-HALF_WIDTH = 1.0  # m
-CELL = 0.05  # m, of its map
+MEAN_RADIUS = 22.0  # m, before the stretch
+X_STRETCH = 1.3  # factor on the circuit's size along x
+Y_STRETCH = 0.8  # factor on its size along y
+POINT_COUNT = 880  # along the centreline
+# The waves on the radius: their number in one lap, and their height as a share of the mean radius.
+WAVE_HEIGHTS = {2: 0.2, 3: 0.17, 5: 0.09, 7: 0.04}
+HALF_WIDTH = 1.0  # m from the centreline to each border
+MAP_RESOLUTION = 0.05  # m along a cell's side
+MAP_MARGIN = 1  # m of wall beyond the outermost border
 
 
-def points(seed: int = 0, size: float = 22.0) -> np.ndarray:
-    """A closed curve whose radius is a few random waves, so that it cannot cross itself."""
+def centreline(seed: int = 0) -> np.ndarray:
+    """Return the (count, 2) points of a closed curve.
+
+    Its radius is a sum of waves with random phases, so it cannot cross itself.
+    """
     random = np.random.default_rng(seed)
-    angle = np.linspace(0, 2 * np.pi, round(40 * size), False)
-    radius = np.ones(len(angle))
-    for waves, height in ((2, 0.2), (3, 0.17), (5, 0.09), (7, 0.04)):
-        radius += height * np.cos(waves * angle + random.uniform(0, 2 * np.pi))
-    return size * np.column_stack([1.3 * radius * np.cos(angle), 0.8 * radius * np.sin(angle)])
+    angle = np.linspace(0, 2 * np.pi, POINT_COUNT, endpoint=False)
+    radius = np.ones(POINT_COUNT)
+    for waves_per_lap, height in WAVE_HEIGHTS.items():
+        phase = random.uniform(0, 2 * np.pi)
+        radius += height * np.cos(waves_per_lap * angle + phase)
+    x = X_STRETCH * radius * np.cos(angle)
+    y = Y_STRETCH * radius * np.sin(angle)
+    return MEAN_RADIUS * np.column_stack([x, y])
 
 
 def generated(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0) -> Track:
-    line = points(seed)
+    """Return the circuit as a track with borders. `speed` is as for `Track.load`, in m/s."""
+    points = centreline(seed)
+    widths = np.full((len(points), 2), half_width)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "built-in circuit")
-        widths = np.full((len(line), 2), half_width)
-        np.savetxt(path, np.hstack([line, widths]), "%.6f", ",", header="x,y,right,left")
+        path = Path(folder, "built-in circuit")  # reports show the file's name
+        np.savetxt(path, np.hstack([points, widths]), "%.6f", ",", header="x,y,right,left")
         return Track.load(path, speed=speed)
 
 
 def mapped(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0) -> Track:
-    """With a map of walls along its borders, for a lidar to see."""
+    """Return the same track, with a map of walls along its borders for a lidar to see."""
     track = generated(speed, half_width, seed)
-    line = track.line.points
-    spare = half_width + 1
-    low = line.min(0) - spare
-    high = line.max(0) + spare
-    cells = np.stack(np.meshgrid(*map(np.arange, low + CELL / 2, high, (CELL, CELL))), axis=-1)
-    walls = np.isinf(cKDTree(line).query(cells, distance_upper_bound=half_width)[0])
-    track.map = Map(walls, CELL, (low[0], low[1], 0.0), np.zeros_like(walls))
+    points = track.line.points
+    margin = half_width + MAP_MARGIN
+    low = points.min(0) - margin
+    high = points.max(0) + margin
+    x = np.arange(low[0] + MAP_RESOLUTION / 2, high[0], MAP_RESOLUTION)
+    y = np.arange(low[1] + MAP_RESOLUTION / 2, high[1], MAP_RESOLUTION)
+    cell_centres = np.stack(np.meshgrid(x, y), axis=-1)
+    distances, _ = cKDTree(points).query(cell_centres, distance_upper_bound=half_width)
+    walls = np.isinf(distances)  # which is what the query gives beyond its bound
+    track.map = Map(walls, MAP_RESOLUTION, (low[0], low[1], 0.0), np.zeros_like(walls))
     return track

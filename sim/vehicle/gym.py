@@ -1,6 +1,6 @@
 """F1TENTH Gym, or its fork gymkhana, as the plant.
 
-Both download a map that is given by name, so they only ever get a map object.
+Both packages download a map that is given by name, so they are only ever given a map object.
 """
 
 import contextlib
@@ -18,10 +18,12 @@ from runtime.vehicle.track.ros_map import Map
 
 from .plant import STEP
 from .scanner import Scan
-from .scene import Body, Scene
+from .scene import Body, Opponent, Scene
 
-_ENVIRONMENTS = {"f1tenth_gym": "F110Env", "gymkhana": "GKEnv"}
-_PARAMETERS = {
+# The name of each package's environment class. The first package that is installed is used.
+ENVIRONMENT_CLASSES = {"f1tenth_gym": "F110Env", "gymkhana": "GKEnv"}
+# The entry of `Car` that gives each of the gym's parameters.
+CAR_ENTRIES = {
     "mu": "friction",
     "C_Sf": "front_stiffness",
     "C_Sr": "rear_stiffness",
@@ -38,10 +40,26 @@ _PARAMETERS = {
     "width": "width",
     "length": "length",
 }
+# The gym's parameters that are coefficients of friction, for linear and for Pacejka tyres.
+FRICTION_PARAMETERS = {"mu", "tire_p_dx1", "tire_p_dy1"}
+# The gym's state is x, y, steering angle, speed, yaw, yaw rate and slip angle.
+POSE_COLUMNS = [0, 1, 4]
+PLANT_STATE_COLUMNS = [0, 1, 4, 3, 5, 2, 6]  # which put it in the order of a `Plant`'s state
+
+MIN_BOX_CELLS = 1.5  # along a side, so that the smallest box still covers a cell's centre
+SHORT_TRACK = 20  # m: up to this length, the gym's reference line is sampled more densely
+REFERENCE_STRIDE = 20  # samples of our line for each point of the gym's
+SHORT_REFERENCE_STRIDE = 2  # the same, on a short track
+# The gym's laser needs something to measure to, so a track without a map gets a distant frame.
+FRAME_MARGIN = 60  # m from the track
+FRAME_CELLS = 400  # along a side
+FREE_SHADE = 255  # of a free cell in the gym's map, where a wall is 0
 
 
-def _package(model: str) -> str:
-    for name in ("gymkhana",) if model == "std" else _ENVIRONMENTS:
+def _installed_package(model: str) -> str:
+    """Return the name of an installed gym that has this vehicle model."""
+    candidates = ["gymkhana"] if model == "std" else list(ENVIRONMENT_CLASSES)
+    for name in candidates:
         if find_spec(name):
             return name
     raise InputError(
@@ -50,42 +68,81 @@ def _package(model: str) -> str:
     )
 
 
-def _with_boxes(grid: Map, boxes: Sequence[Body]) -> np.ndarray:
-    """A copy of the walls, with the cells whose middles are in a box."""
+def _walls_with_boxes(grid: Map, boxes: Sequence[Body]) -> np.ndarray:
+    """Return a copy of the map's walls that includes each cell whose centre is in a box.
+
+    Positions are complex numbers here, in units of cells: column + 1j * row.
+    """
     walls = grid.walls.copy()
-    turn = np.exp(-1j * grid.origin[2])
+    to_map_frame = np.exp(-1j * grid.origin[2])
+    map_corner = complex(*grid.origin[:2])
     for box in boxes:
-        centre = (complex(box.x, box.y) - complex(*grid.origin[:2])) * turn / grid.resolution
-        half = np.maximum(np.array([box.length, box.width]) / grid.resolution, 1.5) / 2
-        near = np.arange(-int(half.sum()) - 1, int(half.sum()) + 2)
-        rows = (int(centre.imag) + near).clip(0, walls.shape[0] - 1)[:, None]
-        columns = (int(centre.real) + near).clip(0, walls.shape[1] - 1)
-        local = (columns + 0.5 + 1j * (rows + 0.5) - centre) / turn * np.exp(-1j * box.yaw)
-        walls[rows, columns] |= (abs(local.real) <= half[0]) & (abs(local.imag) <= half[1])
+        centre = (complex(box.x, box.y) - map_corner) * to_map_frame / grid.resolution
+        size = np.array([box.length, box.width]) / grid.resolution
+        half_length, half_width = np.maximum(size, MIN_BOX_CELLS) / 2
+        reach = int(half_length + half_width) + 1
+        nearby = np.arange(-reach, reach + 1)
+        rows = (int(centre.imag) + nearby).clip(0, walls.shape[0] - 1)[:, None]
+        columns = (int(centre.real) + nearby).clip(0, walls.shape[1] - 1)
+        cell_centres = columns + 0.5 + 1j * (rows + 0.5)
+        in_box_frame = (cell_centres - centre) / to_map_frame * np.exp(-1j * box.yaw)
+        inside = (abs(in_box_frame.real) <= half_length) & (abs(in_box_frame.imag) <= half_width)
+        walls[rows, columns] |= inside
     return walls
 
 
 def _gym_track(package: str, track: Track, boxes: Sequence[Body]) -> Any:
-    """With the walls of the track's ROS map and the boxes, or with neither."""
-    module = import_module(f"{package}.envs.track")
-    grid = track.map
-    x, y = track.line.points[:-1:20].T if track.length > 20 else track.line.points[:-1:2].T
-    found = module.Track.from_refline(x=x, y=y, velx=np.ones(len(x)))
-    if grid is None:  # a distant frame, since the gym's laser needs something to measure to
-        corner = track.line.points.min(0) - 60
-        found.spec.resolution = (np.ptp(track.line.points, axis=0).max() + 120) / 400
-        found.spec.origin = (*corner, 0.0)
-        walls = np.pad(np.zeros((398, 398)), 1, constant_values=1)
+    """Return the gym's own track object. It has the walls and the boxes only if there is a map."""
+    points = track.line.points
+    stride = REFERENCE_STRIDE if track.length > SHORT_TRACK else SHORT_REFERENCE_STRIDE
+    x, y = points[:-1:stride].T
+    track_class = import_module(f"{package}.envs.track").Track
+    gym_track = track_class.from_refline(x=x, y=y, velx=np.ones(len(x)))
+    if track.map is None:
+        corner = points.min(0) - FRAME_MARGIN
+        side = np.ptp(points, axis=0).max() + 2 * FRAME_MARGIN
+        gym_track.spec.resolution = side / FRAME_CELLS
+        gym_track.spec.origin = (*corner, 0.0)
+        walls = np.ones((FRAME_CELLS, FRAME_CELLS), bool)
+        walls[1:-1, 1:-1] = False
     else:
-        found.spec.resolution = grid.resolution
-        found.spec.origin = grid.origin
-        walls = _with_boxes(grid, boxes)
-    found.occupancy_map = np.where(walls, 0, 255).astype(np.float32)
-    return found
+        gym_track.spec.resolution = track.map.resolution
+        gym_track.spec.origin = track.map.origin
+        walls = _walls_with_boxes(track.map, boxes)
+    gym_track.occupancy_map = np.where(walls, 0, FREE_SHADE).astype(np.float32)
+    return gym_track
+
+
+def _gym_parameters(environment_class: Any, car: Car, model: str, grip: float) -> dict[str, Any]:
+    """Return the vehicle's parameters under the gym's names, with friction scaled by `grip`."""
+    if model == "std":
+        parameters = environment_class.f1tenth_std_vehicle_params()
+    else:
+        parameters = {name: getattr(car, entry) for name, entry in CAR_ENTRIES.items()}
+        parameters["sv_min"] = -car.max_steering_rate
+    for name in FRICTION_PARAMETERS & parameters.keys():
+        parameters[name] *= grip
+    return parameters
 
 
 class Gym:
-    delay = 2 * STEP  # of its steering
+    """A `Plant` whose physics, collisions and lidar are the gym's.
+
+    Args:
+        car: The car to simulate, if the model is `st`.
+        pose: The x, y and yaw at which it starts, standing still.
+        raw: If true, it obeys a command's acceleration and steering rate. If false, it obeys the
+            speed and steering angle.
+        track: The track, whose ROS map gives the walls if it has one.
+        model: `st` for linear tyres, or `std` for gymkhana's own car with Pacejka tyres.
+        grip: A factor on the tyres' friction.
+        scene: The boxes and the opponent, if there are any.
+
+    Raises:
+        InputError: If no gym that has the model is installed.
+    """
+
+    delay = 2 * STEP  # s by which the gym delays the steering
 
     def __init__(
         self,
@@ -97,23 +154,22 @@ class Gym:
         grip: float,
         scene: Scene | None = None,
     ) -> None:
-        """The model `st` takes the car's parameters; `std` has its own. `grip` scales friction."""
-        self.name = _package(model)
-        self._raw = raw
-        self.crashed = False
         scene = scene or Scene()
+        self.name = _installed_package(model)
+        self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
+        self.crashed = False
+        self._raw = raw
         self._opponent = scene.opponent
-        self._steps = 0
-        poses = [pose, *([scene.opponent.at(0)[:3]] if scene.opponent else [])]
+        self._step_count = 0
+        poses = [pose]
+        if scene.opponent:
+            poses.append(scene.opponent.at(0).pose)
+
+        # Whatever the gym prints must stay out of stdout, which is for the report.
         with contextlib.redirect_stdout(sys.stderr):
-            kind = getattr(import_module(f"{self.name}.envs"), _ENVIRONMENTS[self.name])
-            if model == "std":
-                parameters = kind.f1tenth_std_vehicle_params()
-            else:
-                parameters = {theirs: getattr(car, ours) for theirs, ours in _PARAMETERS.items()}
-                parameters["sv_min"] = -car.max_steering_rate
-            for name in {"mu", "tire_p_dx1", "tire_p_dy1"} & parameters.keys():
-                parameters[name] *= grip
+            environments = import_module(f"{self.name}.envs")
+            environment_class = getattr(environments, ENVIRONMENT_CLASSES[self.name])
+            parameters = _gym_parameters(environment_class, car, model, grip)
             config = {
                 "map": _gym_track(self.name, track, scene.boxes),
                 "model": model,
@@ -126,27 +182,32 @@ class Gym:
                 "predictive_collision": True,
                 "max_episode_steps": 10**9,
             }
-            environment = kind(config=config)
+            environment = environment_class(config=config)
             environment.reset(options={"poses": np.array(poses)})
         # The simulator inside has the physics and collisions, without rewards and a lap limit.
         self._simulator = environment.sim
-        self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
 
     def scan(self) -> Scan:
-        """From the gym's own lidar."""
+        """Return the latest scan of the gym's own lidar."""
         angles = self._simulator.agents[0].scan_angles
         return Scan(self._simulator.agent_scans[0], angles[0], angles[1] - angles[0])
 
     def step(self, command: Command) -> None:
-        raw = command.steering_rate, command.acceleration
-        inputs = [raw if self._raw else (command.steering_angle, command.speed)]
-        self._steps += 1
-        if self._opponent:  # the gym's second car is carried along its line
-            (x, y, yaw, *_) = self._opponent.at(self._steps * STEP)
-            state = self._simulator.agents[1].state
-            state[:] = 0
-            state[[0, 1, 4]] = x, y, yaw
+        """Advance by STEP under this command."""
+        if self._raw:
+            inputs = [(command.steering_rate, command.acceleration)]
+        else:
+            inputs = [(command.steering_angle, command.speed)]
+        self._step_count += 1
+        if self._opponent:
+            self._place_opponent(self._opponent)
             inputs.append((0.0, 0.0))
         self._simulator.step(np.array(inputs))
-        self.state = self._simulator.agents[0].state[[0, 1, 4, 3, 5, 2, 6]].tolist()
+        self.state = self._simulator.agents[0].state[PLANT_STATE_COLUMNS].tolist()
         self.crashed = bool(self._simulator.collisions[0])
+
+    def _place_opponent(self, opponent: Opponent) -> None:
+        """Put the gym's second car where the opponent is now. It is not driven."""
+        state = self._simulator.agents[1].state
+        state[:] = 0
+        state[POSE_COLUMNS] = opponent.at(self._step_count * STEP).pose

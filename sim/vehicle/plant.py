@@ -1,4 +1,4 @@
-"""F1TENTH Gym's single-track equations, written apart from the controller's model on purpose."""
+"""What a simulated car must offer, and the built-in one, which integrates `single_track`."""
 
 import math
 from collections.abc import Sequence
@@ -6,95 +6,103 @@ from typing import Protocol
 
 from runtime.vehicle import Car, Command
 
-STEP = 0.01  # s
-GRAVITY = 9.81
-KINEMATIC_BELOW = 0.5  # m/s
+from . import single_track
+from .single_track import GRAVITY, KINEMATIC_BELOW
+
+STEP = 0.01  # s by which every plant advances at a time
+# The most that a substep times the fastest decay rate may be. RK4 is stable up to about 2.78.
+RK4_STABILITY_LIMIT = 2.5
+
+# Where some values are in a plant's state.
+YAW = 2
+SPEED = 3
+STEERING = 5
 
 
 class Plant(Protocol):
-    """The state is x, y, yaw, speed, yaw rate, steering angle and slip angle."""
+    """A simulated car.
+
+    Attributes:
+        state: x, y, yaw, speed, yaw rate, steering angle and slip angle, in SI units and radians.
+        crashed: Whether the plant's own collision check has found a contact.
+    """
 
     state: Sequence[float]
     crashed: bool
 
     def step(self, command: Command) -> None:
-        """Advance by STEP."""
+        """Advance by STEP under this command."""
 
 
 class SingleTrack:
-    crashed = False
+    """The built-in plant: the single-track equations, integrated by Runge-Kutta (RK4).
+
+    Args:
+        car: The car to simulate.
+        pose: The x, y and yaw at which it starts, standing still.
+        raw: If true, it obeys a command's acceleration and steering rate. If false, it obeys the
+            speed and steering angle, as a real car does.
+    """
+
+    crashed = False  # it knows of no walls; `lap.drive` looks for contact afterwards
 
     def __init__(self, car: Car, pose: Sequence[float], raw: bool) -> None:
-        """With `raw` it takes acceleration and steering rate, else speed and steering angle."""
         self.car = car
         self.raw = raw
         self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
 
-    def _slope(self, state: Sequence[float], acceleration: float, rate: float) -> list[float]:
-        _, _, yaw, speed, yaw_rate, steering, slip = state
-        car = self.car
-        front = car.front_length
-        rear = car.rear_length
-        wheelbase = front + rear
-        if speed < KINEMATIC_BELOW:
-            tangent = math.tan(steering)
-            slip = math.atan(tangent * rear / wheelbase)
-            turning = rate * (1 + tangent**2)
-            slipping = math.cos(slip) ** 2 * rear / wheelbase * turning
-            bend = math.cos(slip) * tangent / wheelbase
-            bending = (math.cos(slip) * turning - math.sin(slip) * tangent * slipping) / wheelbase
-            yaw_rate = speed * bend
-            yawing = acceleration * bend + speed * bending
-        else:
-            shift = acceleration * car.height
-            ahead = self._tyre(car.front_stiffness, steering - slip - front * yaw_rate / speed)
-            behind = self._tyre(car.rear_stiffness, rear * yaw_rate / speed - slip)
-            ahead *= (GRAVITY * rear - shift) / wheelbase
-            behind *= (GRAVITY * front + shift) / wheelbase
-            yawing = car.mass / car.inertia * (front * ahead - rear * behind)
-            slipping = (ahead + behind) / speed - yaw_rate
-        velocity = speed * math.cos(yaw + slip), speed * math.sin(yaw + slip)
-        return [*velocity, yaw_rate, acceleration, yawing, rate, slipping]
-
-    def _tyre(self, stiffness: float, angle: float) -> float:
-        """Side force per unit load."""
-        use = stiffness * angle
-        saturation = self.car.tyre_saturation
-        return self.car.friction * (math.tanh(saturation * use) / saturation if saturation else use)
-
-    def _inputs(self, command: Command) -> tuple[float, float]:
-        car = self.car
-        speed = self.state[3]
-        steering = self.state[5]
-        acceleration = command.acceleration
-        rate = command.steering_rate
-        if not self.raw:
-            gap = command.speed - speed
-            acceleration = gap * min(
-                car.speed_gain_up if gap > 0 else car.speed_gain_down, 1 / STEP
-            )
-            rate = (command.steering_angle - steering) / STEP
-        most = car.max_acceleration * car.switch_speed / max(speed, car.switch_speed)
-        low = max(-car.max_steering_rate, (car.min_steering - steering) / STEP)
-        high = min(car.max_steering_rate, (car.max_steering - steering) / STEP)
-        return min(max(acceleration, -car.max_acceleration), most), min(max(rate, low), high)
-
     def step(self, command: Command) -> None:
-        inputs = self._inputs(command)
-        state = self.state
+        """Advance by STEP under this command."""
+        acceleration = self._acceleration(command)
+        steering_rate = self._steering_rate(command)
+        substeps = self._substep_count()
+        for _ in range(substeps):
+            self.state = self._runge_kutta(acceleration, steering_rate, STEP / substeps)
+
+    def _acceleration(self, command: Command) -> float:
+        speed = self.state[SPEED]
+        if self.raw:
+            requested = command.acceleration
+        else:
+            requested = single_track.speed_loop_acceleration(self.car, speed, command.speed, STEP)
+        return single_track.limit_acceleration(self.car, speed, requested)
+
+    def _steering_rate(self, command: Command) -> float:
+        """Return a rate that the servo can make, and that does not take it past full lock."""
         car = self.car
-        # One RK4 step for the gym's car. Stiffer tyres need more to stay stable when slow.
-        pole = car.friction * GRAVITY * max(car.front_stiffness, car.rear_stiffness)
-        pole *= max(1, car.mass / car.inertia * car.front_length * car.rear_length)
-        count = math.ceil(STEP * pole / max(state[3], KINEMATIC_BELOW) / 2.5)
-        h = STEP / count
-        for _ in range(count):
-            slopes = [self._slope(state, *inputs)]
-            for reach in (h / 2, h / 2, h):
-                moved = [
-                    value + reach * slope for value, slope in zip(state, slopes[-1], strict=True)
-                ]
-                slopes.append(self._slope(moved, *inputs))
-            columns = zip(state, *slopes, strict=True)
-            state = [value + h / 6 * (a + 2 * b + 2 * c + d) for value, a, b, c, d in columns]
-        self.state = state
+        steering = self.state[STEERING]
+        rate_to_target = (command.steering_angle - steering) / STEP
+        requested = command.steering_rate if self.raw else rate_to_target
+        lowest = max(-car.max_steering_rate, (car.min_steering - steering) / STEP)
+        highest = min(car.max_steering_rate, (car.max_steering - steering) / STEP)
+        return min(max(requested, lowest), highest)
+
+    def _substep_count(self) -> int:
+        """Return how many substeps keep the integration stable.
+
+        Slip and yaw rate settle at a rate that grows with the tyres' stiffness and with 1 / speed.
+        One substep is enough for the gym's car, but stiffer tyres need more when the car is slow.
+        """
+        car = self.car
+        stiffness = car.friction * GRAVITY * max(car.front_stiffness, car.rear_stiffness)
+        stiffness *= max(1, car.mass / car.inertia * car.front_length * car.rear_length)
+        speed = max(self.state[SPEED], KINEMATIC_BELOW)
+        return math.ceil(STEP * stiffness / speed / RK4_STABILITY_LIMIT)
+
+    def _runge_kutta(self, acceleration: float, steering_rate: float, dt: float) -> list[float]:
+        """Return the state after one RK4 step of `dt` seconds."""
+        start = self.state
+        slopes = [self._derivative(start, acceleration, steering_rate)]
+        for seconds in (dt / 2, dt / 2, dt):
+            pairs = zip(start, slopes[-1], strict=True)
+            trial_state = [value + seconds * slope for value, slope in pairs]
+            slopes.append(self._derivative(trial_state, acceleration, steering_rate))
+        columns = zip(start, *slopes, strict=True)
+        return [value + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4) for value, k1, k2, k3, k4 in columns]
+
+    def _derivative(
+        self, state: Sequence[float], acceleration: float, steering_rate: float
+    ) -> list[float]:
+        if state[SPEED] < KINEMATIC_BELOW:
+            return single_track.kinematic_derivative(self.car, state, acceleration, steering_rate)
+        return single_track.dynamic_derivative(self.car, state, acceleration, steering_rate)

@@ -1,4 +1,4 @@
-"""What else is on the track: boxes, and an opponent that keeps to a line."""
+"""What else is on the track: boxes that stand still, and an opponent that keeps to a line."""
 
 import math
 from collections.abc import Sequence
@@ -12,110 +12,190 @@ from runtime.vehicle.track.line import Line
 from . import wall_clearance
 from .plant import STEP
 
-SIGHT = 10.0  # m, as the usual lidar
-USUAL_GAP = 0.7  # m that a random box leaves
+SENSOR_RANGE = 10.0  # m within which obstacles are seen, as by the usual lidar
+MIN_OPPONENT_SPEED = 0.1  # m/s: the floor on its line's speeds, so that its lap takes finite time
+USUAL_GAP = 0.7  # m that a random box leaves free on one side
+BOX_SIDE_RANGE = (0.2, 0.5)  # m: the least and the greatest side of a random box
+MAX_BOX_OFFSET = 0.35  # m from the line to a random box's centre, so that it is in the way
+BOX_ATTEMPTS = 100  # offsets that are drawn in search of one that leaves the gap
+
+# An obstacle as `Driver.step` takes it: x, y, radius, vx and vy, in m and m/s.
+Disc = tuple[float, ...]
 
 
 class Body(NamedTuple):
-    """A rectangle."""
+    """A rectangle on the track, such as a box or a car."""
 
-    x: float
-    y: float
-    yaw: float
-    length: float
-    width: float
-    speed: float = 0.0
+    x: float  # m, of its centre
+    y: float  # m
+    yaw: float  # rad: the direction of its length
+    length: float  # m
+    width: float  # m
+    speed: float = 0.0  # m/s in the direction of its yaw
 
     @property
-    def disc(self) -> tuple[float, ...]:
-        """The obstacle that covers it, as `Driver.step` takes one."""
-        velocity = self.speed * math.cos(self.yaw), self.speed * math.sin(self.yaw)
-        return self.x, self.y, math.hypot(self.length, self.width) / 2, *velocity
+    def centre(self) -> tuple[float, float]:
+        """Its x and y."""
+        return self.x, self.y
+
+    @property
+    def pose(self) -> tuple[float, float, float]:
+        """Its x, y and yaw."""
+        return self.x, self.y, self.yaw
+
+    @property
+    def disc(self) -> Disc:
+        """The smallest disc that covers it, with its velocity."""
+        radius = math.hypot(self.length, self.width) / 2
+        x_velocity = self.speed * math.cos(self.yaw)
+        y_velocity = self.speed * math.sin(self.yaw)
+        return self.x, self.y, radius, x_velocity, y_velocity
 
     @property
     def corners(self) -> np.ndarray:
-        """(4, 2), in order round it."""
-        local = np.array([1, -1, -1, 1]) * self.length + 1j * np.array([1, 1, -1, -1]) * self.width
-        turned = local / 2 * np.exp(1j * self.yaw)
-        return np.column_stack([self.x + turned.real, self.y + turned.imag])
+        """Its (4, 2) corners, anticlockwise from the front left."""
+        forward = np.array([1, -1, -1, 1]) * self.length
+        leftward = np.array([1, 1, -1, -1]) * self.width
+        offsets = (forward + 1j * leftward) / 2 * np.exp(1j * self.yaw)
+        return np.column_stack([self.x + offsets.real, self.y + offsets.imag])
 
     def distance(self, points: np.ndarray) -> float:
-        """To the nearest of some (count, 2) points, or 0 if one is inside."""
+        """Return the distance to the nearest of (count, 2) points, or 0 if one is inside."""
+        # As complex numbers in the rectangle's own frame: forward + 1j * leftward.
         local = (points @ (1, 1j) - complex(self.x, self.y)) * np.exp(-1j * self.yaw)
-        beyond = abs(local.real) - self.length / 2, abs(local.imag) - self.width / 2
-        return float(np.hypot(*np.maximum(beyond, 0)).min())
+        beyond_ends = np.maximum(abs(local.real) - self.length / 2, 0)
+        beyond_sides = np.maximum(abs(local.imag) - self.width / 2, 0)
+        return float(np.hypot(beyond_ends, beyond_sides).min())
 
 
 class Opponent:
-    """It starts `ahead` m along `line`, and drives at a `share` of its speeds whatever happens."""
+    """Another car, which moves along a line on a fixed schedule and reacts to nothing.
+
+    Args:
+        line: The line that it follows, which must have speeds.
+        car: The car whose length and width it has.
+        share: The share of the line's speeds at which it drives.
+        ahead: How far along the line it starts, in m.
+    """
 
     def __init__(self, line: Line, car: Car, share: float, ahead: float) -> None:
         self._line = line
         self._car = car
-        self._speeds = share * line.extras["speed"].clip(0.1)
+        self._speeds = share * line.extras["speed"].clip(MIN_OPPONENT_SPEED)
+        # The schedule: the time from the line's start to each of its samples.
         self._times = np.append(0, np.cumsum(line.spacing / self._speeds[:-1]))
         self._rows = np.arange(len(self._times))
-        self._start = float(np.interp(ahead % line.length / line.spacing, self._rows, self._times))
-        self._columns = [np.ascontiguousarray(one) for one in (*line.points.T, line.heading)]
+        start_row = ahead % line.length / line.spacing
+        self._start_time = float(np.interp(start_row, self._rows, self._times))
+        # np.interp would otherwise copy a strided column at every call.
+        self._x = np.ascontiguousarray(line.points[:, 0])
+        self._y = np.ascontiguousarray(line.points[:, 1])
+        self._yaw = np.ascontiguousarray(line.heading)
 
     def progress(self, times: np.ndarray) -> np.ndarray:
-        """In m along the line, laps included."""
-        times, laps = self._start + times, np.zeros(len(times))
+        """Return how far along the line it is at each time, in m, earlier laps included."""
+        schedule_times = self._start_time + times
+        laps = np.zeros(len(times))
         if self._line.closed:
-            laps, times = np.divmod(times, self._times[-1])
-        return (
-            laps * self._line.length
-            + np.interp(times, self._times, self._rows) * self._line.spacing
-        )
+            laps, schedule_times = np.divmod(schedule_times, self._times[-1])
+        rows = np.interp(schedule_times, self._times, self._rows)
+        return laps * self._line.length + rows * self._line.spacing
 
     def at(self, now: float) -> Body:
-        time = self._start + now
-        lap = self._times[-1]
-        time = time % lap if self._line.closed else time
-        x, y, yaw, speed = (
-            float(np.interp(time, self._times, column)) for column in (*self._columns, self._speeds)
+        """Return its body at the time `now`. It stops at the end of an open line."""
+        lap_time = self._times[-1]
+        time = self._start_time + now
+        if self._line.closed:
+            time %= lap_time
+
+        def interpolate(values: np.ndarray) -> float:
+            return float(np.interp(time, self._times, values))
+
+        return Body(
+            x=interpolate(self._x),
+            y=interpolate(self._y),
+            yaw=interpolate(self._yaw),
+            length=self._car.length,
+            width=self._car.width,
+            speed=interpolate(self._speeds) if time < lap_time else 0.0,
         )
-        return Body(x, y, yaw, self._car.length, self._car.width, speed * (time < lap))
 
 
 class Scene(NamedTuple):
+    """All the obstacles of one drive. By default there are none."""
+
     boxes: Sequence[Body] = ()
     opponent: Opponent | None = None
 
     def bodies(self, now: float) -> list[Body]:
-        return [*self.boxes, *([self.opponent.at(now)] if self.opponent else [])]
+        """Return the boxes, and then the opponent as it is at the time `now`."""
+        bodies = list(self.boxes)
+        if self.opponent:
+            bodies.append(self.opponent.at(now))
+        return bodies
 
-    def discs(self, x: float, y: float, now: float) -> list[tuple[float, ...]]:
-        """What a perfect detector reports from that place."""
-        return [one.disc for one in self.bodies(now) if math.dist(one[:2], (x, y)) < SIGHT]
+    def visible_discs(self, x: float, y: float, now: float) -> list[Disc]:
+        """Return what a perfect detector at (x, y) reports: every obstacle within its range."""
+        bodies = self.bodies(now)
+        return [body.disc for body in bodies if math.dist(body.centre, (x, y)) < SENSOR_RANGE]
 
     def clearances(self, car: Car, states: np.ndarray) -> np.ndarray:
-        """At each of a plant's states, the room between the car and anything near it, in m."""
-        least = np.full(len(states), np.inf)
-        for index, state in enumerate(states if self.boxes or self.opponent else ()):
-            for one in self.bodies(index * STEP):
-                if math.dist(one[:2], state[:2]) < one.length + one.width + car.length:
-                    own = Body(state[0], state[1], state[2], car.length, car.width)
-                    room = one.distance(wall_clearance.outline(car, state[None])[0])
-                    inside = own.distance(np.array([one[:2]])) == 0  # a box smaller than the car
-                    least[index] = min(least[index], 0.0 if inside else room)
-        return least
+        """Return the room between the car and the obstacles at each of a plant's states, in m.
+
+        The states are one STEP apart, from time 0. The room is infinite where nothing is near.
+        """
+        clearances = np.full(len(states), np.inf)
+        if not (self.boxes or self.opponent):
+            return clearances
+        for step, state in enumerate(states):
+            for body in self.bodies(step * STEP):
+                is_near = math.dist(body.centre, state[:2]) < body.length + body.width + car.length
+                if is_near:
+                    clearances[step] = min(clearances[step], _clearance(car, state, body))
+        return clearances
+
+
+def _clearance(car: Car, state: np.ndarray, obstacle: Body) -> float:
+    """Return the distance from the car's outline to one obstacle, or 0 if the two overlap."""
+    x, y, yaw = state[:3]
+    car_body = Body(x, y, yaw, car.length, car.width)
+    # A small box can be wholly under the car, where the outline does not touch it.
+    if car_body.distance(np.array([obstacle.centre])) == 0:
+        return 0.0
+    return obstacle.distance(wall_clearance.outline(car, state[None])[0])
 
 
 def random_box(
     track: Track, progress: float, gap: float, exact: bool, random: np.random.Generator
 ) -> list[Body]:
-    """One that is in the way and leaves at least `gap`, or a row that leaves exactly that."""
+    """Place square boxes of a random size across a track that has borders.
+
+    Args:
+        track: The track.
+        progress: How far along its line they stand, in m.
+        gap: The width that stays free beside one of the borders, in m.
+        exact: If true, a row of boxes leaves exactly that gap, on a random side. If false, one box
+            near the line leaves at least that gap.
+        random: The source of randomness.
+
+    Returns:
+        The boxes. There are none if the track is too narrow there.
+    """
     line = track.line
     row = round(progress / line.spacing)
     left = line.extras["left"][row]
     right = line.extras["right"][row]
-    size = random.uniform(0.2, 0.5)
+    side = random.uniform(*BOX_SIDE_RANGE)
+    # The offsets are those of the boxes' centres, to the left of the line.
     if exact:
-        offsets = np.arange(left - gap - size / 2, -right - size / 2, -size)
-        offsets = offsets if random.random() < 0.5 else left - right - offsets
+        offsets = np.arange(left - gap - side / 2, -right - side / 2, -side)
+        gap_is_left = random.random() < 0.5
+        if not gap_is_left:
+            offsets = left - right - offsets
     else:
-        drawn = random.uniform(-0.35, 0.35, 100).clip(size / 2 - right, left - size / 2)
-        offsets = drawn[np.maximum(left - drawn, right + drawn) - size / 2 >= gap][:1]
-    places = line.points[row] + offsets[:, None] * line.normals[row]
-    return [Body(x, y, line.heading[row], size, size) for x, y in places.tolist()]
+        candidates = random.uniform(-MAX_BOX_OFFSET, MAX_BOX_OFFSET, BOX_ATTEMPTS)
+        candidates = candidates.clip(side / 2 - right, left - side / 2)
+        wider_gaps = np.maximum(left - candidates, right + candidates) - side / 2
+        offsets = candidates[wider_gaps >= gap][:1]
+    centres = line.points[row] + offsets[:, None] * line.normals[row]
+    return [Body(x, y, line.heading[row], side, side) for x, y in centres.tolist()]

@@ -42,12 +42,33 @@ def _seconds(name: str, value: Any, low: float, high: float) -> float:
 
 
 class Driver:
-    """Call `step` every `period` seconds, and send each command that it returns.
+    """Drives a car along a track: it turns each pose and speed into a command that is safe to send.
 
-    `delay` is the time from a pose being true to the command acting on the wheels; it replaces the
-    car's. `car` is a `Car` or its TOML file, and sets the controller's model. `log` is a new file
-    to record the drive in, for `python -m sim.replay`. Unless the car `measures_speed`, `step`
-    ignores its argument `speed`, and takes the speed from the poses.
+    Call `step` every `period` seconds, and send each command that it returns. The driver plans the
+    speeds along the track, estimates the states that are not measured, compensates for the delay,
+    and brakes to a stop when something is wrong.
+
+    Example:
+        ```python
+        driver = Driver(controller, track, period=0.02, car="my_car.toml")
+        command = driver.step(x, y, yaw, speed, time=stamp)
+        ```
+
+    Args:
+        controller: A controller that was loaded from a vehicle bundle.
+        track: The track to follow.
+        period: The time between two calls of `step`, from 0.001 to 0.2 s.
+        delay: The time from a pose being true to the command acting on the wheels, from 0 to
+            0.5 s. If it is given, it replaces the car's own `delay`.
+        car: A `Car`, or the path of its TOML file. Its values are also set in the controller's
+            model. By default, the car is the one that the controller's parameters describe.
+        log: A new file in which to record the drive, for `python -m sim.replay`.
+        measures_speed: Whether the car has a speed sensor. If not, `step` ignores its argument
+            `speed`, and takes the speed from the poses.
+
+    Raises:
+        InputError: If the bundle is not a vehicle's, `period` or `delay` is out of range, or the
+            car file is not valid.
     """
 
     def __init__(
@@ -83,10 +104,11 @@ class Driver:
 
     @property
     def view(self) -> View:
+        """What the driver believes and plans at this moment, for displays and simulators."""
         return self._loop.view()
 
     def close(self) -> None:
-        """Close the log. Nothing is lost without this."""
+        """Close the drive log, if any. Each step is written at once, so this is optional."""
         if self._log:
             self._log.close()
 
@@ -104,11 +126,28 @@ class Driver:
         applied: Sequence[float] | None = None,
         obstacles: Iterable[Sequence[float]] | None = None,
     ) -> Command:
-        """Never raises. `time` is the pose's stamp in seconds; without it, ticks are even.
+        """Take one measurement, and return the command to send.
 
-        Given all three optional values, the state is taken as it is, with no filtering.
-        `applied` is the speed and steering angle that the car last really got, if that is known.
-        `obstacles` are discs in the map's frame: `(x, y, radius)` or `(x, y, radius, vx, vy)`.
+        This method never raises. If the input is bad or the controller fails, the command brakes
+        to a stop and its `status` says why. If `yaw_rate`, `steering_angle` and `slip_angle` are
+        all given, the state is taken as it is, with no filtering.
+
+        Args:
+            x: The car's position along the x axis of the track's frame, in m.
+            y: Its position along the y axis, in m.
+            yaw: Its heading, in rad anticlockwise from the x axis.
+            speed: Its forward speed, in m/s.
+            yaw_rate: Its rate of turn in rad/s, if that is measured.
+            steering_angle: The angle of its front wheels in rad, if that is measured.
+            slip_angle: The angle from its heading to its direction of travel in rad, if that is
+                measured.
+            time: The pose's time stamp, in s. Without it, the calls are taken to be evenly spaced.
+            applied: The speed and steering angle that the car last really got, if they are known.
+            obstacles: Discs in the track's frame, each `(x, y, radius)` or
+                `(x, y, radius, vx, vy)`, in m and m/s.
+
+        Returns:
+            The command, which should be sent whatever its status.
         """
         values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time, *_pair(applied)
         given = Measured._make(map(_number, values))

@@ -71,13 +71,25 @@ class Demand(NamedTuple):
 
 
 class Command(NamedTuple):
-    """Send either `speed` and `steering_angle`, or `acceleration` and `steering_rate`."""
+    """What the driver tells the car to do until the next step.
 
-    speed: float  # m/s
-    steering_angle: float  # rad, positive to the left
-    acceleration: float  # m/s^2
-    steering_rate: float  # rad/s
-    status: Status  # unless OK, the command brakes to a stop
+    It holds one command in two forms. Send `speed` and `steering_angle` to a car that has its own
+    speed loop and servo, or `acceleration` and `steering_rate` to a plant that takes those. Send
+    every command, whatever its status.
+
+    Attributes:
+        speed: The speed to ask of the motor controller, in m/s.
+        steering_angle: The angle to ask of the servo, in rad, positive to the left.
+        acceleration: The acceleration along the car's path, in m/s^2.
+        steering_rate: The rate at which to turn the front wheels, in rad/s.
+        status: `Status.OK`, or the reason why this command brakes to a stop.
+    """
+
+    speed: float
+    steering_angle: float
+    acceleration: float
+    steering_rate: float
+    status: Status
 
 
 def clip(value: float, low: float, high: float) -> float:

@@ -9,16 +9,16 @@ from scipy.spatial import cKDTree
 from runtime import InputError
 from runtime.vehicle import Car, Driver, Track
 from runtime.vehicle.track import ros_map
-from sim.benchmarks import lap_time as benchmark
+from sim.benchmarks.lap_time import GRIP, drive
 from sim.raceline import __main__ as cli
 from sim.raceline import circuit_search, curve, optimiser, output_files
-from sim.raceline.free_space import Ground
+from sim.raceline.free_space import FreeSpace
 from sim.raceline.limits import Limits, lap_time, squared_speeds
-from sim.raceline.raceline import make
+from sim.raceline.raceline import make_raceline
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
 
-LIMITS = Limits.of(Car())
+LIMITS = Limits.for_car(Car())
 Y, X = (np.mgrid[:240, :360] + 0.5) * 0.05 - np.array([6, 9])[:, None, None]
 OFF = np.hypot((np.abs(X) - 3).clip(0), Y) - 2.5  # outwards from the middle of a stadium
 WALLS = np.abs(OFF) > 0.9
@@ -42,7 +42,7 @@ def places(error):
 
 @pytest.fixture(scope="module")
 def plain():
-    return make(Ground(grid(WALLS)), LIMITS)
+    return make_raceline(FreeSpace(grid(WALLS)), LIMITS)
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def run(monkeypatch, capsys):
 
 def test_the_line_keeps_its_limits(plain):
     across = plain.speed**2 * curve.curvature(plain.points)
-    along = (np.roll(plain.speed, -1) ** 2 - plain.speed**2) / 2 / curve.steps(plain.points)
+    along = (np.roll(plain.speed, -1) ** 2 - plain.speed**2) / 2 / curve.step_lengths(plain.points)
     driving = np.hypot(across, along)[along >= 0]
     assert driving.max() <= LIMITS.grip * 1.001 and along.min() >= -LIMITS.braking * 1.001
     off = np.hypot((np.abs(plain.points[:, 0]) - 3).clip(0), plain.points[:, 1]) - 2.5
@@ -65,8 +65,8 @@ def test_the_line_keeps_its_limits(plain):
 
 
 def test_it_beats_the_line_of_least_curvature(plain, monkeypatch):
-    monkeypatch.setattr(optimiser, "RACING_MOVES", ())
-    points = make(Ground(grid(WALLS)), LIMITS).points
+    monkeypatch.setattr(optimiser, "LEAST_TIME_MOVES", ())
+    points = make_raceline(FreeSpace(grid(WALLS)), LIMITS).points
     assert plain.seconds < 0.995 * lap_time(points, np.sqrt(squared_speeds(points, LIMITS)))
 
 
@@ -82,8 +82,8 @@ def test_it_beats_the_line_of_least_curvature(plain, monkeypatch):
     ids=["thin walls", "in a hall", "a hole in the wall", "two islands", "a pocket"],
 )
 def test_the_circuit_is_found(walls):
-    points = circuit_search.find(Ground(grid(walls)), LIMITS.clearance, [])
-    assert curve.steps(points).sum() == pytest.approx(12 + 5 * np.pi, rel=0.03)
+    points = circuit_search.find_circuit(FreeSpace(grid(walls)), LIMITS.clearance, [])
+    assert curve.step_lengths(points).sum() == pytest.approx(12 + 5 * np.pi, rel=0.03)
 
 
 def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
@@ -106,7 +106,7 @@ def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
 def test_a_fine_map_gives_the_same_line(plain):
     walls = np.kron(THIN, np.ones((3, 3), bool))
     fine = ros_map.Map(walls, 0.05 / 3, (-9.0, -6.0, 0.0), np.zeros_like(walls))
-    assert make(Ground(fine), LIMITS).seconds == pytest.approx(plain.seconds, rel=0.005)
+    assert make_raceline(FreeSpace(fine), LIMITS).seconds == pytest.approx(plain.seconds, rel=0.005)
 
 
 def test_a_centreline_may_cross_itself(tmp_path):
@@ -114,12 +114,12 @@ def test_a_centreline_may_cross_itself(tmp_path):
     points = np.column_stack([7 * np.cos(angle), 3.5 * np.sin(2 * angle)])
     np.savetxt(tmp_path / "c.csv", points, delimiter=",")
     walls = cKDTree(points).query(np.dstack([X, Y]))[0] > 0.8
-    line = make(Ground(grid(walls)), LIMITS, tmp_path / "c.csv")
-    assert abs(curve.curvature(line.points) @ curve.steps(line.points)) < 0.1  # turns cancel
+    line = make_raceline(FreeSpace(grid(walls)), LIMITS, tmp_path / "c.csv")
+    assert abs(curve.curvature(line.points) @ curve.step_lengths(line.points)) < 0.1  # turns cancel
 
 
 def test_a_box_is_passed():
-    line = make(Ground(grid(WALLS | (ACROSS & (OFF > 0.1) & (OFF < 0.5)))), LIMITS)
+    line = make_raceline(FreeSpace(grid(WALLS | (ACROSS & (OFF > 0.1) & (OFF < 0.5)))), LIMITS)
     assert line.points[np.hypot(*(line.points - (1, 2.5)).T).argmin(), 1] < 2.6 - 0.34
 
 
@@ -134,13 +134,15 @@ def test_a_box_is_passed():
 )
 def test_a_blocked_track_names_the_place(walls, message):
     with pytest.raises(InputError, match=message) as error:
-        make(Ground(grid(walls)), LIMITS)
+        make_raceline(FreeSpace(grid(walls)), LIMITS)
     assert np.hypot(*(places(error) - (1, 2.3)).T).max() < 1.6
 
 
 def test_a_corner_too_tight_names_the_place():
     with pytest.raises(InputError, match="too tight") as error:
-        make(Ground(grid(WALLS)), Limits.of(Car(min_steering=-0.08, max_steering=0.08)))
+        make_raceline(
+            FreeSpace(grid(WALLS)), Limits.for_car(Car(min_steering=-0.08, max_steering=0.08))
+        )
     assert abs(places(error)[0, 0]) > 3
 
 
@@ -148,18 +150,22 @@ def test_a_logged_lap_gives_the_direction(plain, tmp_path):
     angle = -np.linspace(0, 2.4 * np.pi, 300)
     points = np.column_stack([5.3 * np.cos(angle), 2.8 * np.sin(angle)])
     np.savetxt(tmp_path / "log.csv", points, delimiter=",")
-    line = make(Ground(grid(WALLS)), LIMITS, tmp_path / "log.csv")
+    line = make_raceline(FreeSpace(grid(WALLS)), LIMITS, tmp_path / "log.csv")
     assert curve.is_clockwise(line.points) and not curve.is_clockwise(plain.points)
     assert line.seconds == pytest.approx(plain.seconds, rel=0.01)
     with pytest.raises(InputError, match="frame"):
-        make(Ground(grid(WALLS, origin=(0.0, 0.0, 0.0))), LIMITS, tmp_path / "log.csv")
+        make_raceline(FreeSpace(grid(WALLS, origin=(0.0, 0.0, 0.0))), LIMITS, tmp_path / "log.csv")
 
 
 def test_a_centreline_may_run_through_a_box(plain, tmp_path):
-    np.savetxt(tmp_path / "c.csv", circuit_search.find(Ground(grid(WALLS)), 0.3, []), delimiter=",")
-    ground = Ground(grid(WALLS | (ACROSS & (OFF > -0.3) & (OFF < 0.05))))
-    line = make(ground, LIMITS, tmp_path / "c.csv")
-    assert line.room > LIMITS.clearance - 0.01 and line.seconds < 1.05 * plain.seconds
+    np.savetxt(
+        tmp_path / "c.csv",
+        circuit_search.find_circuit(FreeSpace(grid(WALLS)), 0.3, []),
+        delimiter=",",
+    )
+    space = FreeSpace(grid(WALLS | (ACROSS & (OFF > -0.3) & (OFF < 0.05))))
+    line = make_raceline(space, LIMITS, tmp_path / "c.csv")
+    assert line.clearance > LIMITS.clearance - 0.01 and line.seconds < 1.05 * plain.seconds
 
 
 def test_no_file_is_lost(tmp_path, run):
@@ -180,8 +186,8 @@ def test_no_file_is_lost(tmp_path, run):
 def test_the_published_time_is_beaten(data, tmp_path, run, controller):
     folder = data / "tracks/benchmark"
     out = tmp_path / "l.csv"
-    run(folder / "gbr.yaml", "--grip", benchmark.GRIP, "--out", out)
+    run(folder / "gbr.yaml", "--grip", GRIP, "--out", out)
     track = Track.load(out, folder / "gbr.yaml")
     centre = Track.load(folder / "gbr_centerline.csv")
-    report = benchmark.drive(controller, track, centre)
+    report = drive(controller, track, centre)
     assert report["outcome"] == "finished" and report["seconds"] < 0.95 * 31.24

@@ -3,6 +3,7 @@
 import math
 
 from ....status import Status
+from ...braking import speed_after_braking
 from ...car import Car
 from ..estimation.in_flight import MIN_LAG
 from ..records import Command, Demand, State, clip
@@ -30,16 +31,16 @@ class Shaper:
     def shape(self, demand: Demand, period: float, excess: float) -> Command:
         """`excess` is how many times faster than its command the car goes."""
         car = self._car
-        (acceleration, rate, status, top) = demand
+        acceleration, rate, status, top = demand
         speed = self.state.speed
-        (angle, rate) = self._steer(rate, period)
+        angle, rate = self._steer(rate, period)
 
         # The car's speed loop accelerates in proportion to the gap that the command leaves it.
         up = 1 / car.speed_gain_up + period / 2
         down = 1 / car.speed_gain_down + period / 2
         if acceleration is None:
             acceleration = clip(-speed / down, -car.braking, car.braking)
-            slower = self.last.speed * excess - car.braking * period
+            slower = speed_after_braking(self.last.speed * excess, car.braking, period)
             target = max(0.0, min(speed + acceleration * down, slower))
         else:
             lag = up if acceleration > 0 else down

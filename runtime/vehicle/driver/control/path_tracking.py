@@ -6,6 +6,7 @@ import numpy as np
 
 from ....controller import Controller
 from ....status import Status
+from ...braking import speed_after_braking
 from ...car import Car
 from ..planning.passing_planner import Passer
 from ..planning.path_tables import NO_LIMIT, Road
@@ -15,11 +16,14 @@ from ..records import Demand, Obeyed, Place, State, clip
 MAX_LATERAL = 1.0  # m: the policy is shown no more than training did
 # From this far off the line the car comes back before it races on: it gives up all of its speed
 # over the next metre, down to RETURN_SPEED.
-RETURN_FROM, RETURN_SPEED = 0.4, 2.0  # m, m/s
+RETURN_FROM = 0.4  # m
+RETURN_SPEED = 2.0  # m/s
 RETURN_TIME = 0.3  # s of its speed across the line count too, so that it does not shoot over
 # Standing still is the cheapest way to meet a corner that is too tight, but no way round. So the
 # car is pushed up to CREEP, or to this share of a plan that is slower still.
-CREEP, CREEP_SHARE, CREEP_GAIN = 0.5, 0.6, 10  # m/s, and 1/s
+CREEP = 0.5  # m/s
+CREEP_SHARE = 0.6  # of the planned speed
+CREEP_GAIN = 10  # 1/s: the acceleration for each m/s that is missing
 STRAIGHTEN_TIME = 0.3  # s: slow enough not to unsettle a braking car
 FALLBACK_TIME = 0.1  # s to reach the line's own steering angle, when the controller fails
 # No command is more than this times the fastest that the plan asks for within so many seconds.
@@ -27,14 +31,19 @@ SPEED_MARGIN = 1.1
 SPEED_PREVIEW = 0.4
 # A car that does not obey may be handed over at any moment. It is offered little more than its
 # speed, but enough to show when it obeys, and steered as if it were near its line.
-OFFER_SHARE, OFFER_EXTRA = 1.3, 0.6  # and m/s
+OFFER_SHARE = 1.3  # times its speed
+OFFER_EXTRA = 0.6  # m/s on top of that, at first
 # The offer grows, since a motor with friction or a dead band ignores a small one.
-OFFER_GROWTH, MOST_EXTRA = 1.0, 2.0  # m/s^2, m/s
-MERGE_LATERAL, MERGE_RATE = 0.06, 0.25  # m, and the m/s at which that grows once it obeys
+OFFER_GROWTH = 1.0  # m/s^2
+MOST_EXTRA = 2.0  # m/s at which the extra stops growing
+MERGE_LATERAL = 0.06  # m: the most lateral error that the policy is shown meanwhile
+MERGE_RATE = 0.25  # m/s at which that grows once the car obeys
 # Further off it is shown a little more, as it may be ours after all, with a weak motor.
-MERGE_WITHIN, MERGE_MORE = 0.2, 0.12  # m
+MERGE_WITHIN = 0.2  # m from the line at which that begins
+MERGE_MORE = 0.12  # m: the most that is added
 # A car whose steering alone is in doubt slows down, which also shows who has the motor.
-DOUBT_SHARE, DOUBT_SPEED = 0.75, 1.0  # and no slower than this, in m/s
+DOUBT_SHARE = 0.75  # of its speed that it is asked for
+DOUBT_SPEED = 1.0  # m/s below which it is not slowed
 
 
 def straighten(steering: float, status: Status) -> Demand:
@@ -84,7 +93,7 @@ class Pilot:
         way = self._passer.way(obstacles, state, place, limit)
         status = status or way.status
         if status is not Status.OK:
-            wanted[:] = (speed - car.braking * follower.speed_times).clip(0)
+            wanted[:] = speed_after_braking(speed, car.braking, follower.speed_times).clip(0)
         elif way.speed < math.inf:
             np.minimum(wanted, way.speed, out=wanted)
         if way.control:

@@ -17,7 +17,8 @@ class Clock:
         self.period = period  # follows the real rate of calls, where stamps show it
         self._nominal = period
         self._stamp = math.nan  # the newest one
-        self._stamped_at, self._repeats = 0.0, 0  # calls since then
+        self._stamped_at = 0.0
+        self._repeats = 0  # calls since then
 
     def tick(self, stamp: float) -> bool:
         """Move on by one call. False if the stamp is not newer than the last. NaN is no stamp."""

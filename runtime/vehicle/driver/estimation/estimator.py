@@ -21,7 +21,8 @@ PATIENCE = 0.25
 MAX_PATIENCE = 0.6
 MISSED_POSES = 2.5
 RELOCALISE = 3  # jumped poses in a row before they are believed
-RESTARTS, RESTART_WINDOW = 3, 2.0  # this many in so many seconds, and the poses are no good
+RESTARTS = 3  # of the filter within RESTART_WINDOW, and the poses are no good
+RESTART_WINDOW = 2.0  # s
 MOVING = 0.4  # m/s: above this, a pose that repeats exactly is stale
 MOVED = 0.15  # m: a restart further than this from the estimate has put the car somewhere else
 # Beyond these, a value is as bad as NaN.
@@ -158,7 +159,8 @@ class Estimator:
             self._restart(measured, lost)
         else:
             self._compare(measured, predicted)
-        self._jumps, self._fix = 0, _Fix(self._clock.now, measured, self.state.yaw)
+        self._jumps = 0
+        self._fix = _Fix(self._clock.now, measured, self.state.yaw)
 
     def _restart(self, measured: Measured, lost: bool) -> None:
         observer = self._observer

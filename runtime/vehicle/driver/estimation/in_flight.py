@@ -9,7 +9,8 @@ from ..records import Command, State
 MIN_LAG = 0.008  # s: no servo is instant
 KEPT = 1024  # commands: the longest delay at the shortest period, twice over
 ECHO_TIME = 0.3  # s within which a mux passes a command on
-ECHO_SPEED, ECHO_STEERING = 0.05, 0.02  # m/s and rad by which it may round one
+ECHO_SPEED = 0.05  # m/s by which a mux may round a command's speed
+ECHO_STEERING = 0.02  # rad by which it may round the steering angle
 
 
 class Effect(NamedTuple):

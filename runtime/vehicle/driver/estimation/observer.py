@@ -19,8 +19,10 @@ from .in_flight import MIN_LAG, Effect, InFlight
 X, Y, YAW, SPEED, STEERING, YAW_RATE, SLIP, GRIP, GAIN, TRIM, LAG = range(len(State._fields))
 MAX_STEP = 0.041  # s of model time in one prediction
 # What may be learnt. A car that seems to lie beyond the gain's or trim's range is not obeying.
-GRIP_RANGE, GAIN_RANGE = (0.5, 1.5), (0.55, 1.7)  # times the car file's
-TRIM_RANGE, LAG_RANGE = 0.12, 0.2  # rad either way from the file's, and s more than it
+GRIP_RANGE = (0.5, 1.5)  # times the car file's friction
+GAIN_RANGE = (0.55, 1.7)  # times the car file's steering gain
+TRIM_RANGE = 0.12  # rad either way from the car file's trim
+LAG_RANGE = 0.2  # s more than the car file's lag
 # A measurement is a jump beyond this many deviations, plus a floor for what the model leaves out.
 JUMP_DEVIATIONS = 4
 JUMP_DISTANCE = 0.1
@@ -82,7 +84,8 @@ class Observer:
         self._gains = sorted(gain * share for share in GAIN_RANGE)
         self._trims = (trim - TRIM_RANGE, trim + TRIM_RANGE)
         self._lags = (MIN_LAG, lag + LAG_RANGE)
-        self._covariance, self._jacobian = np.diag(np.square(_START)), np.eye(len(self.state))
+        self._covariance = np.diag(np.square(_START))
+        self._jacobian = np.eye(len(self.state))
         self._drifts = np.diag(np.square(_DRIFT)), np.diag(np.square(_FREE_DRIFT))
         self.free = False  # the car is not following the commands
         self.coasting = False  # nor is its motor, so its speed is best taken as steady
@@ -90,7 +93,10 @@ class Observer:
         self.strained = False  # the last one asked for a servo beyond what may be learnt
 
         # With a reference of zeros the path is straight, and the model's frame is the car's.
-        self._one, self._nudged = one, nudged = model.batch(1), model.batch(1 + len(_NUDGES))
+        one = model.batch(1)
+        nudged = model.batch(1 + len(_NUDGES))
+        self._one = one
+        self._nudged = nudged
         friction = model.parameter_index("friction")
         # Views, made once: indexing costs as much as the model does.
         self._tuning = one.inputs.tuning[0]
@@ -126,7 +132,8 @@ class Observer:
 
     def restart(self, measured: Measured) -> None:
         """Take a measurement as it is. What was learnt of the car is kept."""
-        self.state, learnt = self._as_measured(measured), self.learnt()
+        learnt = self.learnt()
+        self.state = self._as_measured(measured)
         self._covariance = np.diag(np.square(_START))
         self._covariance[GRIP:, GRIP:] = learnt.covariance
         if math.isnan(measured.speed):
@@ -251,11 +258,10 @@ class Observer:
         values = [*map(operator.add, change.tolist(), state)]
         if not self.free:
             servo = values[GAIN:LAG]
-            values[GRIP], values[LAG] = (
-                clip(values[GRIP], *GRIP_RANGE),
-                clip(values[LAG], *self._lags),
-            )
-            values[GAIN:LAG] = clip(values[GAIN], *self._gains), clip(values[TRIM], *self._trims)
+            values[GRIP] = clip(values[GRIP], *GRIP_RANGE)
+            values[GAIN] = clip(values[GAIN], *self._gains)
+            values[TRIM] = clip(values[TRIM], *self._trims)
+            values[LAG] = clip(values[LAG], *self._lags)
             self.strained = servo != values[GAIN:LAG]
         self.state = State._make(values)
         return True

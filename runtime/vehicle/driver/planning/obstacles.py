@@ -82,7 +82,8 @@ class Lookout:
         rows = line.rows(steps)
         places = discs[:, 0] + 1j * discs[:, 1]
         nearest = abs(places[:, None] - self._places[rows]).argmin(1)
-        rows, turn = rows[nearest], self._directions[rows[nearest]].conj()
+        rows = rows[nearest]
+        turn = self._directions[rows].conj()
         columns = (
             steps[nearest] * line.spacing + (places - self._places[rows]) * turn,
             discs[:, 2],

@@ -11,6 +11,7 @@ from ....controller import Controller
 from ....errors import BackendError
 from ....status import Status
 from ....warn_once import Once
+from ...braking import speed_to_stop_within, stopping_headway
 from ...car import Car
 from ..records import Place, State, clip
 from .obstacles import MALFORMED_WARNING, STILL, Lookout, Sighted
@@ -18,14 +19,17 @@ from .path_tables import NO_LIMIT, Road
 from .progress import Follower
 
 SAMPLES = 32
-# A rollout must reach further than the car needs to stop, with this much to spare.
-SHORTEST, LONGEST, SPARE = 1.5, 4.0, 1.5  # s, s, a factor
+SPARE = 1.5  # times the braking distance that a rollout must reach
+SHORTEST = 1.5  # s: the shortest rollout
+LONGEST = 4.0  # s: the longest rollout
 LATERAL_WEIGHT = 0.1  # 1/m^2: so small that going round is cheaper than slowing down
 BACK_ON_LINE = 0.05  # m
-# A car that may go no faster than the first is blocked, until it may go as fast as the second.
-WAITING, GOING = 0.35, 0.6  # m/s
+WAITING = 0.35  # m/s: a car that may go no faster than this is blocked
+GOING = 0.6  # m/s: it stays blocked until it may go this fast
 HELD_BACK = 0.5  # of the plan's speed: with more than this it is only slow
-STOP_SHORT, STOP_SHARE, STOP_BESIDE = 0.8, 0.7, 0.12  # m, of the car's braking, m beside the body
+STOP_SHORT = 0.8  # m before an obstacle at which the car stops
+STOP_SHARE = 0.7  # of the car's braking that such a stop plans with
+STOP_BESIDE = 0.12  # m beside the body within which an obstacle is in the way
 FOR_EVER = 1e9  # m of progress
 FAR_AWAY = 1e4  # m: where the table's unused discs lie
 CONTACT = 1.0  # the least breach of a rollout that touches an obstacle
@@ -47,7 +51,8 @@ class Passer:
         self._once = once
         line = follower.line
         bundle = controller.model.bundle
-        seconds = clip(SPARE * line.extras["speed"].max() / (2 * car.braking), SHORTEST, LONGEST)
+        headway = stopping_headway(SPARE * line.extras["speed"].max(), car.braking)
+        seconds = clip(headway, SHORTEST, LONGEST)
         steps = round(seconds / controller.dt)
         details = bundle.manifest["details"]
         self._lookout = Lookout(line, car, car.delay + controller.dt * np.arange(1, steps + 1))
@@ -78,7 +83,8 @@ class Passer:
             "seconds": steps * controller.dt,
         }
         self._settings = np.array([given[name] for name in details["passing"]], np.float32)
-        self._last_offset, self._until = map(details["passing"].index, ("last_offset", "until"))
+        self._last_offset = details["passing"].index("last_offset")
+        self._until = details["passing"].index("until")
         self._discs = np.zeros((steps, self._most, 3), np.float32)
         planner.set_table("passing_settings", self._settings)
         planner.set_table("discs", self._discs.reshape(steps, -1), (planner.dt, 0), (planner.dt, 1))
@@ -115,7 +121,7 @@ class Passer:
             beside = abs(disc.lateral) - disc.radius - car.width / 2 - abs(disc.along.imag)
             if beside < aside + STOP_BESIDE and disc.gap > -car.length - 2 * disc.radius:
                 room = disc.gap - STOP_SHORT + min(disc.along.real, 0.0) * SHORTEST
-                speed = min(speed, math.sqrt(2 * STOP_SHARE * car.braking * max(room, 0.0)))
+                speed = min(speed, speed_to_stop_within(room, STOP_SHARE * car.braking))
         return speed
 
     def way(self, discs: np.ndarray, state: State, place: Place, limit: float) -> Way:

@@ -22,7 +22,9 @@ class Road:
         # From the line's start, since float32 is too coarse for a surveyor's coordinates.
         self.origin = complex(*line.points[0])
         turned = line.padded(line.heading, reach)
-        x, y = (line.padded(axis, reach) for axis in (line.points - line.points[0]).T)
+        from_start = line.points - line.points[0]
+        x = line.padded(from_start[:, 0], reach)
+        y = line.padded(from_start[:, 1], reach)
         for name, cells in (("x", x), ("y", y), ("heading", np.unwrap(turned))):
             self._cells[f"path_{name}"] = cells.astype(np.float32)
         self._limit = self._cells["speed_limit"] = np.full(1, NO_LIMIT, np.float32)

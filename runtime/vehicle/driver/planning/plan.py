@@ -8,78 +8,17 @@ from scipy.ndimage import maximum_filter1d
 
 from ...car import GRAVITY, Car
 from ...track.line import Line, through
+from .speed_profile import driver_speeds
 
 FAR = 1.0  # m: the policy takes a border this far away as none, and the car passes within it
-WIDEST, INSIDE = 2.0, 0.6  # m, and of a corner's radius: the furthest from the line that it passes
-CRAWL = 1.0  # m/s: through a corner that no speed makes possible
-ARRIVAL = 0.4  # m/s: up to the end of an open path
-UNKNOWN_TOP_SPEED = 8.0  # m/s: where the file gives no speeds
-LOCK_USE = 0.9  # of the steering's angle and rate; the rest is for corrections
-SLIDE_LAG = 0.1  # s
-# Of the distance that the car slides during a delay longer than one tick: its error.
-SLIDE_DOUBT, USUAL_PERIOD, MOST_DOUBT = 0.4, 0.02, 0.04  # a share, s, m
-# The car rounds off a sudden change of speed, so a slow spot is kept to for this far either side.
-HOLD, HOLD_TIME = 0.15, 0.3  # m, plus s at the slow speed
-SUDDEN = 1.5  # times what the motor can do: no planner asks for that
+WIDEST = 2.0  # m: the furthest from the line that the car passes an obstacle
+INSIDE = 0.6  # of a corner's radius: the same limit, towards the corner's centre
+SLIDE_LAG = 0.1  # s by which the real slide may lead or lag the steady one
+# The distance that the car slides during a delay longer than one tick is uncertain.
+SLIDE_DOUBT = 0.4  # of that distance, which is added to the margin
+USUAL_PERIOD = 0.02  # s in one tick
+MOST_DOUBT = 0.04  # m: the most that is added
 log = logging.getLogger(__name__)
-
-
-def _reachable(line: Line, limit: np.ndarray, forward: np.ndarray, back: np.ndarray) -> np.ndarray:
-    """The highest speeds under `limit`, given each sample's acceleration and braking."""
-    count = len(limit) if line.closed else 0
-    squared, gain, loss = (line.padded(values, count) for values in (limit**2, forward, back))
-    gain = np.cumsum(2 * line.spacing * gain)
-    loss = np.cumsum(2 * line.spacing * loss)
-    squared = np.minimum.accumulate((squared + loss)[::-1])[::-1] - loss
-    squared = np.minimum.accumulate(squared - gain) + gain
-    return np.sqrt(squared[count : count + len(limit)].clip(0))
-
-
-def _held(line: Line, car: Car, given: np.ndarray) -> np.ndarray:
-    """The file's speeds, with the slow side of each sudden change made longer."""
-    fastest = maximum_filter1d(line.padded(given, 1), 3)[1:-1]
-    # The motor's limit hides a step between low speeds, so a step by half is sudden too.
-    sudden = fastest**2 - given**2 > 2 * line.spacing * SUDDEN * car.max_acceleration
-    sudden |= fastest > SUDDEN * given
-    held = given.copy()
-    count = len(given) - line.closed
-    for row in np.flatnonzero(sudden).tolist():
-        reach = round((HOLD + HOLD_TIME * given[row]) / line.spacing)
-        rows = line.rows(np.arange(row - reach, row + reach + 1))
-        held[rows] = held[rows].clip(max=given[row])
-    held[count:] = held[0]
-    return held
-
-
-def speeds(line: Line, car: Car) -> np.ndarray:
-    given = line.extras.get("speed")
-    bend = np.maximum(np.abs(line.curvature), 1e-6)
-    wanted = np.full(len(bend), UNKNOWN_TOP_SPEED) if given is None else _held(line, car, given)
-    # Linear tyres never let go, so with them a file's own speeds are not held to the grip.
-    gripped = given is None or car.tyre_saturation > 0
-    grip = car.grip_use * car.friction * GRAVITY if gripped else np.inf
-    lock = LOCK_USE * np.where(line.curvature > 0, car.max_steering, -car.min_steering)
-    steerable = np.sqrt((lock / bend - car.wheelbase).clip(0) / max(car.understeer, 1e-4))
-    possible = np.minimum(np.sqrt(grip / bend), steerable)
-    # The wheel must keep up with the change of curvature, over about one car's length.
-    reach = max(1, round(car.length / 2 / line.spacing))
-    padded = line.padded(line.curvature, reach)
-    change = np.abs(padded[2 * reach :] - padded[: -2 * reach]) / (2 * reach * line.spacing)
-    trials = np.geomspace(CRAWL, 100, 200)
-    demand = trials * (car.wheelbase + car.understeer * trials**2)
-    in_time = np.interp(LOCK_USE * car.max_steering_rate / np.maximum(change, 1e-9), demand, trials)
-    limit = np.minimum(wanted, np.minimum(possible, in_time).clip(CRAWL)).clip(0, car.max_speed)
-    if not line.closed:
-        last = max(1, round(0.3 / line.spacing))
-        limit[-last:] = limit[-last:].clip(0, ARRIVAL)
-
-    braking = car.braking if gripped else 0.7 * car.max_acceleration
-    driving = braking if gripped else car.max_acceleration
-    share = np.ones(len(bend))
-    for _ in range(3):  # tyres that are cornering have less left to brake or drive with
-        found = _reachable(line, limit, share * driving, share * braking)
-        share = (share + np.sqrt((1 - (found**2 * bend / grip) ** 2).clip(0.1))) / 2
-    return found
 
 
 def _room(line: Line, car: Car, speed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +34,8 @@ def _room(line: Line, car: Car, speed: np.ndarray) -> tuple[np.ndarray, np.ndarr
     )
     reach = round(car.length / 2 / line.spacing) + 1
     count = len(speed)
-    left, right = (line.padded(line.extras[side], reach) for side in ("left", "right"))
+    left = line.padded(line.extras["left"], reach)
+    right = line.padded(line.extras["right"], reach)
     rooms = np.full((2, count), np.inf)
     for shift in range(2 * reach + 1):
         ahead = np.clip((shift - reach) * line.spacing, -car.length / 2, car.length / 2)
@@ -117,7 +57,7 @@ def _cover(line: Line, needed: np.ndarray, metres: float) -> np.ndarray:
 
 
 def _clear_of_borders(line: Line, car: Car) -> Line:
-    speed = speeds(line, car)
+    speed = driver_speeds(line, car)
     left, right = _room(line, car, speed)
     squeeze = (left + right).clip(max=0) / 2  # where the car does not fit, keep to the middle
     if squeeze.min() < -car.wall_margin:
@@ -150,4 +90,4 @@ def plan(line: Line, car: Car) -> Line:
     for side, sign in (("left", 1), ("right", -1)):
         most = (INSIDE / (sign * line.curvature).clip(1e-6)).clip(FAR, WIDEST)
         rooms[side] = line.extras.get(side, far).clip(0, most)
-    return replace(line, extras={"speed": speeds(line, car), **rooms})
+    return replace(line, extras={"speed": driver_speeds(line, car), **rooms})

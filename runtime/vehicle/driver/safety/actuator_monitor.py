@@ -6,10 +6,13 @@ from ...car import Car
 from ..records import Command, clip
 
 # The motor obeys while the speed is this near to what its commands should have given.
-SPEED_GAP, SPEED_SHARE = 0.15, 0.2  # m/s, and of the speed
+SPEED_GAP = 0.15  # m/s
+SPEED_SHARE = 0.2  # of the speed, added to that
 # A motor that runs faster than it is told is commanded less. One that runs slower is never
 # commanded more: it looks too much like a car in a person's hands.
-EXCESS_FROM, EXCESS_TIME, MOST_EXCESS = 1.0, 0.4, 2.0  # m/s, s to learn it, and times the command
+EXCESS_FROM = 1.0  # m/s above which the excess is learnt
+EXCESS_TIME = 0.4  # s: the time constant of learning it
+MOST_EXCESS = 2.0  # times the command
 EXCESS_NOISE = 0.06  # a share that is left alone
 TURN_WINDOW = 0.1  # s over which the predicted and the measured turn are compared
 # The steering obeys while the two differ by less than this many deviations of the yaw, plus a
@@ -19,7 +22,9 @@ TURN_SHARE = 0.7
 STEERING_DOUBT = 0.6  # s for which one disagreement counts
 # The steering is reversed when the product of the two turns, in deviations squared, has summed to
 # this much below zero. Turning the right way earns a credit, so that a slide is forgiven.
-REVERSED, CREDIT, DRIFT = 1.2, 3.0, 1.0  # s, s, and a floor that noise does not pass
+REVERSED = 1.2  # s
+CREDIT = 3.0  # s: the most credit that can be earned
+DRIFT = 1.0  # deviations squared: a floor that noise does not pass
 MIN_YAW_NOISE = 0.017  # rad: a better sensor does not make the model any better
 
 

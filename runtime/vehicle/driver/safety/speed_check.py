@@ -13,7 +13,8 @@ PROBATION = 0.5  # s of agreeing within half of that, before the speed is used a
 MEMORY = 3.0  # s of driving over which the scale is learnt
 PRIOR = 0.5  # (m/s)^2 s of evidence that the car file's scale starts with
 USABLE = 0.3, 3.3  # a ratio beyond these sizes is no wrong scale, but a dead or foreign signal
-MOVING, STANDING = 0.35, 0.15  # m/s
+MOVING = 0.35  # m/s above which the poses or the wheels show motion
+STANDING = 0.15  # m/s below which the poses show none
 SURE_AFTER = 1.5  # s of disagreeing before the user is told
 NOTABLE = 0.1  # an error of the scale that is worth a warning
 

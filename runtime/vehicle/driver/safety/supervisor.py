@@ -21,19 +21,26 @@ MAX_HEADING_ERROR = math.radians(100)  # a little more than a car that stands ac
 STANDING = 0.1  # m/s
 SPIN_TIME = 0.3  # s of turning wheels under a pose that stands
 # Then the car tries again after a pause that doubles: it is blocked, or it is moving blind.
-FIRST_PAUSE, LONGEST_PAUSE = 1.0, 8.0  # s
+FIRST_PAUSE = 1.0  # s
+LONGEST_PAUSE = 8.0  # s
 # Somebody else has the car if it keeps this share of its speed for so long while told to brake,
 # (half as long if its motor is in doubt), or if it moves so far once it has stopped.
-UNBRAKED_SHARE, UNBRAKED_TIME, CARRIED = 0.85, 0.5, 0.25  # and s, m
+UNBRAKED_SHARE = 0.85  # of its speed
+UNBRAKED_TIME = 0.5  # s
+CARRIED = 0.25  # m
 # A car that starts beyond `stray_limit` may run on by this much, and by what it needs to turn
 # back: so many of its tightest circles' radii, and so long at its speed.
-SLACK, TURN_RADII, TURN_TIME = 0.15, 2.0, 0.5  # m, a factor, s
+SLACK = 0.15  # m
+TURN_RADII = 2.0  # times the turning radius
+TURN_TIME = 0.5  # s
 STRAY_AHEAD = 0.15  # s: a car that is leaving its line is judged by where it will be
 RESUME_SHARE = 0.8  # of `stray_limit`: a car that stopped within this tries again
-HANDED_OVER, ROLLING = 0.5, 0.4  # s of not obeying, and m/s
+HANDED_OVER = 0.5  # s of not obeying, after which a slow car counts as carried
+ROLLING = 0.4  # m/s below which it is slow
 # A person who steers against the commands looks like a reversed servo. So a car that stops for
 # that so soon after it was in other hands, and so near its line, has one more try.
-HAND_MEMORY, RETRY_WITHIN = 2.5, 0.4  # s, m
+HAND_MEMORY = 2.5  # s
+RETRY_WITHIN = 0.4  # m
 RUN_WIDE = 4.0  # m that a car may need to come back, after a corner that it cannot take
 ADVICE = {
     Status.SPEED_MISMATCH: "the wheels turn but the pose stands still. Is the car blocked or "
@@ -155,7 +162,7 @@ class Straying:
         self._allowed = math.inf
         self._radius = car.wheelbase / min(car.max_steering, -car.min_steering)
         self._hold: _Hold | None = None
-        lock = np.where(line.curvature > 0, car.max_steering, -car.min_steering)
+        lock = car.steering_lock(line.curvature)
         reach = round(RUN_WIDE / line.spacing)
         tight = line.padded(np.abs(line.curvature) * car.wheelbase > lock, reach)
         counts = np.cumsum(tight)

@@ -119,7 +119,8 @@ def test_uneven_ticks_with_stamps(rig):
         command = rig.driver.step(*rig.plant.state[:4], time=1.7e9 + rig.time)
         for _ in range(steps):
             rig.plant.step(command)
-        rig.time, worst = rig.time + steps * 0.01, max(worst, rig.error)
+        rig.time += steps * 0.01
+        worst = max(worst, rig.error)
         assert command.status is Status.OK
     assert worst < 0.03
 
@@ -229,7 +230,6 @@ def test_the_controls_reach_their_limits(controller):
 
 def test_a_map_far_from_the_origin_loses_nothing(controller, tmp_path):
     offset = np.array([4.5e5, 5.4e6])
-    near, far = (
-        Rig(controller, write_track(tmp_path, circle() + o, speed=5)).run(3) for o in (0, offset)
-    )
+    near = Rig(controller, write_track(tmp_path, circle(), speed=5)).run(3)
+    far = Rig(controller, write_track(tmp_path, circle() + offset, speed=5)).run(3)
     np.testing.assert_allclose(np.array(far)[:, :2], np.array(near)[:, :2], atol=1e-3)

@@ -126,8 +126,8 @@ def test_nothing_makes_the_parser_raise(anything):
 
 def test_what_is_off_the_track_changes_no_command(controller, tmp_path):
     track = ring(tmp_path)
-    scenes = Scene(), Scene([box(2.0, 2.5)])
-    free, beside = (drive(controller, track, scene=scene)[0] for scene in scenes)
+    free = drive(controller, track, scene=Scene())[0]
+    beside = drive(controller, track, scene=Scene([box(2.0, 2.5)]))[0]
     assert free.commands == beside.commands
 
 

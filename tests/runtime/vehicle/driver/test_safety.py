@@ -35,7 +35,8 @@ def test_a_rule_objects_only_past_its_limit(rule, fine, bad, status):
 
 
 def test_only_an_open_path_ends(tmp_path):
-    lap, path = (write_track(tmp_path, points).line for points in (circle(), circle()[:100]))
+    lap = write_track(tmp_path, circle()).line
+    path = write_track(tmp_path, circle()[:100]).line
     assert safety.EndOfPath(lap).check(at(lap.length)) is Status.OK
     assert safety.EndOfPath(path).check(at(path.length - 0.1)) is Status.OK
     assert safety.EndOfPath(path).check(at(path.length)) is Status.END_OF_PATH
