@@ -4,99 +4,140 @@ import argparse
 import math
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from runtime import InputError
+from runtime import Controller, InputError
 from runtime.arguments import between
 from runtime.bundle import Bundle
 from runtime.errors import run_command
 from train.errors import TrainError
+from train.evaluation.closed_loop import Episodes
 
-from . import command_line, episodes, evaluation
+from . import command_line, evaluation
+from .episode_starts import choose_starts
+from .episodes import run_on_model
 
-MAX_PANELS = 12  # of states, and of controls
+MAX_PANELS = 12  # the most states, and the most controls, that the picture shows
+MAX_DRAWN_EPISODES = 100  # lines in each panel
+PANEL_COLUMNS = 3
+PICTURE_WIDTH = 11  # inches
+PANEL_HEIGHT = 2.6  # inches
 
 
-def _draw(bundle: Bundle, found: episodes.Episodes, path: Path) -> None:
+def _parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m sim", description=__doc__)
+    parser.add_argument("bundle")
+    parser.add_argument(
+        "--problem", metavar="FILE.py:Class", help="draws the starts (default: the bundle's 32)"
+    )
+    parser.add_argument("--episodes", type=between(1, 10_000), default=100, help="default: 100")
+    parser.add_argument("--steps", type=between(1, 100_000), help="default: 200, or three horizons")
+    command_line.add_common(parser, "model")
+    return parser.parse_args()
+
+
+def _run_episodes(controller: Controller, arguments: argparse.Namespace) -> evaluation.Comparison:
+    """Run the episodes that the arguments ask for. Only `--problem` loads torch."""
+    problem = None
+    if arguments.problem:
+        from train.problem_file import load_problem
+
+        problem = load_problem(arguments.problem)
+    else:
+        command_line.say(
+            "Using the bundle's recorded starts and fixed references. --problem draws more."
+        )
+    steps = arguments.steps or evaluation.default_steps(problem)
+    evaluation.check_request(controller, problem, arguments.episodes, steps)
+    starts = choose_starts(controller, problem, arguments.episodes, steps, arguments.seed)
+    run = partial(run_on_model, starts=starts)
+    return evaluation.compare_controllers(controller, problem, run)
+
+
+def _draw_episodes(bundle: Bundle, episodes: Episodes, path: Path) -> None:
+    """Plot the states, the controls and the stage cost against time, a line for each episode."""
     from matplotlib.figure import Figure
 
-    panels = [
-        (f"{entry['name']} ({entry['unit']})".removesuffix(" ()"), values[:, :100, index])
-        for group, values in (("states", found.states), ("controls", found.controls))
-        for index, entry in enumerate(bundle.manifest[group][:MAX_PANELS])
-    ]
-    panels.append(("stage cost", found.costs[:, :100]))
-    rows = math.ceil(len(panels) / 3)
-    figure = Figure(figsize=(11, 2.6 * rows), layout="constrained")
-    for index, (label, values) in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, 3, index)
+    panels = []
+    for group, values in (("states", episodes.states), ("controls", episodes.controls)):
+        for index, variable in enumerate(bundle.manifest[group][:MAX_PANELS]):
+            title = f"{variable['name']} ({variable['unit']})".removesuffix(" ()")
+            panels.append((title, values[:, :, index]))
+    panels.append(("stage cost", episodes.costs))
+
+    rows = math.ceil(len(panels) / PANEL_COLUMNS)
+    figure = Figure(figsize=(PICTURE_WIDTH, PANEL_HEIGHT * rows), layout="constrained")
+    for number, (title, values) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, PANEL_COLUMNS, number)
         time = np.arange(len(values)) * bundle.manifest["dt"]
-        axes.plot(time, values, color="tab:blue", alpha=0.35, linewidth=0.8)
-        axes.set_title(label, parse_math=False, fontsize="medium")
+        axes.plot(time, values[:, :MAX_DRAWN_EPISODES], color="tab:blue", alpha=0.35, linewidth=0.8)
+        axes.set_title(title, parse_math=False, fontsize="medium")
         axes.set_xlabel("time (s)")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
 
 
-def _plain(values: np.ndarray) -> list[float | None]:
+def _json_numbers(values: np.ndarray) -> list[float | None]:
+    """Return the values as a list, with None for any that is not finite."""
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim", description=__doc__)
-    add = parser.add_argument
-    add("bundle")
-    add("--problem", metavar="FILE.py:Class", help="draws the starts (default: the bundle's 32)")
-    add("--episodes", type=between(1, 10_000), default=100, help="default: 100")
-    add("--steps", type=between(1, 100_000), help="default: 200, or three horizons")
-    command_line.add_common(parser, "model")
-    arguments = parser.parse_args()
-
-    bundle = Bundle(arguments.bundle)
-    problem = None
-    controller = command_line.controller_for(bundle, arguments)
-    try:
-        if arguments.problem:
-            from train.problem_file import load_problem
-
-            problem = load_problem(arguments.problem)
-        else:
-            command_line.say(
-                "Using the bundle's recorded starts and fixed references. --problem draws more."
-            )
-        size = arguments.episodes, arguments.steps or evaluation.default_steps(problem)
-        evaluation.check_size(controller, problem, *size)
-        starts = evaluation.begin(controller, problem, *size, arguments.seed)
-        run = partial(episodes.on_model, starts=starts)
-        verdict, found = evaluation.judge(controller, problem, run)
-    except TrainError as error:
-        raise InputError(str(error)) from None
-    path = arguments.out / "episodes.png"
-    _draw(bundle, found, path)
-    states = found.states
-    costs = found.costs
-    failed = found.failed_steps
-    steps = starts.steps
-    report = {
-        "episodes": states.shape[1],
+def _json_report(
+    controller: Controller, comparison: evaluation.Comparison, picture: Path
+) -> dict[str, Any]:
+    """Return what `--json` prints. Each list of numbers has one for each episode."""
+    episodes = comparison.episodes
+    steps, count = episodes.costs.shape
+    final_states = {
+        name: _json_numbers(episodes.states[-1, :, index])
+        for index, name in enumerate(controller.state_names)
+    }
+    return {
+        "episodes": count,
         "steps": steps,
         "lookahead": controller.lookahead,
-        "failed_steps": failed,
-        "mean_cost": _plain(costs.mean(0)),
-        "final_cost": _plain(costs[-1]),
-        "final_states": dict(zip(controller.state_names, map(_plain, states[-1].T), strict=True)),
-        "verdict": verdict.as_json(),
-        "picture": str(path),
+        "failed_steps": episodes.failed_steps,
+        "mean_cost": _json_numbers(episodes.costs.mean(0)),
+        "final_cost": _json_numbers(episodes.costs[-1]),
+        "final_states": final_states,
+        "verdict": comparison.verdict.as_json(),
+        "picture": str(picture),
     }
-    median, p95, most = np.percentile(costs[-1], [50, 95, 100])
-    lines = [
-        f"{states.shape[1]} episodes of {steps * controller.dt:g} s; {failed} steps were not OK",
-        f"At the last step: median {median:.3g}, p95 {p95:.3g}, max {most:.3g}",
-        str(verdict),
+
+
+def _text_report(
+    controller: Controller, comparison: evaluation.Comparison, picture: Path
+) -> list[str]:
+    """Return the lines that are printed without `--json`."""
+    episodes = comparison.episodes
+    steps, count = episodes.costs.shape
+    seconds = steps * controller.dt
+    median, p95, highest = np.percentile(episodes.costs[-1], [50, 95, 100])
+    return [
+        f"{count} episodes of {seconds:g} s; {episodes.failed_steps} steps were not OK",
+        f"At the last step: median {median:.3g}, p95 {p95:.3g}, max {highest:.3g}",
+        str(comparison.verdict),
+        f"Picture: {picture}",
     ]
-    command_line.finish(arguments, report, [*lines, f"Picture: {path}"])
-    return 1 if failed else 0
+
+
+def main() -> int:
+    """Run the command. Its exit status is 1 if any step of the controller was not OK."""
+    arguments = _parse_arguments()
+    bundle = Bundle(arguments.bundle)
+    controller = command_line.controller_for(bundle, arguments)
+    try:
+        comparison = _run_episodes(controller, arguments)
+    except TrainError as error:  # the runtime's `run_command` does not know this type
+        raise InputError(str(error)) from None
+    picture = arguments.out / "episodes.png"
+    _draw_episodes(bundle, comparison.episodes, picture)
+    report = _json_report(controller, comparison, picture)
+    lines = _text_report(controller, comparison, picture)
+    command_line.finish(arguments, report, lines)
+    return 1 if comparison.episodes.failed_steps else 0
 
 
 if __name__ == "__main__":

@@ -1,176 +1,201 @@
-"""Episodes of any bundle: on its own model, or on a plant with Gymnasium's interface."""
+"""Run any bundle in closed loop: on its own model, or in an environment like Gymnasium's.
 
+The loop itself is `train.evaluation.closed_loop`. This module adapts the runtime's controller and
+the two kinds of plant to it, and runs the episodes one after another.
+"""
+
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from runtime import Controller, InputError, Status
-from runtime.backends.recorded_vectors import vectors
-from runtime.bundle import Bundle, default_inputs
+from runtime.bundle import default_inputs
 from runtime.packed_inputs import Inputs
+from train.evaluation import closed_loop
+from train.evaluation.closed_loop import Action, Episodes, Observation, Transition
 
-from . import command_line
+from .episode_starts import Starts
 
 if TYPE_CHECKING:
     from train import Problem
 
-SEED_OFFSET = 12345  # so that seed 0 does not draw the scenarios that checks and exports use
 
+class EnvironmentSetup(NamedTuple):
+    """An environment, and the episodes to run in it."""
 
-class Starts(NamedTuple):
-    state: np.ndarray  # (episodes, states)
-    parameters: np.ndarray
-    # Of an episode's number, state and step: its reference, or a row for each step from then on.
-    reference: Callable[[int, np.ndarray, int], np.ndarray]
-    steps: int
-
-
-class Episodes(NamedTuple):
-    """Each is (steps, episodes, entries), and `states` has one more step."""
-
-    states: np.ndarray
-    controls: np.ndarray
-    references: np.ndarray
-    costs: np.ndarray  # (steps, episodes)
-    parameters: np.ndarray  # (episodes, parameters)
-    failed_steps: int  # that were not OK
-
-
-def recorded(bundle: Bundle, count: int, steps: int) -> Starts:
-    rows = Inputs(bundle.manifest, vectors(bundle)["inputs"][:count])
-    return Starts(rows.state, rows.parameters, lambda index, *_: rows.reference[index], steps)
-
-
-def sampled(problem: "Problem", count: int, steps: int, seed: int) -> Starts:
-    import torch
-
-    from train import Problem
-    from train.evaluation.policy_evaluation import longest
-    from train.lookahead.search import DEFAULT_STEPS
-    from train.problem import draw
-    from train.problem_file import blaming
-
-    with blaming("sample()"):  # and on past the end, where lookahead would see the reference stop
-        scenario = draw(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
-    assert scenario.parameters is not None
-    each = [scenario.part(slice(index, index + 1)) for index in range(count)]
-    first = problem.reference_at(scenario, scenario.state, 0).numpy()
-    given = None if scenario.reference is None else scenario.reference.numpy()
-
-    def reference(index: int, state: np.ndarray, step: int) -> np.ndarray:
-        if type(problem).reference_at is not Problem.reference_at:
-            return problem.reference_at(each[index], torch.tensor(state[None]), step)[0].numpy()
-        return given[index, step:] if given is not None and given.ndim == 3 else first[index]
-
-    return Starts(
-        scenario.state.numpy(), scenario.parameters.numpy(), reference, longest(scenario, steps)
-    )
-
-
-def warn_of_other_dynamics(problem: "Problem", controller: Controller, starts: Starts) -> None:
-    import torch
-
-    state = starts.state[:1]
-    inputs = controller.model.inputs
-    inputs.parameters[:] = starts.parameters[0]
-    reference = np.atleast_2d(starts.reference(0, state[0], 0))[:1]
-    control = (0.3 * inputs.low + 0.7 * inputs.high)[None]
-    given = map(torch.tensor, (state, control, reference, starts.parameters[:1], problem.dt))
-    own = problem.dynamics(*given).detach().numpy()
-    if not np.allclose(own, controller.predict(state, control, reference), 1e-3, 1e-4):
-        command_line.say(
-            "Warning: the problem has other dynamics than the bundle, whose own are simulated."
-        )
-
-
-def _blank(controller: Controller, count: int, steps: int) -> list[np.ndarray]:
-    names = controller.state_names, controller.control_names, controller.reference_names
-    shapes = zip((steps + 1, steps, steps), map(len, names), strict=True)
-    return [np.zeros((length, count, width), np.float32) for length, width in shapes]
-
-
-def _safe_control(controller: Controller) -> np.ndarray:
-    controls = controller.model.bundle.manifest["controls"]
-    return np.array([entry["default"] for entry in controls], np.float32)
-
-
-def on_model(controller: Controller, starts: Starts, idle: bool = False) -> Episodes:
-    """With `idle`, the safe control is applied throughout."""
-    count = len(starts.state)
-    model = controller.model
-    safe = _safe_control(controller)
-    states, controls, references = _blank(controller, count, starts.steps)
-    costs = np.empty((starts.steps, count), np.float32)
-    failed = 0
-    batch = model.batch(1)
-    states[0] = starts.state
-    batch.dt[:] = controller.dt
-    for index in range(count):
-        controller.reset()
-        batch.inputs.parameters[:] = model.inputs.parameters[:] = starts.parameters[index]
-        for step in range(starts.steps):
-            state = states[step, index]
-            reference = starts.reference(index, state, step)
-            control, status = (safe, Status.OK) if idle else controller.step(state, reference)
-            batch.inputs.state[:] = state
-            batch.control[:] = control
-            batch.inputs.reference[:] = references[step, index] = np.atleast_2d(reference)[0]
-            batch.predict()
-            states[step + 1, index], costs[step, index] = batch.next_state[0], batch.cost[0]
-            controls[step, index] = control
-            failed = failed + (status is not Status.OK)
-    return Episodes(states, controls, references, costs, starts.parameters, failed)
-
-
-def _observed(controller: Controller, seen: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    paired = isinstance(seen, tuple) and len(seen) == 2 and np.ndim(seen[0]) == 1
-    state, reference = seen if paired else (seen, None)
-    if np.shape(state) != (len(controller.state_names),):
-        raise InputError(
-            f"the plant's observation has shape {np.shape(state)}, and the state is "
-            f"{controller.state_names}. Give observe=, a function from one to the other"
-        )
-    return np.asarray(state, np.float32), reference
-
-
-class Plant(NamedTuple):
-    """`environment` has Gymnasium's `reset(seed=)` and `step(control)`."""
-
-    environment: Any
-    observe: Callable[[Any], Any]  # to the state, or to the state and the reference
+    environment: Any  # anything with Gymnasium's `reset(seed=)` and `step(control)`
+    observe: Callable[[Any], Any]  # turns its observation into the state, or (state, reference)
     episodes: int
-    steps: int
+    steps: int  # in each episode
     seed: int
 
 
-def on_plant(
-    controller: Controller, problem: "Problem", plant: Plant, idle: bool = False
+class BundleController:
+    """The runtime's `Controller` as a controller of the closed loop. It needs the whole state."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+
+    def reset(self) -> None:
+        """Forget the last episode."""
+        self._controller.reset()
+
+    def act(self, observation: Observation) -> Action:
+        """Take one step of the controller."""
+        result = self._controller.step(observation.measurement, observation.reference)
+        return Action(result.control, result.status is not Status.OK)
+
+
+def _present_reference(reference: np.ndarray) -> np.ndarray:
+    """Return a copy of the reference for this step, given it alone or a row for each step."""
+    rows = np.array(reference, np.float32, ndmin=2)
+    return rows[0]
+
+
+class BundleModelPlant:
+    """One episode on a bundle's own dynamics and cost, with the whole state measured exactly."""
+
+    _reference: np.ndarray  # for the present step, set by `observe`
+
+    def __init__(self, controller: Controller, starts: Starts, episode: int) -> None:
+        """`controller` only lends its compiled model. `episode` is a row of `starts`."""
+        self.parameters = starts.parameters[episode]
+        self._starts = starts
+        self._episode = episode
+        self._batch = controller.model.batch(1)
+        self._batch.dt[:] = controller.dt
+        self._batch.inputs.parameters[:] = self.parameters
+        self.reset()
+
+    def reset(self) -> np.ndarray:
+        """Go to the episode's initial state, and return it."""
+        self._index = 0
+        self._state = self._starts.state[self._episode]
+        return self._state
+
+    def observe(self) -> Observation:
+        """Return the state and the reference."""
+        self._reference = self._starts.reference(self._episode, self._state, self._index)
+        return Observation(self._state, self._reference)
+
+    def step(self, control: np.ndarray) -> Transition:
+        """Apply the control for one step of the model."""
+        batch = self._batch
+        reference = self._reference[0] if self._reference.ndim == 2 else self._reference
+        batch.inputs.state[:] = self._state
+        batch.inputs.reference[:] = reference
+        batch.control[:] = control
+        batch.predict()
+        self._state = batch.next_state[0].copy()
+        self._index += 1
+        return Transition(self._state, reference.copy(), batch.cost[0])
+
+
+class EnvironmentPlant:
+    """One episode in an environment. Its reward is ignored, so it reports no cost."""
+
+    _observation: Observation  # the latest, set by `reset` and `step`
+
+    def __init__(self, controller: Controller, setup: EnvironmentSetup, episode: int) -> None:
+        """`controller` only tells the states' names, the default reference and the parameters."""
+        manifest = controller.model.bundle.manifest
+        self.parameters = controller.model.inputs.parameters
+        self._state_names = controller.state_names
+        self._default_reference = Inputs(manifest, default_inputs(manifest)).reference
+        self._setup = setup
+        self._seed = setup.seed * setup.episodes + episode
+
+    def _convert(self, raw_observation: Any) -> Observation:
+        """Turn the environment's observation into a state, and a reference if it has one."""
+        converted = self._setup.observe(raw_observation)
+        # A state of two numbers may be a pair too, but its first entry is then a scalar.
+        is_pair = isinstance(converted, tuple) and len(converted) == 2
+        if is_pair and np.ndim(converted[0]) == 1:
+            state, reference = converted
+        else:
+            state = converted
+            reference = None
+        if np.shape(state) != (len(self._state_names),):
+            raise InputError(
+                f"the plant's observation has shape {np.shape(state)}, and the state is "
+                f"{self._state_names}. Give observe=, a function from one to the other"
+            )
+        return Observation(np.array(state, np.float32), reference)
+
+    def reset(self) -> np.ndarray:
+        """Reset the environment with this episode's seed, and return its state."""
+        raw_observation = self._setup.environment.reset(seed=self._seed)[0]
+        self._observation = self._convert(raw_observation)
+        return self._observation.measurement
+
+    def observe(self) -> Observation:
+        """Return the latest state and reference."""
+        return self._observation
+
+    def step(self, control: np.ndarray) -> Transition:
+        """Take one step of the environment."""
+        reference = self._default_reference
+        if self._observation.reference is not None:
+            reference = _present_reference(self._observation.reference)
+        raw_observation, _, terminated, truncated, _ = self._setup.environment.step(control)
+        self._observation = self._convert(raw_observation)
+        state = self._observation.measurement
+        return Transition(state, reference, cost=math.nan, ended=terminated or truncated)
+
+
+def _loop_controller(controller: Controller, idle: bool) -> closed_loop.Controller:
+    """Adapt `controller` to the loop, or if `idle` return one that holds its safe control."""
+    if not idle:
+        return BundleController(controller)
+    controls = controller.model.bundle.manifest["controls"]
+    safe_control = np.array([entry["default"] for entry in controls], np.float32)
+    return closed_loop.ConstantController(safe_control)
+
+
+def run_on_model(controller: Controller, starts: Starts, idle: bool = False) -> Episodes:
+    """Run an episode from each start, on the bundle's own model.
+
+    The controller is told each episode's true parameters. With `idle`, the safe control is applied
+    throughout.
+    """
+    loop_controller = _loop_controller(controller, idle)
+    records = []
+    for episode in range(len(starts.state)):
+        plant = BundleModelPlant(controller, starts, episode)
+        controller.model.inputs.parameters[:] = plant.parameters
+        records.append(closed_loop.run(loop_controller, plant, starts.steps))
+    return closed_loop.stack(records)
+
+
+def run_in_environment(
+    controller: Controller, problem: "Problem", setup: EnvironmentSetup, idle: bool = False
 ) -> Episodes:
-    """An episode that the plant ends early stays in its last state."""
+    """Run episodes in an environment, and score them by the problem's cost.
+
+    An episode that the environment ends early stays in its last state. With `idle`, the safe
+    control is applied throughout.
+    """
+    loop_controller = _loop_controller(controller, idle)
+    records = []
+    for episode in range(setup.episodes):
+        plant = EnvironmentPlant(controller, setup, episode)
+        records.append(closed_loop.run(loop_controller, plant, setup.steps))
+    episodes = closed_loop.stack(records)
+    return episodes._replace(costs=_stage_costs(problem, episodes))
+
+
+def _stage_costs(problem: "Problem", episodes: Episodes) -> np.ndarray:
+    """Return the problem's (steps, episodes) costs of a batch of recorded episodes."""
     import torch
 
-    states, controls, references = _blank(controller, plant.episodes, plant.steps)
-    safe = _safe_control(controller)
-    failed = 0
-    manifest = controller.model.bundle.manifest
-    default = Inputs(manifest, default_inputs(manifest)).reference
-    for index in range(plant.episodes):
-        controller.reset()
-        seen = plant.environment.reset(seed=plant.seed * plant.episodes + index)[0]
-        states[0, index], reference = _observed(controller, plant.observe(seen))
-        for step in range(plant.steps):
-            state = states[step, index]
-            control, status = (safe, Status.OK) if idle else controller.step(state, reference)
-            references[step:, index] = default if reference is None else np.atleast_2d(reference)[0]
-            seen, _, terminated, truncated, _ = plant.environment.step(control)
-            states[step + 1 :, index], reference = _observed(controller, plant.observe(seen))
-            controls[step:, index] = control
-            failed = failed + (status is not Status.OK)
-            if terminated or truncated:
-                break
-    parameters = np.tile(controller.model.inputs.parameters, (plant.episodes, 1))
-    rows = zip(states[1:], controls, references, strict=True)
+    parameters = torch.from_numpy(episodes.parameters)
+    costs = []
     with torch.no_grad():
-        costs = [problem.cost(*map(torch.from_numpy, (*row, parameters))).numpy() for row in rows]
-    return Episodes(states, controls, references, np.array(costs), parameters, failed)
+        for index in range(len(episodes.controls)):
+            state = torch.from_numpy(episodes.states[index + 1])
+            control = torch.from_numpy(episodes.controls[index])
+            reference = torch.from_numpy(episodes.references[index])
+            costs.append(problem.cost(state, control, reference, parameters).numpy())
+    return np.array(costs)

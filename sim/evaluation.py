@@ -1,4 +1,7 @@
-"""The verdict on a bundle: its single step beside lookahead, and beside doing nothing."""
+"""The verdict on a bundle: its single step beside lookahead, and beside doing nothing.
+
+Without a problem this needs no torch, so what does need it is imported inside the functions.
+"""
 
 from __future__ import annotations
 
@@ -6,86 +9,120 @@ import math
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from runtime import BackendError, Controller, InputError
 from runtime.bundle import GROUPS, Bundle
-from train.evaluation import verdict
+from train.evaluation.closed_loop import Episodes
+from train.evaluation.verdict import Figures, Verdict, summarise
 
-from . import episodes as running
-from .episodes import Episodes
+from .episode_starts import choose_starts
+from .episodes import EnvironmentSetup, run_in_environment, run_on_model
 
 if TYPE_CHECKING:
     from train import Problem
 
-MAX_VALUES = 50_000_000
-STEPS, HORIZONS = 200, 3  # an episode is the longer of these
+MAX_RECORDED_VALUES = 50_000_000  # states and controls in all the episodes, which bounds the memory
+# By default an episode is the longer of these two.
+DEFAULT_EPISODE_STEPS = 200
+DEFAULT_EPISODE_HORIZONS = 3  # of the horizon in the problem's own settings
+
+
+class Comparison(NamedTuple):
+    """The result of `compare_controllers`."""
+
+    verdict: Verdict
+    episodes: Episodes  # of the controller that was asked for
 
 
 def default_steps(problem: Problem | None) -> int:
-    return max(STEPS, HORIZONS * problem.settings.get("horizon", 0) if problem else 0)
+    """Return the length of an episode for a user who gives none."""
+    horizon = problem.settings.get("horizon", 0) if problem else 0
+    return max(DEFAULT_EPISODE_STEPS, DEFAULT_EPISODE_HORIZONS * horizon)
 
 
-def check_size(controller: Controller, problem: Problem | None, count: int, steps: int) -> None:
-    size = len(controller.state_names + controller.control_names)
-    if not (count > 0 and 0 < count * steps * size <= MAX_VALUES):
+def check_request(controller: Controller, problem: Problem | None, count: int, steps: int) -> None:
+    """Refuse `count` episodes of `steps` if they are too large, or the problem is another one."""
+    values_per_step = len(controller.state_names) + len(controller.control_names)
+    values = count * steps * values_per_step
+    if not (count > 0 and 0 < values <= MAX_RECORDED_VALUES):
         raise InputError(
             f"episodes x steps x (states + controls) must be above 0, and within the limit of "
-            f"{MAX_VALUES:,}"
+            f"{MAX_RECORDED_VALUES:,}"
         )
-    for group in GROUPS if problem else ():
-        names = tuple(entry.name for entry in getattr(problem, group))
+    if not problem:
+        return
+    for group in GROUPS:
+        names = tuple(variable.name for variable in getattr(problem, group))
         if names != controller.model.bundle.names(group):
             raise InputError(f"the problem has other {group} than the bundle")
 
 
-def figures(found: Episodes, bundle: Bundle, problem: Problem | None) -> verdict.Figures:
-    limits = [
-        [far if entry[side] is None else entry[side] for entry in bundle.manifest["states"]]
-        for side, far in (("low", -math.inf), ("high", math.inf))
-    ]
-    succeeded = None
+def _state_limits(bundle: Bundle) -> np.ndarray:
+    """Return the states' (2, states) bounds. The manifest writes an infinite one as null."""
+    states = bundle.manifest["states"]
+    low = [-math.inf if state["low"] is None else state["low"] for state in states]
+    high = [math.inf if state["high"] is None else state["high"] for state in states]
+    return np.array([low, high])
+
+
+def measure(episodes: Episodes, bundle: Bundle, problem: Problem | None) -> Figures:
+    """Return the figures of a bundle's episodes. Counting successes takes the problem."""
+    successes = None
     if problem:
-        from torch import from_numpy
+        from train.evaluation.policy_evaluation import find_successes
 
-        from train.evaluation import policy_evaluation
-
-        last = verdict.held(len(found.costs))
-        ends = [(from_numpy(found.states[i + 1]), from_numpy(found.references[i])) for i in last]
-        succeeded = policy_evaluation.succeeded(problem, ends, from_numpy(found.parameters.copy()))
-    return verdict.figures(found.states[1:], found.costs, np.array(limits), succeeded)
+        successes = find_successes(problem, episodes)
+    return summarise(episodes, _state_limits(bundle), successes)
 
 
-def judge(
+def compare_controllers(
     controller: Controller, problem: Problem | None, run: Callable[..., Episodes]
-) -> tuple[verdict.Verdict, Episodes]:
-    """The verdict, and the episodes of `controller`. `run` takes a controller, and `idle`."""
-    bundle = controller.model.bundle
-    asked = bool(controller.lookahead)
-    notes = []
-    own = run(controller)
-    hints = []
-    found = {asked: figures(own, bundle, problem)}
-    try:
-        other = Controller.load(bundle.folder, seed=controller.seed, lookahead=not asked)
-        found[not asked] = figures(run(other), bundle, problem)
-    except (InputError, BackendError) as error:
-        if asked:
-            raise
-        notes.append(f"Lookahead was not tried: {error}")
-    if problem:
-        from train.evaluation import policy_evaluation
+) -> Comparison:
+    """Run `controller`, the same bundle with lookahead toggled, and the safe control.
 
-        hints = [] if asked else policy_evaluation.hints(problem, None)
-    if found[asked].succeeded is None:
+    `run(controller, idle=False)` runs the episodes, as the functions in `episodes.py` do.
+    """
+    bundle = controller.model.bundle
+    with_lookahead = bool(controller.lookahead)
+    notes = []
+
+    def measure_other_mode() -> Figures:
+        other = Controller.load(bundle.folder, seed=controller.seed, lookahead=not with_lookahead)
+        return measure(run(other), bundle, problem)
+
+    episodes = run(controller)
+    figures = measure(episodes, bundle, problem)
+    lookahead = None
+    if with_lookahead:
+        lookahead = figures
+        single_step = measure_other_mode()
+    else:
+        single_step = figures
+        try:
+            lookahead = measure_other_mode()
+        except (InputError, BackendError) as error:
+            notes.append(f"Lookahead was not tried: {error}")
+
+    hints = []
+    if problem and not with_lookahead:
+        from train.evaluation.policy_evaluation import find_hints
+
+        hints = find_hints(problem, settings=None)
+    if figures.succeeded is None:
         notes.append("Success is not counted: that needs a problem with success().")
-    nothing = figures(run(controller, idle=True), bundle, problem)
-    seconds = len(own.costs) * controller.dt
-    return verdict.Verdict(
-        seconds, found[False], nothing, found.get(True), asked, hints, notes
-    ), own
+    verdict = Verdict(
+        seconds=len(episodes.costs) * controller.dt,
+        policy=single_step,
+        nothing=measure(run(controller, idle=True), bundle, problem),
+        lookahead=lookahead,
+        with_lookahead=with_lookahead,
+        hints=hints,
+        notes=notes,
+    )
+    return Comparison(verdict, episodes)
 
 
 def evaluate(
@@ -93,37 +130,47 @@ def evaluate(
     problem: Problem | None = None,
     *,
     plant: Any = None,
-    observe: Callable[[Any], Any] = lambda seen: seen,
+    observe: Callable[[Any], Any] = lambda observation: observation,
     episodes: int = 100,
     steps: int | None = None,
     lookahead: bool | int = False,
     seed: int = 0,
-) -> verdict.Verdict:
-    """Run `bundle` on its own model from the problem's starts, or on a Gymnasium `plant`.
+) -> Verdict:
+    """Run a bundle in closed loop, and compare its single step, lookahead and doing nothing.
 
-    `observe` turns the plant's observation into the state, or into `(state, reference)`.
+    Args:
+        bundle: The bundle's folder.
+        problem: The problem that the bundle was exported from. It draws the starts and says what
+            success is. Without it, the episodes begin at the 32 inputs that the bundle recorded.
+        plant: Anything with Gymnasium's `reset` and `step`, to run on instead of the bundle's own
+            model. It needs `problem`, whose cost judges it. An episode that it ends early stays in
+            its last state.
+        observe: Turns the plant's observation into the state, or into `(state, reference)`.
+        episodes: The number of episodes for each controller.
+        steps: Their length. The default is 200, or three of the problem's horizons if that is more.
+        lookahead: Whether the verdict is about lookahead rather than the single step. A number
+            also sets the steps of its rollouts.
+        seed: Of the starts and of the controller's noise.
+
+    Returns:
+        The verdict. `print` it, or read its `policy`, `lookahead`, `nothing`, `poor` and `cure`.
+
+    Raises:
+        InputError: If the bundle cannot be read, the problem or the plant does not fit it, or the
+            episodes are too large to record.
+        BackendError: If no backend can run the bundle as asked.
+        TrainError: If the problem's `sample` or `success` fails.
     """
     controller = Controller.load(bundle, seed=seed, lookahead=lookahead)
-    steps = default_steps(problem) if steps is None else steps
-    check_size(controller, problem, episodes, steps)
-    if plant is not None:
-        if problem is None:
-            raise InputError(
-                "a plant's episodes are judged by the problem's cost: give the problem"
-            )
-        given = running.Plant(plant, observe, episodes, steps, seed)
-        return judge(controller, problem, partial(running.on_plant, problem=problem, plant=given))[
-            0
-        ]
-    starts = begin(controller, problem, episodes, steps, seed)
-    return judge(controller, problem, partial(running.on_model, starts=starts))[0]
-
-
-def begin(
-    controller: Controller, problem: Problem | None, count: int, steps: int, seed: int
-) -> running.Starts:
-    if problem is None:
-        return running.recorded(controller.model.bundle, count, steps)
-    starts = running.sampled(problem, count, steps, seed)
-    running.warn_of_other_dynamics(problem, controller, starts)
-    return starts
+    if steps is None:
+        steps = default_steps(problem)
+    check_request(controller, problem, episodes, steps)
+    if plant is None:
+        starts = choose_starts(controller, problem, episodes, steps, seed)
+        run = partial(run_on_model, starts=starts)
+    elif problem is None:
+        raise InputError("a plant's episodes are judged by the problem's cost: give the problem")
+    else:
+        setup = EnvironmentSetup(plant, observe, episodes, steps, seed)
+        run = partial(run_in_environment, problem=problem, setup=setup)
+    return compare_controllers(controller, problem, run).verdict

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from .table import Table
 
 __all__ = ["Lookahead", "Problem", "Scenario", "Table", "Variable", "fit", "violation"]
+# The module that defines each of those names, where it is not `.problem`.
 _MODULES = {"Table": ".table", "fit": ".api"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on demand, so that a command can explain a missing torch instead of crashing on it.
     if name in __all__:
-        return getattr(import_module(_MODULES.get(name, ".problem"), __name__), name)
+        module = import_module(_MODULES.get(name, ".problem"), __name__)
+        return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

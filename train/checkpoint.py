@@ -1,7 +1,13 @@
-"""Checkpoints: `checkpoint.json` says what is trained, and safetensors files hold the numbers.
+"""Save and load checkpoints.
 
-The JSON is written once. Each tensor file carries a checksum of itself and of that JSON, so one
+A checkpoint is a folder. `checkpoint.json`, the description, says what is trained and with which
+settings. It is written once. Two safetensors files hold the numbers: the best policy so far, and
+all that is needed to resume. Each carries a checksum of itself and of the description, so one
 rename saves a checkpoint and any damage is found when it is loaded.
+
+A checkpoint does not hold the problem's code. Instead it holds a probe: a few inputs, and the
+features, next states and costs that the problem gave for them. Comparing those on loading shows
+whether the problem has been edited since.
 """
 
 import hashlib
@@ -25,15 +31,25 @@ from .step import Step
 
 FORMAT_VERSION = 2
 DESCRIPTION = "checkpoint.json"
-BEST = "policy.safetensors"
-LATEST = "resume.safetensors"
-# The only code that a checkpoint can cause to be imported.
+BEST = "policy.safetensors"  # the policy with the lowest validation cost
+LATEST = "resume.safetensors"  # the latest policy, the optimiser's state and the history
+POLICY_PREFIX = "policy."  # of the names of the policy's tensors in those two files
+
+# Each built-in problem's package and class: the only code that a checkpoint can have imported.
 BUILT_IN = {"vehicle": "Vehicle", "quadruped": "Quadruped", "traffic": "Traffic"}
-_CURE = "Restore it from a copy, or train again"
+
+PROBE_ROWS = 8  # inputs in the probe
+# A probe's result that differs by more than these shows that the problem was edited.
+PROBE_RELATIVE_TOLERANCE = 1e-3
+FEATURE_ABSOLUTE_TOLERANCE = 1e-3
+OUTCOME_ABSOLUTE_TOLERANCE = 1e-4
+
+_DAMAGE_ADVICE = "Restore it from a copy, or train again"
 log = logging.getLogger(__name__)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
+    """Write a file so that a crash leaves either its old content or the whole of the new."""
     partial = path.with_name(f".{path.name}.partial")
     with partial.open("wb") as file:
         file.write(data)
@@ -43,39 +59,47 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def built_in(name: str) -> type[Problem]:
-    return getattr(import_module(f".{name}.problem", __package__), BUILT_IN[name])
+    """Import and return the class of the built-in problem `name`."""
+    module = import_module(f".{name}.problem", __package__)
+    return getattr(module, BUILT_IN[name])
 
 
-def _names(problem: Problem) -> dict[str, list[str]]:
-    groups = ("states", "controls", "references", "parameters")
-    return {group: [variable.name for variable in getattr(problem, group)] for group in groups}
+def _variable_names(problem: Problem) -> dict[str, list[str]]:
+    names = {}
+    for group in ("states", "controls", "references", "parameters"):
+        names[group] = [variable.name for variable in getattr(problem, group)]
+    return names
 
 
 def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
+    """Return the content of `checkpoint.json` for a new run."""
     description = {
         "format_version": FORMAT_VERSION,
         "problem": problem.name,
         "built_in": problem.name in BUILT_IN and type(problem) is built_in(problem.name),
         "options": dict(problem.options),
-        "variables": _names(problem),
+        "variables": _variable_names(problem),
         "settings": asdict(settings),
     }
+    # The round trip turns tuples into lists, so the result equals a description read from disk.
     return json.loads(json.dumps(description))
 
 
 def read_description(folder: Path) -> dict[str, Any]:
+    """Read `checkpoint.json`, and refuse one that is damaged or from a newer release."""
     path = folder / DESCRIPTION
     if not path.is_file():
+        pretrained = ", ".join(f"pretrained:{name}" for name in BUILT_IN)
         raise TrainError(
             f"{folder} is not a checkpoint: it has no {DESCRIPTION}. Give a training run's folder "
-            f"or one of {', '.join(f'pretrained:{name}' for name in BUILT_IN)}"
+            f"or one of {pretrained}"
         )
     try:
         description = json.loads(path.read_bytes())
-        newer = description["format_version"] > FORMAT_VERSION
+        is_newer = description["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
-        raise TrainError(f"{path} is truncated or damaged. {_CURE}") from None
-    if newer:
+        raise TrainError(f"{path} is truncated or damaged. {_DAMAGE_ADVICE}") from None
+    if is_newer:
         raise TrainError(
             f"{path} has format version {description['format_version']}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade step-mppi"
@@ -84,10 +108,12 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 
 def stored_settings(description: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's settings. The training aids, which format 1 lacks, are off unless stored."""
     return {**UNAIDED, **description.get("settings", {})}
 
 
 def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Tensor:
+    """Return the SHA-256 of the description and the tensors, as a tensor of 32 bytes."""
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name}{tuple(tensor.shape)}{tensor.dtype}".encode())
@@ -96,63 +122,88 @@ def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> 
 
 
 def save_tensors(path: Path, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
-    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    plain["checksum"] = _checksum(description, plain)
-    write_atomically(path, safetensors.torch.save(plain))
+    """Write the tensors atomically, with their checksum."""
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    copies["checksum"] = _checksum(description, copies)
+    write_atomically(path, safetensors.torch.save(copies))
 
 
 def load_tensors(path: Path, description: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Read what `save_tensors` wrote, and verify its checksum."""
     if not path.is_file():
         raise TrainError(
-            f"{path} is missing. {_CURE} (--resume continues a run that stopped early)"
+            f"{path} is missing. {_DAMAGE_ADVICE} (--resume continues a run that stopped early)"
         )
     try:
         tensors = safetensors.torch.load(path.read_bytes())
-        stored = tensors.pop("checksum")
+        stored_checksum = tensors.pop("checksum")
     except (safetensors.SafetensorError, KeyError):
-        raise TrainError(f"{path} is truncated or damaged. {_CURE}") from None
-    if not torch.equal(stored, _checksum(description, tensors)):
-        raise TrainError(f"{path} or the {DESCRIPTION} beside it was altered. {_CURE}")
+        raise TrainError(f"{path} is truncated or damaged. {_DAMAGE_ADVICE}") from None
+    if not torch.equal(stored_checksum, _checksum(description, tensors)):
+        raise TrainError(f"{path} or the {DESCRIPTION} beside it was altered. {_DAMAGE_ADVICE}")
     return tensors
 
 
-def _outcomes(step: Step, inputs: Tensor) -> Tensor:
-    """The next states and costs, for controls across their range."""
+def _probe_outcomes(step: Step, inputs: Tensor) -> Tensor:
+    """Return the next states and costs of `inputs`, under fixed controls."""
     policy = step.policy
     inputs = inputs.to(step.dt.device)
-    raw = torch.arange(len(inputs) * policy.controls).to(inputs).sin().view(len(inputs), -1)
-    return step.advance(inputs, policy.mean(raw)).cpu()
+    # The sines of 0, 1, 2, ... scatter the controls without a random generator.
+    numbers = torch.arange(len(inputs) * policy.controls).to(inputs)
+    controls = policy.mean(numbers.sin().view(len(inputs), -1))
+    return step.advance(inputs, controls).cpu()
 
 
 def policy_tensors(step: Step) -> dict[str, Tensor]:
-    """The weights, and what the problem makes of a few inputs, to notice a later edit of it."""
-    inputs = step.examples(8).to(step.dt.device)
-    tensors = {f"policy.{name}": value for name, value in step.policy.state_dict().items()}
-    probes = {
-        "inputs": inputs,
-        "features": step.features(inputs),
-        "outcomes": _outcomes(step, inputs),
+    """Return the policy's weights and the probe, under the names that they are saved by."""
+    inputs = step.examples(PROBE_ROWS).to(step.dt.device)
+    tensors = {POLICY_PREFIX + name: value for name, value in step.policy.state_dict().items()}
+    tensors["probe.inputs"] = inputs
+    tensors["probe.features"] = step.features(inputs)
+    tensors["probe.outcomes"] = _probe_outcomes(step, inputs)
+    return tensors
+
+
+def policy_weights(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the policy's `state_dict` from among a file's tensors."""
+    return {
+        name.removeprefix(POLICY_PREFIX): value
+        for name, value in tensors.items()
+        if name.startswith(POLICY_PREFIX)
     }
-    return tensors | {f"probe.{name}": value for name, value in probes.items()}
 
 
-def same_model(step: Step, tensors: Mapping[str, Tensor]) -> bool:
-    """Whether the dynamics, cost and time step are those of the training, as far as is known."""
-    stored = tensors.get("probe.outcomes")
-    return stored is None or torch.allclose(
-        _outcomes(step, tensors["probe.inputs"]), stored, 1e-3, 1e-4, True
+def is_same_model(step: Step, tensors: Mapping[str, Tensor]) -> bool:
+    """Whether the dynamics, cost and time step still give the probe's stored outcomes.
+
+    A checkpoint that has no stored outcomes cannot tell, and is taken to agree.
+    """
+    stored_outcomes = tensors.get("probe.outcomes")
+    if stored_outcomes is None:
+        return True
+    return torch.allclose(
+        _probe_outcomes(step, tensors["probe.inputs"]),
+        stored_outcomes,
+        rtol=PROBE_RELATIVE_TOLERANCE,
+        atol=OUTCOME_ABSOLUTE_TOLERANCE,
+        equal_nan=True,
     )
 
 
 def restore_policy(step: Step, tensors: Mapping[str, Tensor], folder: Path) -> None:
-    weights = {name[7:]: value for name, value in tensors.items() if name.startswith("policy.")}
+    """Load the weights into `step`, and refuse them if the problem's features have changed."""
     try:
-        step.policy.load_state_dict(weights)
-        features = step.features(tensors["probe.inputs"].to(step.dt.device)).cpu()
-        same = torch.allclose(features, tensors["probe.features"], rtol=1e-3, atol=1e-3)
-    except RuntimeError:
-        same = False
-    if not same:
+        step.policy.load_state_dict(policy_weights(tensors))
+        inputs = tensors["probe.inputs"].to(step.dt.device)
+        same_features = torch.allclose(
+            step.features(inputs).cpu(),
+            tensors["probe.features"],
+            rtol=PROBE_RELATIVE_TOLERANCE,
+            atol=FEATURE_ABSOLUTE_TOLERANCE,
+        )
+    except RuntimeError:  # the shapes no longer fit
+        same_features = False
+    if not same_features:
         raise TrainError(
             f"{folder} was trained with other features than the problem now has. "
             "Undo the change to the problem, or train again"
@@ -160,32 +211,45 @@ def restore_policy(step: Step, tensors: Mapping[str, Tensor], folder: Path) -> N
 
 
 def locate(source: str | Path) -> Path:
-    name = str(source).removeprefix("pretrained:")
-    if name == str(source):
+    """Return the folder of `source`: a path, `pretrained:NAME` or `pretrained:NAME-dpc`."""
+    if not str(source).startswith("pretrained:"):
         return Path(source)
+    name = str(source).removeprefix("pretrained:")
     system = name.removesuffix("-dpc")
     if system not in BUILT_IN:
         raise TrainError(f"there is no {source}. Choose from: {', '.join(BUILT_IN)}")
-    return Path(__file__).parent / system / "pretrained" / name[len(system) + 1 :]
+    folder = Path(__file__).parent / system / "pretrained"
+    return folder / "dpc" if name.endswith("-dpc") else folder
+
+
+def _rebuild_problem(description: Mapping[str, Any], folder: Path) -> Problem:
+    """Construct the built-in problem that a description names."""
+    is_built_in = description["built_in"] and description["problem"] in BUILT_IN
+    if not is_built_in:
+        raise TrainError(
+            f"{folder} was trained on your own problem {description['problem']!r}, and a "
+            "checkpoint never imports code. Name its file: --problem FILE.py:Class"
+        )
+    problem_class = built_in(description["problem"])
+    return problem_class(**description["options"])
 
 
 def load(source: str | Path, problem: Problem | None = None) -> Step:
-    """The best policy of a run folder or of `pretrained:NAME`. A user's problem must be given."""
+    """Load the best policy of a run's folder or of `pretrained:NAME`, with its weights frozen.
+
+    A built-in problem is rebuilt from the description. A user's own must be given as `problem`.
+    """
     folder = locate(source)
     description = read_description(folder)
     tensors = load_tensors(folder / BEST, description)
     if problem is None:
-        if not description["built_in"] or description["problem"] not in BUILT_IN:
-            raise TrainError(
-                f"{folder} was trained on your own problem {description['problem']!r}, and a "
-                "checkpoint never imports code. Name its file: --problem FILE.py:Class"
-            )
-        problem = built_in(description["problem"])(**description["options"])
-    if _names(problem) != description["variables"]:
+        problem = _rebuild_problem(description, folder)
+    if _variable_names(problem) != description["variables"]:
         raise TrainError(f"{folder} was trained on other variables than {problem.name!r} has")
-    step = Step(problem, merge((str(folder / DESCRIPTION), stored_settings(description))))
+    settings = merge((str(folder / DESCRIPTION), stored_settings(description)))
+    step = Step(problem, settings)
     restore_policy(step, tensors, folder)
-    if not same_model(step, tensors):
+    if not is_same_model(step, tensors):
         log.warning(
             "Warning: the problem's dynamics, cost or dt have changed since %s was trained. The "
             "policy may fail on the new system: train again, or test it well.",

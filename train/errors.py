@@ -1,8 +1,10 @@
-"""Errors that the user can cure, and how a command reports them."""
+"""Errors that the user can put right, and how a command reports them."""
 
 import sys
 from collections.abc import Callable
 from typing import NoReturn
+
+INTERRUPTED_STATUS = 130  # what a shell reports for Ctrl-C: 128 + SIGINT
 
 
 class TrainError(ValueError):
@@ -10,7 +12,11 @@ class TrainError(ValueError):
 
 
 def run_command(main: Callable[[], int | None], *also: type[Exception]) -> NoReturn:
-    """Exit with the status of `main`, or with one message if the user can cure what stopped it."""
+    """Run a command's `main`, and exit with the status that it returns.
+
+    A `TrainError`, an `OSError`, a missing package or an exception of a type in `also` ends the
+    command with one message. Anything else is a bug, and keeps its traceback.
+    """
     expected: tuple[type[Exception], ...] = (TrainError, OSError, *also)
     try:
         sys.exit(main())
@@ -22,4 +28,4 @@ def run_command(main: Callable[[], int | None], *also: type[Exception]) -> NoRet
     except expected as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(INTERRUPTED_STATUS)

@@ -6,17 +6,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-
-import torch
+from types import ModuleType
 
 from .errors import TrainError
 from .lowering.trace import user_line
-from .problem import Problem
+from .problem import Problem, seeded
+
+_MODULE_NAME = "step_mppi_user_problem"  # under which the user's file is imported
 
 
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
-    """Turn an error in the user's code into one message with their line."""
+    """Turn an exception in the user's code into a `TrainError` that quotes their line.
+
+    `what` names the code that the block runs, as in "sample() failed at FILE, line 12: ...".
+    """
     try:
         yield
     except TrainError:
@@ -25,39 +29,52 @@ def blaming(what: str) -> Iterator[None]:
         raise TrainError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        package = str(Path(__file__).parent)
-        own = [f for f in frames if not f.filename.startswith((package, "<"))]
-        line = user_line(own)
+        # Frames with no file, such as the import system's, have names like "<frozen importlib>".
+        not_the_users = (str(Path(__file__).parent), "<")
+        user_frames = [frame for frame in frames if not frame.filename.startswith(not_the_users)]
+        line = user_line(user_frames)
         where = "" if line == "an unknown line" else f" at {line}"
         raise TrainError(f"{what} failed{where}: {type(error).__name__}: {error}") from None
 
 
-def load_problem(name: str) -> Problem:
-    """From `FILE.py:Class`. The class may be left out where the file has only one."""
-    file, _, wanted = (name, "", "") if name.endswith(".py") else name.rpartition(":")
-    path = Path(file).expanduser()
-    spec = spec_from_file_location("step_mppi_user_problem", path.absolute())
+def _import_file(path: Path, argument: str) -> ModuleType:
+    """Run the file as a module. `argument` is what the user typed, for the error message."""
+    spec = spec_from_file_location(_MODULE_NAME, path.absolute())
     if spec is None or spec.loader is None:
-        raise TrainError(f"give the problem as FILE.py:Class, not {name!r}")
+        raise TrainError(f"give the problem as FILE.py:Class, not {argument!r}")
     if not path.is_file():
         raise TrainError(f"{path}: no such file")
-    module = sys.modules[spec.name] = module_from_spec(spec)
-    sys.path.append(str(path.absolute().parent))  # for the modules beside it
+    module = module_from_spec(spec)
+    sys.modules[_MODULE_NAME] = module
+    sys.path.append(str(path.absolute().parent))  # so that it can import the modules beside it
     with blaming(f"importing {path}"):
         spec.loader.exec_module(module)
-    kinds = {
+    return module
+
+
+def load_problem(name: str) -> Problem:
+    """Construct the problem `FILE.py:Class`. The class may be left out if the file has only one."""
+    if name.endswith(".py"):
+        file = name
+        class_name = ""
+    else:
+        file, _, class_name = name.rpartition(":")
+    path = Path(file).expanduser()
+    module = _import_file(path, name)
+
+    classes = {
         key: value
         for key, value in vars(module).items()
         if isinstance(value, type) and issubclass(value, Problem)
     }
-    own = [key for key, value in kinds.items() if value.__module__ == spec.name]
-    wanted = wanted or (own[0] if len(own) == 1 else "")
-    if wanted not in kinds:
-        found = ", ".join(own) or "none"
+    defined_in_file = [key for key, value in classes.items() if value.__module__ == _MODULE_NAME]
+    if not class_name and len(defined_in_file) == 1:
+        class_name = defined_in_file[0]
+    if class_name not in classes:
+        choices = ", ".join(defined_in_file) or "none"
         raise TrainError(
-            f"{path} has no Problem named {wanted!r}. Its subclasses of Problem: {found}"
+            f"{path} has no Problem named {class_name!r}. Its subclasses of Problem: {choices}"
         )
     # Seeded, so that a module made with random weights is the same one at training and at export.
-    with blaming(f"{wanted}()"), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        return kinds[wanted]()
+    with blaming(f"{class_name}()"), seeded(0):
+        return classes[class_name]()

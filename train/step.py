@@ -1,135 +1,202 @@
-"""One Step-MPPI step in torch: what training runs, what export lowers, what backends must equal."""
+"""One Step-MPPI step in torch.
+
+This is the definition of the controller: training runs it, export turns it into C, CUDA and ONNX,
+and every backend must equal it. For a state x and standard normal noise e_k:
+
+    mean, L = policy(features(x))
+    u_k     = mean + L e_k
+    c_k     = cost(dynamics(x, constrain(u_k)))
+    u       = constrain(sum_k softmax(-c / temperature)_k u_k)
+
+With the setting `cost_to_go`, c_k also has the term `sum_i w_i (x'_i - aim_i)^2`. There x' is the
+sample's next state, `aim` is the next state that the policy's mean is expected to reach, and the
+network gives the weights w.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from . import angles
+from .angles import encode_angles, find_angles
 from .lowering.codegen.compiled import eager
 from .optim.mppi_layer import autograd_layer
 from .policy import Policy
-from .problem import Problem, Scenario, bounds, draw
+from .problem import Problem, Scenario, bounds, draw, seeded
 from .settings import Settings
+
+SETUP_EXAMPLES = 1024  # scenarios from which the angles and the network's scales are found
+MIN_STATE_VARIANCE = 1e-12  # a state that the samples move by less than this gets no cost-to-go
+
+
+class StepInputs(NamedTuple):
+    """The parts of the packed inputs, in order. Each is a (batch, entries) view."""
+
+    state: Tensor
+    reference: Tensor
+    parameters: Tensor
+    low: Tensor  # the controls' lower bounds
+    high: Tensor  # the controls' upper bounds
+    temperature: Tensor
 
 
 class Step(nn.Module):
-    """A problem and its policy, as functions of one packed (batch, size) tensor of inputs.
+    """A problem and its policy, as functions of one packed (batch, size) tensor called `inputs`.
 
-    The inputs are: state, reference, parameters, the controls' lower and upper bounds, and the
-    temperature. All of them can change on the robot.
+    `StepInputs` names the parts of that tensor. All of them can change on the robot.
+
+    Attributes:
+        sizes: The width of each part of the inputs.
+        angles: The columns of the default features that are shown as a cosine and a sine.
     """
 
-    tuning: Tensor
-    dt: Tensor
-    trained: Tensor
+    tuning: Tensor  # the default bounds and temperature, which are the end of the inputs
+    dt: Tensor  # s
+    trained: Tensor  # (2, parameters): each one's trained range, or infinite if it has none
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__()
         self.problem = problem
         self.settings = settings
-        groups = problem.states, problem.references, problem.parameters
-        self.sizes = [*map(len, groups), len(problem.controls), len(problem.controls), 1]
+        self.sizes = [
+            len(problem.states),
+            len(problem.references),
+            len(problem.parameters),
+            len(problem.controls),
+            len(problem.controls),
+            1,
+        ]
         tuning = torch.cat([bounds(problem.controls), torch.tensor([settings.temperature])])
+        ranges = [variable.trained or (-math.inf, math.inf) for variable in problem.parameters]
+        trained = torch.tensor(ranges).view(-1, 2).T.float()
         self.register_buffer("tuning", tuning, persistent=False)
         self.register_buffer("dt", torch.tensor(float(problem.dt)), persistent=False)
-        ranges = [variable.trained or (-math.inf, math.inf) for variable in problem.parameters]
-        self.register_buffer(
-            "trained", torch.tensor(ranges).view(-1, 2).T.float(), persistent=False
-        )
-        inputs = self.examples(1024)
-        given = inputs.split(self.sizes, dim=-1)[:3]
-        plain = getattr(problem.features, "__func__", None) is Problem.features
-        self.angles = angles.find(problem, *given) if plain and settings.find_angles else []
-        features = self._seen(*given).detach()
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(settings.seed)
-            self.policy = Policy(features.shape[-1], self.sizes[0], problem.controls, settings)
-            self.policy.fit_inputs(features)
+        self.register_buffer("trained", trained, persistent=False)
+
+        inputs = self.examples(SETUP_EXAMPLES)
+        parts = self.unpack(inputs)
+        has_default_features = getattr(problem.features, "__func__", None) is Problem.features
+        self.angles: list[int] = []
+        if has_default_features and settings.find_angles:
+            self.angles = find_angles(problem, parts.state, parts.reference, parts.parameters)
+        features = self._raw_features(parts).detach()
+        with seeded(settings.seed):
+            self.policy = Policy(features.shape[-1], self.num_states, problem.controls, settings)
+            self.policy.fit_normalisation(features)
             if settings.uses_cost_to_go:
                 self._scale_cost_to_go(inputs)
 
     @torch.no_grad()
     def _scale_cost_to_go(self, inputs: Tensor) -> None:
-        """At first, a state's usual change across the samples costs `cost_to_go` temperatures."""
-        centre = self.policy.centre.expand(len(inputs), -1)
+        """Scale each state's weight by how far the untrained policy's samples move that state.
+
+        Its typical change across the samples then costs about `cost_to_go` temperatures.
+        """
         settings = self.settings
+        centre = self.policy.centre.expand(len(inputs), -1)
         offsets = torch.randn(centre.shape) * self.policy.half_range * settings.start_spread
         change = self.advance(inputs, centre + offsets) - self.advance(inputs, centre)
         variance = change[:, :-1].square().mean(0)
         scale = settings.cost_to_go * settings.temperature / variance
-        self.policy.value_scale.copy_(torch.where(variance > 1e-12, scale, 0.0))
+        self.policy.value_scale.copy_(torch.where(variance > MIN_STATE_VARIANCE, scale, 0.0))
+
+    @property
+    def num_states(self) -> int:
+        """The number of entries in the state."""
+        return self.sizes[0]
 
     @property
     def samples(self) -> int:
-        """At run time. A single sample is the mean itself, which is what DPC applies."""
+        """The number of samples on the robot. DPC has one, which is the mean itself."""
         return 1 if self.settings.method == "dpc" else self.settings.samples
 
+    def pack_values(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
+        """Return the inputs that have these values, and the default bounds and temperature."""
+        tuning = self.tuning.to(state.device).expand(len(state), -1)
+        return torch.cat([state, reference, parameters, tuning], dim=-1)
+
     def pack(self, scenario: Scenario, state: Tensor, step: int) -> Tensor:
+        """Return the inputs of episodes that are in `state` at step number `step`."""
         assert scenario.parameters is not None
         reference = self.problem.reference_at(scenario, state, step)
-        tuning = self.tuning.to(state.device).expand(len(state), -1)
-        return torch.cat([state, reference, scenario.parameters, tuning], dim=-1)
+        return self.pack_values(state, reference, scenario.parameters)
+
+    def unpack(self, inputs: Tensor) -> StepInputs:
+        """Return views of the parts of `inputs`."""
+        return StepInputs(*inputs.split(self.sizes, dim=-1))
 
     def examples(self, count: int, seed: int = 0) -> Tensor:
-        """Inputs at the start of `count` training scenarios."""
+        """Return the inputs at the start of `count` training scenarios."""
         scenario = draw(self.problem, count, self.settings.horizon, seed)
         return self.pack(scenario, scenario.state, 0)
 
     def believed(self, inputs: Tensor) -> Tensor:
-        """The inputs as the network takes them.
+        """Return the inputs as the network is to see them.
 
-        With a cost-to-go it plans for the nearest system that it was trained on, and the samples,
-        which see the real one, make up the difference.
+        With a cost-to-go, the parameters are clamped to their trained range. The network then plans
+        for the nearest system that it knows, and the samples, which see the real one, make up the
+        difference. Without a cost-to-go nothing changes.
         """
         if not self.settings.uses_cost_to_go:
             return inputs
-        parts = list(inputs.split(self.sizes, dim=-1))
-        parts[2] = parts[2].clamp(self.trained[0], self.trained[1])
-        return torch.cat(parts, dim=-1)
+        parts = self.unpack(inputs)
+        clamped = parts.parameters.clamp(self.trained[0], self.trained[1])
+        return torch.cat(list(parts._replace(parameters=clamped)), dim=-1)
 
-    def _seen(self, state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
-        features = self.problem.features(state, reference, parameters)
-        return angles.on_circles(features, self.angles) if self.angles else features
+    def _raw_features(self, parts: StepInputs) -> Tensor:
+        features = self.problem.features(parts.state, parts.reference, parts.parameters)
+        return encode_angles(features, self.angles) if self.angles else features
 
     def features(self, inputs: Tensor) -> Tensor:
-        state, reference, parameters, *_ = self.believed(inputs).split(self.sizes, dim=-1)
-        return self.policy.normalise(self._seen(state, reference, parameters))
+        """Return the normalised (batch, features) input of the network."""
+        parts = self.unpack(self.believed(inputs))
+        return self.policy.normalise(self._raw_features(parts))
 
     def constrain(self, inputs: Tensor, control: Tensor) -> Tensor:
-        state, reference, parameters, low, high, _ = inputs.split(self.sizes, dim=-1)
-        return self.problem.constrain(state, control.clamp(low, high), reference, parameters)
+        """Clamp the control to its bounds, and then apply the problem's own `constrain`."""
+        parts = self.unpack(inputs)
+        clamped = control.clamp(parts.low, parts.high)
+        return self.problem.constrain(parts.state, clamped, parts.reference, parts.parameters)
 
     def advance(self, inputs: Tensor, control: Tensor, dt: Tensor | None = None) -> Tensor:
-        """The next state, with the stage cost as one more column."""
-        state, reference, parameters, *_ = inputs.split(self.sizes, dim=-1)
+        """Constrain and apply a control. Return (batch, states + 1): next state and stage cost."""
+        parts = self.unpack(inputs)
         control = self.constrain(inputs, control)
         dt = self.dt if dt is None else dt
-        state = self.problem.dynamics(state, control, reference, parameters, dt)
-        cost = self.problem.cost(state, control, reference, parameters)
+        state = self.problem.dynamics(parts.state, control, parts.reference, parts.parameters, dt)
+        cost = self.problem.cost(state, control, parts.reference, parts.parameters)
         return torch.cat([state, cost[:, None]], dim=-1)
 
     def context(self, inputs: Tensor, proposal: Tensor, aim: Tensor | None = None) -> Tensor:
-        """All that scoring needs beside the sample. `aim` is where the network expects to get."""
+        """Return all that `score` needs beside the sample, as one tensor.
+
+        That is the inputs, and with a cost-to-go also the aim and the states' weights. A caller
+        that has already advanced the policy's mean can pass that result as `aim`.
+        """
         if not self.settings.uses_cost_to_go:
             return inputs
         if aim is None:
             aim = self.advance(self.believed(inputs), proposal[:, : self.policy.controls])
-        return torch.cat([inputs, aim[:, :-1], proposal[:, -self.sizes[0] :]], dim=-1)
+        aimed_state = aim[:, :-1]
+        state_weights = proposal[:, -self.num_states :]
+        return torch.cat([inputs, aimed_state, state_weights], dim=-1)
 
     def score(self, context: Tensor, control: Tensor) -> Tensor:
-        """(batch, 1): the stage cost, plus any cost-to-go, which is a quadratic about the aim."""
+        """Return a sample's (batch, 1) cost: the stage cost, plus any cost-to-go."""
         if not self.settings.uses_cost_to_go:
             return self.advance(context, control)[:, -1:]
-        inputs, aim, weights = context.split([sum(self.sizes), *self.sizes[:1] * 2], dim=-1)
-        state, cost = self.advance(inputs, control).split([self.sizes[0], 1], dim=-1)
+        context_sizes = [sum(self.sizes), self.num_states, self.num_states]
+        inputs, aim, weights = context.split(context_sizes, dim=-1)
+        state, cost = self.advance(inputs, control).split([self.num_states, 1], dim=-1)
         return cost + (weights * (state - aim) ** 2).sum(-1, keepdim=True)
 
     def forward(self, inputs: Tensor, noise: Tensor) -> Tensor:
-        """The control, given (batch, samples, controls) standard normal noise.
+        """Return the control, given (batch, samples, controls) standard normal noise.
 
-        Samples are scored as constrained but averaged as drawn. A flat cost then leaves the mean
-        where it was, even beside a bound, and the result can still reach that bound.
+        Samples are constrained before they are scored, but are averaged as they were drawn. A flat
+        cost then leaves the mean where it was, even beside a bound, and the result can still reach
+        that bound.
         """
         proposal = self.policy(self.features(inputs))
         mean, cholesky = self.policy.gaussian(proposal)

@@ -1,21 +1,50 @@
 """Arrays that a problem reads by position: a path, a lookup curve, a costmap."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .errors import TrainError
 
-MAX_STORED_CELLS = 1 << 20  # of values that are written into the generated code
+MAX_STORED_CELLS = 1 << 20  # the most values of one table that are written into generated code
+
+
+class _Neighbours(NamedTuple):
+    """The two cells between which a position lies on one axis. Indices are held as floats."""
+
+    lower: Tensor  # the cell at or before the position; without interpolation, the nearest one
+    upper: Tensor  # the cell after it, or the same one at the table's end
+    fraction: Tensor  # of the way from lower to upper; 0 without interpolation; NaN at NaN
+
+
+def _find_neighbours(position: Tensor, axis: Tensor, interpolate: bool) -> _Neighbours:
+    """Locate positions on an axis, which is a row of `Table.axes`."""
+    origin, cells_per_unit, last_index = axis
+    index = ((position - origin) * cells_per_unit).clamp(min=0).minimum(last_index)
+    # A NaN fails this comparison and so reads cell 0. It reaches the result through `fraction`.
+    safe_index = torch.where(index > 0, index, 0.0).detach()
+    lower = safe_index.floor() if interpolate else (safe_index + 0.5).floor()
+    upper = torch.where(lower < last_index, lower + 1, lower)
+    fraction = index - lower if interpolate else index - index
+    return _Neighbours(lower, upper, fraction)
 
 
 class Table:
-    """A 1-D or 2-D array whose cell `[i, j]` lies at `origin + spacing * (i, j)`.
+    """A 1-D or 2-D array whose cell `[i, j]` lies at the position `origin + spacing * (i, j)`.
 
-    Make it an attribute of the `Problem`. With `changes=True` the robot can replace it, at any
-    size, by `Controller.set_table` and the attribute's name. Training sees `values`.
+    Make it an attribute of the `Problem`, and read it with `at`.
+
+    Args:
+        values: The cells, as anything that `torch.as_tensor` takes. There may be up to 2^20.
+        origin: The position of the first cell: a number, or one for each axis.
+        spacing: The distance between cells, above zero: a number, or one for each axis.
+        changes: Whether the robot can replace the table, at any size, by giving the attribute's
+            name to `Controller.set_table`. Training always sees `values`.
+
+    Raises:
+        TrainError: If the values, the origin or the spacing are not as described.
     """
 
     def __init__(
@@ -31,23 +60,30 @@ class Table:
                 f"a Table takes a 1-D or 2-D array of 1 to {MAX_STORED_CELLS:,} numbers, not one "
                 f"of shape {tuple(values.shape)}"
             )
-        given = [torch.as_tensor(part).double().flatten() for part in (origin, spacing)]
-        if any(len(part) not in (1, values.dim()) or not part.isfinite().all() for part in given):
-            raise TrainError("a Table's origin and spacing are each a number, or one for each axis")
-        start, step = (part.expand(values.dim()) for part in given)
-        if (step <= 0).any():
+        origins = _for_each_axis(origin, values.dim())
+        spacings = _for_each_axis(spacing, values.dim())
+        if (spacings <= 0).any():
             raise TrainError(f"a Table's spacing must be above 0, not {spacing!r}")
         self.changes = changes
         self.shape = tuple(values.shape)
         self.cells = values.flatten().clone()
-        # For each axis: the origin, the cells per unit of position, and the last cell's number.
-        self.axes = torch.stack([start, 1 / step, torch.tensor(self.shape) - 1], dim=1).float()
+        # A row for each axis: the origin, the cells per unit of position, and the last index.
+        last_indices = torch.tensor(self.shape) - 1
+        self.axes = torch.stack([origins, 1 / spacings, last_indices], dim=1).float()
 
     def at(self, *position: Tensor, interpolate: bool = True) -> Tensor:
-        """The value at `x`, or at `x, y`, in their shape. Past an edge it is the edge's.
+        """Read the table. Past an edge the value is the edge's, and at NaN it is NaN.
 
-        Interpolation is linear, and has a gradient by the position. Without it the result is the
-        nearest cell's. A position that is NaN gives NaN.
+        Args:
+            *position: `x` for a 1-D table, or `x, y` for a 2-D one, as tensors of one shape.
+            interpolate: Whether to interpolate linearly, which has a gradient by the position.
+                Otherwise the value is the nearest cell's.
+
+        Returns:
+            The values, in the shape of `x`.
+
+        Raises:
+            TrainError: If the number of positions is not the table's number of axes.
         """
         if len(position) != len(self.shape):
             raise TrainError(
@@ -55,36 +91,51 @@ class Table:
             )
         cells = self.cells.to(position[0].device)
         axes = self.axes.to(position[0].device)
-        sides = []
-        shares = []
-        for value, (origin, density, last) in zip(position, axes, strict=True):
-            place = ((value - origin) * density).clamp(min=0).minimum(last)
-            known = torch.where(place > 0, place, 0.0).detach()  # never NaN
-            below = (known if interpolate else known + 0.5).floor()
-            sides.append((below, torch.where(below < last, below + 1, below)))
-            shares.append(place - (below if interpolate else place))
+        neighbours = [
+            _find_neighbours(coordinate, axis, interpolate)
+            for coordinate, axis in zip(position, axes, strict=True)
+        ]
+        column = neighbours[-1]
 
-        def read(number: Tensor) -> Tensor:
-            return cells.gather(0, number.long().flatten()).view(number.shape)
+        def read(flat_index: Tensor) -> Tensor:
+            return cells.gather(0, flat_index.long().flatten()).view(flat_index.shape)
 
-        def along(start: Tensor | float) -> Tensor:
-            """Along the last axis, in the row whose first cell has the number `start`."""
-            first = read(sides[-1][0] + start)
+        def read_row(row_start: Tensor | float) -> Tensor:
+            """Read along the last axis, in the row whose first cell has the index `row_start`."""
+            lower_value = read(column.lower + row_start)
             if not interpolate:
-                return first + sum(shares)  # zero, or NaN
-            return first + shares[-1] * (read(sides[-1][1] + start) - first)
+                zero_or_nan = sum(axis.fraction for axis in neighbours)
+                return lower_value + zero_or_nan
+            upper_value = read(column.upper + row_start)
+            return lower_value + column.fraction * (upper_value - lower_value)
 
         if len(position) == 1:
-            return along(0.0)
-        width = axes[1, 2] + 1
-        first = along(sides[0][0] * width)
-        return first + shares[0] * (along(sides[0][1] * width) - first) if interpolate else first
+            return read_row(0.0)
+        row = neighbours[0]
+        row_length = axes[1, 2] + 1
+        in_lower_row = read_row(row.lower * row_length)
+        if not interpolate:
+            return in_lower_row
+        in_upper_row = read_row(row.upper * row_length)
+        return in_lower_row + row.fraction * (in_upper_row - in_lower_row)
+
+
+def _for_each_axis(value: float | Sequence[float], num_axes: int) -> Tensor:
+    """Validate an origin or a spacing, and return it as (num_axes,) doubles."""
+    numbers = torch.as_tensor(value).double().flatten()
+    if len(numbers) not in (1, num_axes) or not numbers.isfinite().all():
+        raise TrainError("a Table's origin and spacing are each a number, or one for each axis")
+    return numbers.expand(num_axes)
 
 
 def changing(problem: object) -> dict[str, Table]:
-    """The problem's tables that the robot can replace, by name."""
+    """Return the problem's tables that the robot can replace, by name and in the names' order."""
     members: dict[str, Any] = {}
+    # Base classes come first, so that a subclass or the instance overrides them.
     for owner in (*reversed(type(problem).__mro__), problem):
         members.update(vars(owner))
-    found = sorted(members.items())
-    return {name: value for name, value in found if isinstance(value, Table) and value.changes}
+    return {
+        name: member
+        for name, member in sorted(members.items())
+        if isinstance(member, Table) and member.changes
+    }

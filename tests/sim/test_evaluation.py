@@ -10,7 +10,7 @@ import export
 import sim
 import train
 from runtime import InputError
-from sim.benchmarks.examples import cases
+from sim.benchmarks.examples import cases, command
 from train import checkpoint
 from train.checks.problem_check import check
 from train.evaluation.verdict import Figures, Verdict
@@ -94,8 +94,15 @@ def test_lookahead_keeps_clear_on_another_plant(name, tmp_path):
     trainer.train(problem, settings_of(problem, **SHORT, horizon=40), tmp_path / "run")
     bundle = export.write(tmp_path / "run", tmp_path / "bundle", problem=problem)
     found = cases.CASES[name](checkpoint.load(tmp_path / "run", problem), bundle, 0, 20)
-    assert found["lookahead"]["succeeded"] >= 16 and found["lookahead"]["faults"] <= 1
-    assert name == "arm" or found["single step"]["faults"] > 5
+    assert found["lookahead"].succeeded >= 16 and found["lookahead"].faults <= 1
+    assert name == "arm" or found["single step"].faults > 5
+
+
+@pytest.mark.parametrize("name", command.NAMES)
+def test_the_benchmark_carries_each_example_in_its_package(name):
+    packaged = command.PACKAGED_PROBLEMS / f"{name}.py"
+    assert packaged.samefile(ROOT / f"examples/{name}.py")
+    assert name in cases.CASES
 
 
 @pytest.mark.parametrize("name", ["quadrotor", "costmap"])

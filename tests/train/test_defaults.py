@@ -7,7 +7,7 @@ import torch
 from support import ROOT, Slider, settings_of
 
 from train import Problem, Scenario, Variable, checkpoint
-from train.evaluation.policy_evaluation import judge
+from train.evaluation.policy_evaluation import evaluate_policy
 from train.optim import penalties, restarts
 from train.optim.rollout import Rollout
 from train.optim.trainer import train
@@ -65,9 +65,8 @@ def test_training_keeps_to_declared_limits(tmp_path):
     for weight in (0.0, 200.0):
         changes = {"limit_weight": weight, "warmup_updates": 150, "learning_rate": 0.02}
         train(Limited(), settings_of(Limited(), **changes), tmp_path / str(weight))
-        broke[weight] = judge(
-            checkpoint.load(tmp_path / str(weight), Limited())
-        ).policy.broke_limits
+        step = checkpoint.load(tmp_path / str(weight), Limited())
+        broke[weight] = evaluate_policy(step).policy.broke_limits
     assert broke[200.0] < broke[0.0] / 2
 
 

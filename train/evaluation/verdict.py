@@ -1,4 +1,7 @@
-"""Plain figures on a policy, whether it is poor, and the likeliest cure. It needs no torch."""
+"""The verdict on a policy: its figures, whether it is poor, and the likeliest cure.
+
+This module needs no torch, so that a bundle can be judged without it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,21 +10,44 @@ from typing import Any
 
 import numpy as np
 
-HELD = 0.1  # of an episode: success must hold for this last part of it
-ENOUGH = 0.9  # of the episodes must succeed, and as many keep within the limits
-SLIGHT = 0.1  # of the cost of doing nothing: a policy that saves less has learnt little
-LARGE = 0.3  # of the policy's cost: if lookahead saves more, the policy is far from the best
-GRAZE = 1e-3  # of a bound's size: rounding, or a clamp in the dynamics
+from .closed_loop import Episodes
+
+SUCCESS_WINDOW = 0.1  # the last share of an episode, throughout which success must hold
+REQUIRED_SHARE = 0.9  # of the episodes must succeed, and as many must keep within the limits
+MIN_SAVING = 0.1  # of the cost of doing nothing: a policy that saves less has learnt little
+# If lookahead saves more than this share of the policy's cost, the policy is far from the best.
+MAX_LOOKAHEAD_SAVING = 0.3
+# Near zero, a large share of the policy's cost may be nothing beside what it has already saved. So
+# lookahead must also save this share of the cost of doing nothing.
+NEGLIGIBLE_SAVING = MIN_SAVING**2
+# A state may pass its bound by the sum of these two, for rounding or a clamp in the dynamics.
+LIMIT_RELATIVE_SLACK = 1e-3  # of the larger of its finite bounds
+LIMIT_ABSOLUTE_SLACK = 1e-6  # in the state's own unit
+COUNT_ROUNDING = 1e-9  # episodes: in floating point, (1 - 0.9) * 100 is just under 10
+MIN_COST = 1e-30  # avoids a division by zero
+MAX_CURES = 2  # that are named at once
+
+GENERAL_CURE = (
+    "Make horizon * dt long enough to finish the task, give the network errors rather than "
+    "positions as features, and raise warmup_updates."
+)
 
 
 @dataclass(frozen=True)
 class Figures:
-    """Of one way to control the system."""
+    """How one controller did over a set of episodes.
+
+    Attributes:
+        episodes: How many were run.
+        succeeded: How many succeeded, or None if the problem does not define `success`.
+        broke_limits: In how many a state left its bounds.
+        cost: The mean stage cost. It is infinite if an episode diverged.
+    """
 
     episodes: int
-    succeeded: int | None  # None if the problem does not say what success is
+    succeeded: int | None
     broke_limits: int
-    cost: float  # the mean stage cost. Infinite if an episode diverged
+    cost: float
 
     def __str__(self) -> str:
         cost = f"cost {self.cost:.4g}" if math.isfinite(self.cost) else "an episode diverged"
@@ -29,94 +55,148 @@ class Figures:
         return f"{succeeded}{self.broke_limits} broke a limit, {cost}"
 
 
-def held(steps: int) -> range:
-    """The steps at which success is asked for."""
-    return range(steps - max(1, round(HELD * steps)), steps)
+def success_steps(steps: int) -> range:
+    """Return the last steps of an episode, after each of which success must hold."""
+    window = max(1, round(SUCCESS_WINDOW * steps))
+    return range(steps - window, steps)
 
 
-def figures(
-    states: np.ndarray, costs: np.ndarray, limits: np.ndarray, succeeded: np.ndarray | None
-) -> Figures:
-    """From (steps, episodes, states), (steps, episodes) and the states' (2, states) bounds."""
-    slack = GRAZE * np.abs(np.nan_to_num(limits, posinf=0, neginf=0)).max(0) + 1e-6
-    broke = ((states < limits[0] - slack) | (states > limits[1] + slack)).any((0, 2))
-    cost = float(costs.mean(dtype=float)) if np.isfinite(costs).all() else math.inf
-    count = None if succeeded is None else int(succeeded.sum())
-    return Figures(costs.shape[1], count, int(broke.sum()), cost)
+def summarise(episodes: Episodes, limits: np.ndarray, successes: np.ndarray | None) -> Figures:
+    """Reduce a batch of episodes to their figures.
+
+    `limits` is (2, states): the lower bounds and the upper ones. `successes` says whether each
+    episode succeeded, if that is known.
+    """
+    low, high = limits
+    finite_limits = np.nan_to_num(limits, posinf=0, neginf=0)
+    slack = LIMIT_RELATIVE_SLACK * np.abs(finite_limits).max(0) + LIMIT_ABSOLUTE_SLACK
+    states = episodes.states[1:]  # the controller is not to blame for where it starts
+    is_outside = (states < low - slack) | (states > high + slack)
+    costs = episodes.costs
+    return Figures(
+        episodes=costs.shape[1],
+        succeeded=None if successes is None else int(successes.sum()),
+        broke_limits=int(is_outside.any(axis=(0, 2)).sum()),
+        cost=float(costs.mean(dtype=float)) if np.isfinite(costs).all() else math.inf,
+    )
 
 
-def _faults(one: Figures, nothing: Figures) -> list[str]:
-    found = []
-    if one.succeeded is not None and one.succeeded < ENOUGH * one.episodes:
-        found.append(f"only {one.succeeded} of {one.episodes} episodes succeed")
-    if one.broke_limits > (1 - ENOUGH) * one.episodes + 1e-9:
-        found.append(f"{one.broke_limits} of {one.episodes} episodes break a limit")
-    if not math.isfinite(one.cost):
-        found.append("an episode diverges")
-    elif one.cost > nothing.cost - SLIGHT * abs(nothing.cost):
-        found.append("it is hardly better than doing nothing")
-    return found
+def _find_faults(figures: Figures, nothing: Figures) -> list[str]:
+    """Return what is wrong with one controller, given the figures of doing nothing."""
+    faults = []
+    episodes = figures.episodes
+    if figures.succeeded is not None and figures.succeeded < REQUIRED_SHARE * episodes:
+        faults.append(f"only {figures.succeeded} of {episodes} episodes succeed")
+    if figures.broke_limits > (1 - REQUIRED_SHARE) * episodes + COUNT_ROUNDING:
+        faults.append(f"{figures.broke_limits} of {episodes} episodes break a limit")
+    if not math.isfinite(figures.cost):
+        faults.append("an episode diverges")
+    elif figures.cost > nothing.cost - MIN_SAVING * abs(nothing.cost):
+        faults.append("it is hardly better than doing nothing")
+    return faults
+
+
+def _figures_as_json(figures: Figures | None) -> dict[str, Any] | None:
+    if figures is None:
+        return None
+    cost = figures.cost if math.isfinite(figures.cost) else None  # JSON has no infinity
+    return {**asdict(figures), "cost": cost}
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`print` it. `poor` is of lookahead if that was asked for, and else of the single step."""
+    """A comparison of the single step, lookahead and doing nothing. `print` it for a summary.
 
-    seconds: float  # of an episode
+    A policy is poor if under 90% of its episodes succeed or keep within the limits, if it saves
+    under 10% of the cost of doing nothing, or if lookahead saves over 30% of its cost.
+
+    Attributes:
+        seconds: The length of an episode.
+        policy: The figures of the single step.
+        nothing: The figures of applying the safe control throughout.
+        lookahead: The figures of lookahead, or None if it could not be tried.
+        with_lookahead: Whether `faults`, `poor` and `cure` are about lookahead, because that was
+            asked for. Otherwise they are about the single step.
+        hints: Cures that the problem or its training suggest, the likeliest first.
+        notes: Remarks on what could not be measured.
+    """
+
+    seconds: float
     policy: Figures
-    nothing: Figures  # with the safe control throughout
+    nothing: Figures
     lookahead: Figures | None
     with_lookahead: bool = False
-    hints: Sequence[str] = ()  # cures that the problem or its training suggest, likeliest first
+    hints: Sequence[str] = ()
     notes: Sequence[str] = ()
 
     @property
     def faults(self) -> list[str]:
-        policy = self.policy
-        ahead = self.lookahead
-        if self.with_lookahead and ahead:
-            return _faults(ahead, self.nothing)
-        found = _faults(policy, self.nothing)
-        # Near zero, a large share of the policy's cost may be nothing beside what it has saved.
-        saved = policy.cost - ahead.cost if ahead else 0.0
-        scale = self.nothing.cost if math.isfinite(self.nothing.cost) else 0.0
-        if not found and saved > max(LARGE * abs(policy.cost), SLIGHT**2 * abs(scale)):
-            found.append(f"lookahead costs {saved / max(abs(policy.cost), 1e-30):.0%} less")
-        return found
+        """Each reason for which the policy is poor, as a phrase."""
+        if self.with_lookahead and self.lookahead:
+            return _find_faults(self.lookahead, self.nothing)
+        return _find_faults(self.policy, self.nothing) or self._faults_beside_lookahead()
+
+    def _faults_beside_lookahead(self) -> list[str]:
+        """Return one fault if lookahead costs much less than the single step, and else none."""
+        if self.lookahead is None:
+            return []
+        saving = self.policy.cost - self.lookahead.cost
+        policy_cost = abs(self.policy.cost)
+        idle_cost = abs(self.nothing.cost) if math.isfinite(self.nothing.cost) else 0.0
+        if saving > max(MAX_LOOKAHEAD_SAVING * policy_cost, NEGLIGIBLE_SAVING * idle_cost):
+            return [f"lookahead costs {saving / max(policy_cost, MIN_COST):.0%} less"]
+        return []
 
     @property
     def poor(self) -> bool:
+        """Whether the policy has any fault."""
         return bool(self.faults)
 
     @property
     def cure(self) -> str:
+        """What to try first if the policy is poor, and otherwise an empty string."""
         if not self.poor:
             return ""
-        cures = list(self.hints)
-        ahead = self.lookahead
-        if ahead and not self.with_lookahead and not _faults(ahead, self.nothing):
-            cures.append("Load it with lookahead=True, which does better here.")
-        elif self.policy.broke_limits > (1 - ENOUGH) * self.policy.episodes:
-            cures.append("Raise limit_weight, and see that the controls can keep to the limits.")
-        return " ".join(cures[:2]) or (
-            "Make horizon * dt long enough to finish the task, give the network errors rather than "
-            "positions as features, and raise warmup_updates."
+        lookahead_would_do = (
+            self.lookahead is not None
+            and not self.with_lookahead
+            and not _find_faults(self.lookahead, self.nothing)
         )
+        breaks_limits = self.policy.broke_limits > (1 - REQUIRED_SHARE) * self.policy.episodes
+        cures = list(self.hints)
+        if lookahead_would_do:
+            cures.append("Load it with lookahead=True, which does better here.")
+        elif breaks_limits:
+            cures.append("Raise limit_weight, and see that the controls can keep to the limits.")
+        return " ".join(cures[:MAX_CURES]) or GENERAL_CURE
 
     def as_json(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"poor": self.poor, "faults": self.faults, "cure": self.cure}
-        for name in ("policy", "nothing", "lookahead"):
-            one = getattr(self, name)
-            cost = one.cost if one and math.isfinite(one.cost) else None
-            found[name] = one and {**asdict(one), "cost": cost}
-        return {**found, "notes": list(self.notes)}
+        """Convert the verdict to the form that `--json` prints.
+
+        Returns:
+            A dictionary of JSON values, in which an infinite cost is None.
+        """
+        return {
+            "poor": self.poor,
+            "faults": self.faults,
+            "cure": self.cure,
+            "policy": _figures_as_json(self.policy),
+            "nothing": _figures_as_json(self.nothing),
+            "lookahead": _figures_as_json(self.lookahead),
+            "notes": list(self.notes),
+        }
 
     def __str__(self) -> str:
-        rows = {"Single step": self.policy, "Lookahead": self.lookahead, "Nothing": self.nothing}
         lines = [f"Of {self.policy.episodes} episodes of {self.seconds:g} s:"]
-        lines += [f"  {name + ':':12} {one}" for name, one in rows.items() if one]
-        lines += self.notes
+        rows = {"Single step:": self.policy, "Lookahead:": self.lookahead, "Nothing:": self.nothing}
+        for label, figures in rows.items():
+            if figures:
+                lines.append(f"  {label:12} {figures}")
+        lines.extend(self.notes)
         subject = "With lookahead, the policy" if self.with_lookahead else "The policy"
-        if not self.poor:
-            return "\n".join([*lines, f"{subject} shows no fault in these episodes."])
-        return "\n".join([*lines, f"{subject} is poor: {'; '.join(self.faults)}.", self.cure])
+        if self.poor:
+            lines.append(f"{subject} is poor: {'; '.join(self.faults)}.")
+            lines.append(self.cure)
+        else:
+            lines.append(f"{subject} shows no fault in these episodes.")
+        return "\n".join(lines)

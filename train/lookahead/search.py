@@ -1,7 +1,16 @@
-"""Lookahead in torch: the definition that export lowers, and that the generated C must equal.
+"""Lookahead in torch: the definition that export turns into C, and that the C must equal.
 
-A candidate is a change to the policy's control, which fades along the rollout, and a change to the
-goals, which is held. Both are in halves of their ranges, so that zero is the policy alone.
+Lookahead improves on the policy by rollouts in which the policy keeps acting. Each call:
+
+1. Draws candidates (see `candidate_sampling.py`). A candidate is a change to the control, which
+   fades along the rollout, and a change to the goals, which is held.
+2. Rolls each out, with u_t = policy(x_t, goal) + decay^t * change. It sums the cost, and the
+   breach, which is how far the rollout breaks the states' bounds and the problem's hard limits.
+3. Applies the first control of the rollout with the least breach, and among those the least cost.
+4. Remembers that choice, and the softmax-weighted blend of the candidates, for the next call.
+
+The blend is never applied unscored, since an average could pass between two safe rollouts into an
+obstacle.
 """
 
 import math
@@ -11,227 +20,273 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Lookahead, Problem, bounds, defaults
+from ..problem import Lookahead, Problem
 from ..step import Step
-from .constraint_tightening import Caution
+from .candidate_sampling import FIXED, CandidateSampler
+from .constraint_tightening import ConstraintTightening
 
 DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as good with fewer
-# A change to the control falls by e this many times over the default rollout. One that fades faster
-# cannot take the robot round an obstacle that the policy drives straight at.
-FADES = 0.5
-# A pair's size is drawn between these shares of half the range: from trimming to swerving.
-SMALLEST = 0.01
-LARGEST = 1.5
-MOST = 2.0  # a change of the whole range reaches any control
-NEAR = 0.15  # of half a goal's range: the search around the last goal
-GOAL_FADE = 0.7  # one candidate goes this far from asking nothing to the last goal
-COLDNESS = 8.0  # the usual gap to the best cost, in temperatures
-# So many samples, or half of them if that is more, search near the last choice. The rest are drawn
-# anywhere, which finds the way out of a dead end.
-NEARBY = 16
-FIXED = 4  # candidates before the pairs: the policy alone, one at random, the choice, the blend
+# By default a change to the control fades to exp(-this) of itself over a rollout. One that fades
+# faster cannot take the robot round an obstacle that the policy drives straight at.
+DEFAULT_DECAY_EXPONENT = 0.5
+# The blend's temperature is the typical gap between a sample's cost and the best, divided by this.
+COLDNESS = 8.0
+MIN_TYPICAL_GAP = 1e-30  # avoids a division by zero
 
 
 def settled(problem: Problem, horizon: int) -> Lookahead:
-    """The problem's lookahead, with nothing left open."""
-    given = getattr(problem, "lookahead", None)
-    given = given if isinstance(given, Lookahead) else Lookahead()
-    steps = min(horizon, DEFAULT_STEPS) if given.steps is None else given.steps
-    decay = math.exp(-FADES / steps) if given.decay is None else given.decay
-    return replace(given, steps=steps, decay=decay, goal_share=given.goal_share * bool(given.goals))
+    """Return the problem's `Lookahead` with its defaults worked out, given the training horizon."""
+    declared = getattr(problem, "lookahead", None)
+    if not isinstance(declared, Lookahead):
+        declared = Lookahead()
+    steps = declared.steps
+    if steps is None:
+        steps = min(horizon, DEFAULT_STEPS)
+    decay = declared.decay
+    if decay is None:
+        decay = math.exp(-DEFAULT_DECAY_EXPONENT / steps)
+    goal_share = declared.goal_share * bool(declared.goals)  # zero without goals
+    return replace(declared, steps=steps, decay=decay, goal_share=goal_share)
 
 
 class Plan(NamedTuple):
-    """How one controller looks ahead."""
+    """The settings with which one controller looks ahead."""
 
-    steps: int
-    samples: int
-    goal_samples: int  # the last of them, which vary the goals
-    decay: float
+    steps: int  # in a rollout
+    samples: int  # rollouts in a call
+    goal_samples: int  # how many of them vary the goals
+    decay: float  # the factor by which a change to the control fades in each step
     period: float  # s between calls
-    margin: float
+    margin: float  # the share of the policy's own cost that a sample must save to be chosen
 
 
-class Found(NamedTuple):
-    control: Tensor
-    best: Tensor  # the chosen sample
+class SearchResult(NamedTuple):
+    """The outcome of one call."""
+
+    control: Tensor  # (controls,) to apply
+    best: Tensor  # the number of the chosen sample
     costs: Tensor  # (samples,), infinite where a rollout was not finite
-    breaches: Tensor  # (samples,): how far each leaves the states' limits
-    states: Tensor  # (steps, states) that the chosen sample reaches
-    memory: Tensor  # the choice and the blend, for the next call
+    breaches: Tensor  # (samples,), likewise
+    states: Tensor  # (steps, states) along the chosen rollout
+    memory: Tensor  # the chosen candidate and then the blend, for the next call
+
+
+class _Trajectories(NamedTuple):
+    """What rolling out gives. Each has a row for each candidate."""
+
+    costs: Tensor
+    breaches: Tensor
+    first_controls: Tensor
+    states: Tensor
+
+
+def _zero_or_nan(values: Tensor) -> Tensor:
+    """Return 0 for each row whose entries are all finite, and otherwise NaN, without a branch."""
+    return (values - values).sum(-1)
+
+
+def _blend(candidates: Tensor, gaps: Tensor, eligible: Tensor) -> Tensor:
+    """Return the softmax-weighted mean of (controllers, samples, size) candidates.
+
+    `gaps` are their costs above the best one's, and are infinite where they are not `eligible`.
+    """
+    # A mean of fourth roots, so that a few very dear samples do not set the temperature.
+    roots = gaps.where(eligible, 0.0).sqrt().sqrt()
+    typical_gap = (roots.sum(1) / eligible.sum(1))[:, None] ** 4
+    weights = torch.softmax(-gaps * COLDNESS / typical_gap.clamp(min=MIN_TYPICAL_GAP), dim=1)
+    return (weights[..., None] * candidates).sum(1)
 
 
 class Rollouts:
-    """Every method but the searches maps (batch, entries) tensors to one, and is lowered to C."""
+    """The lookahead search for one problem and its policy.
+
+    `candidate`, `goal`, `ahead`, `observe`, `steer` and `judge` map (batch, entries) tensors to one
+    such tensor, and export turns each into a C function. The searches put them together, as
+    export's `lookahead.c` does. `inputs` are packed as `Step` describes.
+
+    Attributes:
+        declared: The problem's `Lookahead`, with its defaults worked out.
+        controls: The number of controls.
+        goals: The number of goals.
+        size: The number of entries in a candidate.
+        draws: The number of random numbers that a candidate is made from.
+    """
 
     def __init__(self, step: Step) -> None:
         self.step = step
         self.problem = step.problem
         self.declared = settled(step.problem, step.settings.horizon)
-        self.controls, self.goals = step.policy.controls, len(self.declared.goals)
-        self._caution = Caution(step, self.declared.caution)
-        self.size = self.controls + self.goals  # of a candidate
-        self.draws = self.controls + 1 + 2 * self.goals  # of its noise
-        self._goal_low, self._goal_high = bounds(self.declared.goals).view(2, -1)
-        self._goal_default = defaults(self.declared.goals)
-        self._goal_half = (self._goal_high - self._goal_low) / 2
+        self.controls = step.policy.controls
+        self.goals = len(self.declared.goals)
+        self.size = self.controls + self.goals
+        self.draws = self.controls + 1 + 2 * self.goals
+        self._tightening = ConstraintTightening(step, self.declared.caution)
+        self._sampler = CandidateSampler(self.controls, self.declared.goals)
 
     @property
     def plan(self) -> Plan:
-        """The problem's own, for one call in each time step."""
-        own = self.declared
-        assert own.steps and own.decay is not None
-        goal_samples = int(own.samples * own.goal_share)
-        return Plan(own.steps, own.samples, goal_samples, own.decay, self.problem.dt, own.margin)
+        """The problem's own settings, for a controller that is called once in each time step."""
+        declared = self.declared
+        assert declared.steps and declared.decay is not None
+        return Plan(
+            steps=declared.steps,
+            samples=declared.samples,
+            goal_samples=int(declared.samples * declared.goal_share),
+            decay=declared.decay,
+            period=self.problem.dt,
+            margin=declared.margin,
+        )
 
-    def _changes(self, choice: Tensor, blend: Tensor, noise: Tensor, place: Tensor) -> Tensor:
-        """Changes to the control: opposite pairs, with sizes spread evenly in the logarithm."""
-        number, samples, goal_samples, _ = place.split(1, dim=-1)
-        pair = (number / 2).floor()
-        count = samples - goal_samples
-        near = count.minimum((2 * (count / 4).floor()).clamp(min=NEARBY))
-        pairs = ((near - FIXED + 1) / 2).floor().clamp(min=1)
-        level = (noise[:, -1:] + 1) / 2
-        level = torch.where(number < FIXED, level, (pair - FIXED / 2 + level) / pairs)
-        size = SMALLEST * torch.exp(math.log(LARGEST / SMALLEST) * level)
-        # Squared, so that some pairs move one control almost alone.
-        signed = noise[:, :-1] * (1 - 2 * (number - 2 * pair))
-        direction = signed * signed.abs()
-        direction = direction / direction.abs().amax(-1, keepdim=True).clamp(min=1e-12)
-        centre = torch.where(pair == 2 * (pair / 2).floor(), blend, choice)
-        drawn = (centre + size * direction).clamp(-MOST, MOST)
-        drawn = torch.where(number < near, drawn, MOST * signed)
-        return torch.where(number == 2, choice, torch.where(number == 3, blend, drawn))
+    def draw_noise(self, count: int, samples: int, generator: torch.Generator) -> Tensor:
+        """Draw the (count, samples, draws) noise for one call of `search_each`."""
+        # One spare sample gives the last one a partner if their number is odd.
+        noise = 2 * torch.rand(count, samples + 1, self.draws, generator=generator) - 1
+        # The two samples of a pair share the noise for the control.
+        shared = slice(self.controls + 1)
+        noise[:, FIXED + 1 :: 2, shared] = noise[:, FIXED:-1:2, shared]
+        return noise[:, :-1]
 
-    def _goals(self, last: Tensor, noise: Tensor, turn: Tensor, count: Tensor) -> Tensor:
-        """The last goal faded, each at its lowest, a quarter near the last, the rest anywhere."""
-        low = (self._goal_low - self._goal_default) / self._goal_half
-        drawn, chance = noise.split(self.goals, dim=-1)
-        near = self.goals + 1 + (count / 4).floor()
-        # The first goal is covered evenly, so that no call overlooks a part of its range.
-        even = (turn - near + (drawn[:, :1] + 1) / 2) / (count - near).clamp(min=1)
-        others = torch.where(chance[:, 1:] < 0, 0.0, low[1:] + drawn[:, 1:] + 1)
-        anywhere = torch.cat([low[:1] + 2 * even, others], dim=-1)
-        close = last + NEAR * drawn * torch.where(chance < -0.5, 0.0, chance.abs() * 2)
-        lowest = torch.where(turn == torch.arange(1, self.goals + 1), low, last)
-        found = torch.where(turn <= self.goals, lowest, torch.where(turn < near, close, anywhere))
-        return torch.where(turn == 0, GOAL_FADE * last, found).clamp(low, low + 2)
-
-    def candidate(self, memory: Tensor, noise: Tensor, place: Tensor) -> Tensor:
-        """`place` is the sample's number, the samples, the goal samples, and one period's decay."""
-        number, samples, goal_samples, kept = place.split(1, dim=-1)
-        choice, goal, blend, _ = memory.split([self.controls, self.goals] * 2, dim=-1)
-        own, goal_noise = noise.split([self.controls + 1, 2 * self.goals], dim=-1)
-        change = self._changes(kept * choice, kept * blend, own, place)
-        if self.goals:
-            turn = samples - 1 - number
-            asks = turn < goal_samples
-            # With only two other samples, they are the policy alone and the last goal as it was.
-            change = torch.where(asks | (goal_samples >= samples - 2), 0.0, change)
-            goal = torch.where(asks, self._goals(goal, goal_noise, turn, goal_samples), goal)
-        return torch.where(number == 0, 0.0, torch.cat([change, goal], dim=-1))
+    def candidate(self, memory: Tensor, noise: Tensor, sample_info: Tensor) -> Tensor:
+        """Return each sample's candidate. `CandidateSampler.draw` describes the arguments."""
+        return self._sampler.draw(memory, noise, sample_info)
 
     def goal(self, candidate: Tensor) -> Tensor:
-        return self._goal_default + candidate[:, self.controls :] * self._goal_half
+        """Return the goals that a candidate asks for, in their own units."""
+        return self._sampler.goal_values(candidate)
 
     def ahead(self, inputs: Tensor) -> Tensor:
-        """The reference of a step after the first."""
-        return self.problem.reference_ahead(*inputs.split(self.step.sizes, dim=-1)[:3])
+        """Return the reference for a step of a rollout after the first."""
+        parts = self.step.unpack(inputs)
+        return self.problem.reference_ahead(parts.state, parts.reference, parts.parameters)
 
     def observe(self, inputs: Tensor, candidate: Tensor) -> Tensor:
-        """The network's inputs."""
+        """Return the network's features, altered so as to ask for the candidate's goals."""
         if self.goals:
-            state, reference, parameters, *rest = inputs.split(self.step.sizes, dim=-1)
-            shown = self.problem.ask(state, reference, parameters, self.goal(candidate))
-            inputs = torch.cat([*shown, parameters, *rest], dim=-1)
+            parts = self.step.unpack(inputs)
+            goal = self.goal(candidate)
+            state, reference = self.problem.ask(
+                parts.state, parts.reference, parts.parameters, goal
+            )
+            inputs = torch.cat(list(parts._replace(state=state, reference=reference)), dim=-1)
         return self.step.features(inputs)
 
     def steer(self, inputs: Tensor, raw: Tensor, candidate: Tensor, fade: Tensor) -> Tensor:
-        """The control as drawn, then as constrained. `raw` is the output of the mean's head."""
-        low, high = inputs.split(self.step.sizes, dim=-1)[3:5]
-        mean = self.step.policy.mean(raw).clamp(low, high)
-        control = mean + fade * candidate[:, : self.controls] * (high - low) / 2
+        """Add the candidate's change, times `fade`, to the policy's mean.
+
+        `raw` is the output of the mean's head. The result is (batch, 2 * controls): the control
+        before it is constrained, and after.
+        """
+        parts = self.step.unpack(inputs)
+        mean = self.step.policy.mean(raw).clamp(parts.low, parts.high)
+        change = fade * candidate[:, : self.controls] * (parts.high - parts.low) / 2
+        control = mean + change
         return torch.cat([control, self.step.constrain(inputs, control)], dim=-1)
 
     def judge(self, inputs: Tensor, candidate: Tensor, time: Tensor) -> Tensor:
-        """Of the state reached: a cost, which is NaN unless it is finite, and its breach."""
-        state, reference, parameters = inputs.split(self.step.sizes, dim=-1)[:3]
+        """Return (batch, 2): the extra cost and the breach of a state `time` seconds ahead.
+
+        The cost is NaN if the state is not finite. A state's distance past its bounds counts as a
+        share of its range, or in its own unit if that range is infinite.
+        """
+        parts = self.step.unpack(inputs)
         cost, breach = self.problem.judge_ahead(
-            state, reference, parameters, self.goal(candidate), time[:, 0]
+            parts.state, parts.reference, parts.parameters, self.goal(candidate), time[:, 0]
         )
-        cost = cost + self._caution.cost(state, reference, parameters)
-        for variable, value in zip(self.problem.states, state.unbind(-1), strict=True):
+        cost = cost + self._tightening.cost(parts.state, parts.reference, parts.parameters)
+        for variable, value in zip(self.problem.states, parts.state.unbind(-1), strict=True):
             span = variable.high - variable.low
             scale = 1 / span if math.isfinite(span) else 1.0
             if math.isfinite(variable.low):
                 breach = breach + scale * (variable.low - value).relu()
             if math.isfinite(variable.high):
                 breach = breach + scale * (value - variable.high).relu()
-        return torch.stack([cost + (state - state).sum(-1), breach], dim=-1)
+        return torch.stack([cost + _zero_or_nan(parts.state), breach], dim=-1)
 
-    def _roll(
-        self, rows: Tensor, future: Tensor, candidates: Tensor, plan: Plan
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each candidate's cost, breach, first control and states."""
-        step = self.step
+    def _roll_out(
+        self, inputs: Tensor, future: Tensor, candidates: Tensor, plan: Plan
+    ) -> _Trajectories:
+        """Roll each candidate out from its own row of `inputs`, which is overwritten on the way."""
         policy = self.step.policy
-        state, reference = rows.split(step.sizes, dim=-1)[:2]
-        costs, breaches = torch.zeros(2, len(rows))
+        parts = self.step.unpack(inputs)
+        costs = torch.zeros(len(inputs))
+        breaches = torch.zeros(len(inputs))
         controls = []
         states = []
         for index in range(plan.steps):
-            if index:
-                reference[:] = future[:, min(index, future.shape[1] - 1)]
-                reference[:] = self.ahead(rows).clone()
-            raw = policy.mean_head(policy.backbone(self.observe(rows, candidates)))
-            fade = torch.full((len(rows), 1), plan.decay**index)
-            drawn, control = self.steer(rows, raw, candidates, fade).chunk(2, dim=-1)
-            result = step.advance(rows, drawn)
-            state[:] = result[:, :-1]
+            if index > 0:
+                parts.reference[:] = future[:, min(index, future.shape[1] - 1)]
+                parts.reference[:] = self.ahead(inputs).clone()
+            raw = policy.mean_head(policy.backbone(self.observe(inputs, candidates)))
+            fade = torch.full((len(inputs), 1), plan.decay**index)
+            unconstrained, control = self.steer(inputs, raw, candidates, fade).chunk(2, dim=-1)
+            state_and_cost = self.step.advance(inputs, unconstrained)
+            next_state = state_and_cost[:, :-1]
+            parts.state[:] = next_state
             time = torch.full_like(fade, (index + 1) * self.problem.dt)
-            extra, breach = self.judge(rows, candidates, time).unbind(-1)
-            # An early breach counts for more: there is time to mend a late one.
-            costs = costs + result[:, -1] + extra
+            extra_cost, breach = self.judge(inputs, candidates, time).unbind(-1)
+            costs = costs + state_and_cost[:, -1] + extra_cost
+            # An early breach counts for more, since there is still time to avoid a late one.
             breaches = breaches + breach * fade[:, 0]
             controls.append(control)
-            states.append(result[:, :-1])
-        costs = costs + (controls[0] - controls[0]).sum(-1) + (breaches - breaches)
+            states.append(next_state)
+        # A rollout is ruled out if its cost, its first control or its breach is not finite.
+        costs = costs + _zero_or_nan(controls[0]) + _zero_or_nan(breaches[:, None])
         finite = costs.isfinite()
-        costs = costs.where(finite, math.inf)
-        breaches = breaches.where(finite, math.inf)
-        return costs, breaches, controls[0], torch.stack(states, dim=1)
+        return _Trajectories(
+            costs=costs.where(finite, math.inf),
+            breaches=breaches.where(finite, math.inf),
+            first_controls=controls[0],
+            states=torch.stack(states, dim=1),
+        )
+
+    def _sample_info(self, plan: Plan) -> Tensor:
+        """Return the (samples, 4) `sample_info` that `candidate` takes."""
+        fade_between_calls = plan.decay ** (plan.period / self.problem.dt)
+        row = torch.tensor([0.0, plan.samples, plan.goal_samples, fade_between_calls])
+        sample_info = row.repeat(plan.samples, 1)
+        sample_info[:, 0] = torch.arange(plan.samples)
+        return sample_info
 
     @torch.no_grad()
     def search_each(
         self, inputs: Tensor, memory: Tensor, noise: Tensor, plan: Plan, future: Tensor | None
-    ) -> Found:
-        """`search` for many controllers: each argument and result has one more axis in front."""
+    ) -> SearchResult:
+        """Run `search` for many controllers, which are the first axis of every tensor."""
         count = len(inputs)
-        each = torch.arange(len(inputs))
-        kept = plan.decay ** (plan.period / self.problem.dt)
-        place = torch.tensor([0.0, plan.samples, plan.goal_samples, kept]).repeat(plan.samples, 1)
-        place[:, 0] = torch.arange(plan.samples)
-        future = inputs.split(self.step.sizes, dim=-1)[1][:, None] if future is None else future
-        inputs, memory, future = (
-            part.repeat_interleave(plan.samples, 0) for part in (inputs, memory, future)
-        )
-        drawn = self.candidate(memory, noise.flatten(0, 1), place.repeat(count, 1))
-        candidates, costs, breaches, controls, states = (
-            part.unflatten(0, (count, plan.samples))
-            for part in (drawn, *self._roll(inputs, future, drawn, plan))
-        )
+        if future is None:
+            future = self.step.unpack(inputs).reference[:, None]
 
-        rivals = breaches == breaches.amin(1, keepdim=True)
-        ranked = costs.where(rivals, math.inf)
-        ranked[:, 0] *= 1 - plan.margin * costs[:, 0].sign()  # the policy alone has a head start
-        best = ranked.argmin(1)
-        gaps = ranked - ranked[each, best, None]
-        # Of fourth roots, so that a few samples over a cliff do not set the temperature.
-        usual = (gaps.where(rivals, 0.0).sqrt().sqrt().sum(1) / rivals.sum(1))[:, None] ** 4
-        weights = torch.softmax(-gaps * COLDNESS / usual.clamp(min=1e-30), dim=1)
-        blend = (weights[..., None] * candidates).sum(1)
-        memory = torch.cat([candidates[each, best], blend], dim=-1).nan_to_num()
-        return Found(controls[each, best], best, costs, breaches, states[each, best], memory)
+        # The samples of all the controllers are rolled out as one flat batch.
+        def for_each_sample(values: Tensor) -> Tensor:
+            return values.repeat_interleave(plan.samples, 0)
+
+        def by_controller(values: Tensor) -> Tensor:
+            return values.unflatten(0, (count, plan.samples))
+
+        sample_info = self._sample_info(plan).repeat(count, 1)
+        drawn = self.candidate(for_each_sample(memory), noise.flatten(0, 1), sample_info)
+        rolled = self._roll_out(for_each_sample(inputs), for_each_sample(future), drawn, plan)
+        candidates = by_controller(drawn)
+        costs = by_controller(rolled.costs)
+        breaches = by_controller(rolled.breaches)
+
+        eligible = breaches == breaches.amin(1, keepdim=True)
+        ranked_costs = costs.where(eligible, math.inf)
+        # Sample 0, the policy alone, has a head start: a small gain may be the model's error.
+        ranked_costs[:, 0] *= 1 - plan.margin * costs[:, 0].sign()
+        best = ranked_costs.argmin(1)
+
+        controllers = torch.arange(count)
+        gaps = ranked_costs - ranked_costs[controllers, best, None]
+        blend = _blend(candidates, gaps, eligible)
+        return SearchResult(
+            control=by_controller(rolled.first_controls)[controllers, best],
+            best=best,
+            costs=costs,
+            breaches=breaches,
+            states=by_controller(rolled.states)[controllers, best],
+            memory=torch.cat([candidates[controllers, best], blend], dim=-1).nan_to_num(),
+        )
 
     def search(
         self,
@@ -240,12 +295,17 @@ class Rollouts:
         noise: Tensor,
         plan: Plan,
         future: Tensor | None = None,
-    ) -> Found:
-        """One step, from packed `inputs` and (samples, draws) noise that is even on (-1, 1).
+    ) -> SearchResult:
+        """Choose one control.
 
-        The control is always that of a sample that was scored. The softmax's blend of the samples
-        is only remembered, and is scored as one of the next call's.
+        Args:
+            inputs: One row of packed inputs.
+            memory: The last result's memory, or `2 * size` zeros at first.
+            noise: (samples, draws), uniform on (-1, 1).
+            plan: The search's settings.
+            future: The (steps, references) from now on, of which the last is held. None holds the
+                reference that is in `inputs`.
         """
         future = None if future is None else future[None]
-        found = self.search_each(inputs[None], memory[None], noise[None], plan, future)
-        return Found._make(part[0] for part in found)
+        results = self.search_each(inputs[None], memory[None], noise[None], plan, future)
+        return SearchResult._make(part[0] for part in results)

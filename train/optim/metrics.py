@@ -1,7 +1,8 @@
-"""A run's metrics file and loss plot. A row is (update, training, validation, skipped)."""
+"""A run's history, and the metrics file and loss plot that are made from it."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -9,21 +10,37 @@ from ..checkpoint import write_atomically
 from ..settings import Settings
 
 
-def write(folder: Path, history: Sequence[Sequence[float]]) -> None:
-    lines = ["update,training_cost,validation_cost,skipped_updates"]
-    lines += [f"{done:.0f},{a:.6g},{b:.6g},{skipped:.0f}" for done, a, b, skipped in history]
-    write_atomically(folder / "metrics.csv", ("\n".join(lines) + "\n").encode())
+class HistoryRow(NamedTuple):
+    """The figures at one checkpoint. Counts are floats, since a history is saved as one tensor."""
+
+    update: float  # how many updates are done
+    training_cost: float  # the mean over the updates since the last checkpoint
+    validation_cost: float
+    skipped_updates: float  # since the last checkpoint, for not being finite
 
 
-def plot(folder: Path, history: Sequence[Sequence[float]], settings: Settings) -> None:
+def write(folder: Path, history: Sequence[HistoryRow]) -> None:
+    """Write the history to `metrics.csv`."""
+    lines = ["update,training_cost,validation_cost,skipped_updates\n"]
+    for row in history:
+        costs = f"{row.training_cost:.6g},{row.validation_cost:.6g}"
+        lines.append(f"{row.update:.0f},{costs},{row.skipped_updates:.0f}\n")
+    write_atomically(folder / "metrics.csv", "".join(lines).encode())
+
+
+def plot(folder: Path, history: Sequence[HistoryRow], settings: Settings) -> None:
+    """Draw the training and validation costs in `loss.png`, with the layer phase shaded."""
     if not history:
         return
-    updates, training, validation, _ = zip(*history, strict=True)
+    updates = [row.update for row in history]
+    training_costs = [row.training_cost for row in history]
+    validation_costs = [row.validation_cost for row in history]
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    axes.plot(updates, training, label="training (the horizon grows at first)")
-    axes.plot(updates, validation, label="validation")
-    if settings.method != "dpc" and updates[-1] > settings.warmup_updates:
+    axes.plot(updates, training_costs, label="training (the horizon grows at first)")
+    axes.plot(updates, validation_costs, label="validation")
+    reached_layer_phase = settings.method != "dpc" and updates[-1] > settings.warmup_updates
+    if reached_layer_phase:
         axes.axvspan(settings.warmup_updates, updates[-1], color="0.9", label="through the layer")
     axes.set(xlabel="update", ylabel="mean of asinh(cost / cost_scale)")
     axes.legend()

@@ -1,4 +1,4 @@
-"""What training adds to the problem's cost, and the scale that it is measured on."""
+"""The penalties that training adds to the problem's cost, and the scale of that cost."""
 
 import torch
 from torch import Tensor
@@ -6,49 +6,77 @@ from torch import Tensor
 from ..problem import Problem, bounds, defaults, draw
 from ..step import Step
 
-SCALE_SHARE = 0.2  # of the cost of doing nothing: about that of an episode that goes well
-SATURATED = 2.0  # of the raw mean: 96% of the way to a bound, where tanh still has a slope
-INSET = 0.1  # of a limit: a penalty only acts once it is exceeded, so it starts this far inside
+SCALE_EPISODES = 256  # from which the cost of doing nothing is estimated
+# Only this first part of the horizon is used for that, before an unstable system is far gone.
+SCALE_HORIZON_SHARE = 0.25
+# An episode that goes well costs about this share of the cost of doing nothing.
+SCALE_COST_SHARE = 0.2
+# A raw mean of this size is 96% of the way to a control's bound, where tanh still has a slope.
+SATURATION_THRESHOLD = 2.0
+# A penalty only acts once its limit is exceeded, so it starts this share of a bound inside it.
+TRAINING_INSET = 0.1
 
 
 @torch.no_grad()
 def cost_scale(step: Step) -> float:
-    """The setting, or else from the usual cost early in an episode with the safe control."""
+    """Return the mean stage cost of a good episode, which makes the loss independent of units.
+
+    It is the setting `cost_scale` if that is given. Otherwise it is estimated, to two digits, from
+    the median cost of applying the safe control early in an episode.
+    """
     settings = step.settings
-    problem = step.problem
-    costs = []
     if settings.cost_scale:
         return settings.cost_scale
-    scenario = draw(problem, 256, settings.horizon, 0)
+    scenario = draw(step.problem, SCALE_EPISODES, settings.horizon, seed=0)
     state = scenario.state
-    control = defaults(problem.controls).expand(256, -1)
-    for index in range(max(1, settings.horizon // 4)):  # before an unstable system is far gone
-        result = step.advance(step.pack(scenario, state, index), control)
-        state = result[:, :-1]
-        costs.append(result[:, -1].abs())
-    usual = SCALE_SHARE * torch.stack(costs).mean(0).nanmedian().item()
-    return float(f"{usual:.2g}") if 0 < usual < torch.inf else 1.0
+    safe_control = defaults(step.problem.controls).expand(SCALE_EPISODES, -1)
+    steps = max(1, int(SCALE_HORIZON_SHARE * settings.horizon))
+    costs = []
+    for index in range(steps):
+        state_and_cost = step.advance(step.pack(scenario, state, index), safe_control)
+        state = state_and_cost[:, :-1]
+        costs.append(state_and_cost[:, -1].abs())
+    idle_cost = torch.stack(costs).mean(0).nanmedian().item()
+    scale = SCALE_COST_SHARE * idle_cost
+    return float(f"{scale:.2g}") if 0 < scale < torch.inf else 1.0
 
 
-def saturation(raws: Tensor) -> Tensor:
-    """A mean that sticks at a bound has no gradient, and would stay there whatever it costs."""
-    return (raws.abs() - SATURATED).relu().square().mean()
+def saturation(raw_means: Tensor) -> Tensor:
+    """Return the mean of `max(|z| - SATURATION_THRESHOLD, 0)^2` over the policy's raw means z.
+
+    The control is tanh(z), scaled to its bounds. Deep in saturation it has no gradient, so without
+    this penalty it would stay at the bound whatever that costs.
+    """
+    return (raw_means.abs() - SATURATION_THRESHOLD).relu().square().mean()
 
 
 class Limits:
-    """The states' bounds, each moved in by a share of its size. A system may have to rest on 0."""
+    """The states' bounds, each moved inwards by the share `inset` of its size.
+
+    A bound's size is its distance from zero, up to half the state's range. A bound at zero thus
+    stays where it is, since a system may have to rest on it.
+
+    Attributes:
+        bounded: The indices of the states that have a finite bound.
+        tightened: The indices of those that have a bound whose size is not zero.
+    """
 
     def __init__(self, problem: Problem, inset: float) -> None:
         low, high = bounds(problem.states).chunk(2)
-        sizes = torch.stack([low, high]).abs().minimum((high - low) / 2)
-        sizes = sizes.where(torch.stack([low, high]).isfinite(), 0.0)
-        self.bounded = (low.isfinite() | high.isfinite()).nonzero()[:, 0].tolist()
-        self.moved = sizes.any(0).nonzero()[:, 0].tolist()
+        both = torch.stack([low, high])
+        sizes = both.abs().minimum((high - low) / 2)
+        sizes = sizes.where(both.isfinite(), 0.0)
+        self.bounded = both.isfinite().any(0).nonzero()[:, 0].tolist()
+        self.tightened = sizes.any(0).nonzero()[:, 0].tolist()
         self._low = low + inset * sizes[0]
         self._high = high - inset * sizes[1]
-        self._unit = torch.where(sizes.amax(0) > 0, sizes.amax(0), 1.0)
+        larger_size = sizes.amax(0)
+        self._unit = torch.where(larger_size > 0, larger_size, 1.0)
 
     def excess(self, states: Tensor) -> Tensor:
-        """Of each entry, in units of its bounds' size."""
+        """Return how far each entry of (..., states) is past its limit, in its bounds' size.
+
+        It is negative below the lower limit, and zero between the two.
+        """
         inside = states.clamp(self._low.to(states), self._high.to(states))
         return (states - inside) / self._unit.to(states)

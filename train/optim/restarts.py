@@ -1,69 +1,105 @@
-"""Start some episodes from states that rollouts reached, and not only from the problem's own.
+"""Start some training episodes from states that rollouts reached.
 
-A policy that only sees the problem's starts never meets what lies beyond one horizon, nor the
-states from which a way out of a local optimum can be seen.
+A policy that only sees the problem's own starts never meets what lies beyond one horizon, nor the
+states from which a way out of a local optimum can be seen. So the trainer keeps a pool of states
+that the policy and random controls have led to, and draws a part of each batch from it.
 """
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from ..problem import Problem, Scenario, bounds, draw
+from ..problem import Problem, Scenario, bounds, draw, overrides_reference_at, reference_trajectory
 from .rollout import Rollout
 
-POOL = 1024
-REFRESH = 50  # updates for which one pool is used
-REACH = 2  # horizons that a rollout runs for
-PUSH_STEPS = 8  # that a random control is held for, on average: a system hardly feels a shorter one
-WORST = 3.0  # times the problem's worst starts' cost: a state beyond is lost, and teaches nothing
+POOL_SIZE = 1024  # episodes
+POOL_LIFETIME = 50  # updates for which one pool is used
+MAX_HORIZONS = 2  # the longest rollout towards a state of the pool, in training horizons
+# A random control is held for this many steps on average: a system hardly feels a shorter push.
+MEAN_PUSH_STEPS = 8
+# A state that costs several times what the worst starts do is lost, and teaches nothing.
+WORST_START_QUANTILE = 0.99  # of the first step's costs
+MAX_COST_FACTOR = 3.0  # times that cost
 
 
 def possible(problem: Problem, scenario: Scenario) -> bool:
-    """A reference that follows the time or a world of its own would not fit a later state."""
-    timed = scenario.reference is not None and scenario.reference.dim() == 3
-    return not timed and type(problem).reference_at is Problem.reference_at
+    """Whether the problem's episodes can be restarted from a later state.
+
+    They cannot if the reference changes with time or is computed by the problem, since it would
+    not fit that state.
+    """
+    return reference_trajectory(scenario) is None and not overrides_reference_at(problem)
+
+
+def _cost_limit(first_costs: Tensor) -> Tensor:
+    """Return the stage cost beyond which a state is lost.
+
+    It is `MAX_COST_FACTOR` times the worst starts' cost, in a form that allows for negative costs.
+    """
+    worst = first_costs.nanquantile(WORST_START_QUANTILE)
+    median = first_costs.nanmedian()
+    size = (worst - median).maximum(worst.abs())
+    return worst + (MAX_COST_FACTOR - 1) * size
+
+
+def _explore(rollout: Rollout, scenario: Scenario, seed: int, device: str) -> Tensor:
+    """Return the states after a random time under a blend of the policy and random controls.
+
+    An episode stops early, in its last good state, before it would leave the states' bounds or
+    exceed the cost limit.
+    """
+    step = rollout.step
+    policy = step.policy
+    max_steps = MAX_HORIZONS * rollout.settings.horizon
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(width: int) -> Tensor:
+        return torch.rand(POOL_SIZE, width, generator=generator).to(device)
+
+    # A third of the episodes follow the policy alone, a third are wholly random, and a third blend.
+    random_share = (3 * uniform(1) - 1).clamp(0, 1)
+    stop_step = uniform(1) * max_steps
+    low, high = bounds(step.problem.states).to(device).chunk(2)
+    state = scenario.state
+    push = uniform(policy.controls)
+    for index in range(max_steps):
+        changes_push = uniform(1) < 1 / MEAN_PUSH_STEPS
+        push = torch.where(changes_push, uniform(policy.controls), push)
+        # Drawn from twice the range and clamped, so that half of the pushes are at a bound.
+        random_control = policy.centre + policy.half_range * (4 * push - 2).clamp(-1, 1)
+        inputs = step.pack(scenario, state, 0)
+        control = rollout.mean(inputs).lerp(random_control, random_share)
+        next_state, cost = rollout.advance(inputs, control)
+        if index == 0:
+            cost_limit = _cost_limit(cost)
+        within_bounds = ((low <= next_state) & (next_state <= high)).all(1, keepdim=True)
+        goes_on = (cost <= cost_limit) & (index < stop_step) & within_bounds
+        state = torch.where(goes_on, next_state, state)
+        stop_step = stop_step * goes_on  # zero, so that an episode that has stopped stays so
+    return state
 
 
 @torch.no_grad()
 def reached(rollout: Rollout, seed: int, device: str) -> Scenario:
-    """Scenarios moved on by a random time, under a random blend of the policy and chance."""
-    step = rollout.step
-    policy = rollout.step.policy
-    steps = REACH * rollout.settings.horizon
-    scenario = draw(step.problem, POOL, rollout.settings.horizon, seed, device)
-    generator = torch.Generator().manual_seed(seed)
-
-    def uniform(width: int) -> torch.Tensor:
-        return torch.rand(POOL, width, generator=generator).to(device)
-
-    chance = (3 * uniform(1) - 1).clamp(0, 1)
-    until = uniform(1) * steps
-    low, high = bounds(step.problem.states).to(device).chunk(2)
-    state = scenario.state
-    push = uniform(policy.controls)
-    for index in range(steps):
-        push = torch.where(uniform(1) < 1 / PUSH_STEPS, uniform(policy.controls), push)
-        random = policy.centre + policy.half_range * (4 * push - 2).clamp(-1, 1)
-        inputs = step.pack(scenario, state, 0)
-        following, cost = rollout.advance(inputs, rollout.mean(inputs).lerp(random, chance))
-        if not index:
-            worst = cost.nanquantile(0.99)
-            usual = cost.nanmedian()
-            worst = worst + (WORST - 1) * (worst - usual).maximum(worst.abs())
-        kept = (cost <= worst) & (index < until)
-        kept &= ((low <= following) & (following <= high)).all(1, keepdim=True)
-        state = torch.where(kept, following, state)
-        until = until * kept
-    # The model itself may blow up from a state that chance has reached.
-    later = rollout.costs(replace(scenario, state=state), rollout.settings.horizon, 0, seed).mean
-    scenario.state = torch.where(later[:, None].isfinite(), state, scenario.state)
-    return scenario
+    """Return a new pool: `POOL_SIZE` scenarios whose starts are states that rollouts reached."""
+    horizon = rollout.settings.horizon
+    pool = draw(rollout.step.problem, POOL_SIZE, horizon, seed, device)
+    states = _explore(rollout, pool, seed, device)
+    # The model itself may blow up from a state that random controls led to. Such an episode keeps
+    # the start that it was drawn with.
+    costs = rollout.costs(replace(pool, state=states), horizon, samples=0, seed=seed).mean
+    pool.state = torch.where(costs[:, None].isfinite(), states, pool.state)
+    return pool
 
 
 def mixed(fresh: Scenario, pool: Scenario, share: float, seed: int) -> Scenario:
+    """Return the batch `fresh`, with its first `share` replaced by random episodes of the pool."""
     count = round(share * len(fresh.state))
-    rows = torch.randint(POOL, (count,), generator=torch.Generator().manual_seed(seed))
-    pairs = zip(vars(pool.part(rows)).values(), vars(fresh).values(), strict=True)
-    state, *rest = (None if a is None else torch.cat([a, b[count:]]) for a, b in pairs)
-    assert state is not None
-    return Scenario(state, *rest)
+    generator = torch.Generator().manual_seed(seed)
+    restarted = pool.part(torch.randint(POOL_SIZE, (count,), generator=generator))
+    joined = {}
+    for name, values in vars(restarted).items():
+        if values is not None:
+            joined[name] = torch.cat([values, getattr(fresh, name)[count:]])
+    return Scenario(**joined)

@@ -1,4 +1,13 @@
-"""The self-supervised loss: closed-loop cost over a long horizon, less the entropy bonus."""
+"""The self-supervised loss: the policy's closed-loop cost on the problem's own model.
+
+    loss = mean over episodes of asinh(J / cost_scale)
+           - entropy_weight * the mean entropy of the policy's Gaussians
+           + saturation_weight * the penalty on saturated means
+
+J is an episode's mean stage cost, plus the penalty on leaving the states' limits. The gradient is
+taken back through every step of the episode. The entropy only counts when samples are drawn, and
+the saturation only when they are not.
+"""
 
 import logging
 import subprocess
@@ -15,34 +24,56 @@ from ..step import Step
 from . import penalties
 from .mppi_layer import antithetic, autograd_layer, closed_form_layer
 
-OUTLIER = 4.0
-TAME_SHARE = 0.75  # of the finite episodes: the dearest of them may be about to diverge
+MAX_GRADIENT_RATIO = 4.0  # the limit on an episode's gradient norm, in medians of the batch
+MIN_GRADIENT_NORM = 1e-30  # avoids a division by zero
+# When some episodes diverge, only this cheapest share of the finite ones is used, since the dearest
+# of those may be about to diverge too.
+RETRY_SHARE = 0.75
+CHECK_ROWS = 64  # inputs on which a compiled function is compared with eager torch
+CHECK_RELATIVE_TOLERANCE = 1e-3  # of that comparison
+CHECK_ABSOLUTE_TOLERANCE = 1e-4
 log = logging.getLogger(__name__)
 
 
-def _fastest(function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: Tensor) -> Batched:
-    """Compiled where that is possible and agrees with autograd, else eager."""
-    plain = eager(function)
+def _result_and_gradients(function: Batched, row: Tensor, sample: Tensor) -> list[Tensor] | None:
+    """Return the result and its sum's gradients by both arguments, or None if it has none."""
+    row = row.clone().requires_grad_()
+    samples = sample[:, None].clone().requires_grad_()
+    result = function(row, samples)
+    if not result.requires_grad:
+        return None
+    gradients = torch.autograd.grad(result.sum(), (row, samples), materialize_grads=True)
+    return [result, *gradients]
+
+
+def _compile_if_correct(
+    function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: Tensor
+) -> Batched:
+    """Return `function` compiled to C, or in eager torch if that fails or disagrees with autograd.
+
+    `row` and `sample` are (batch, entries) examples of its two arguments.
+    """
+    in_torch = eager(function)
     try:
-        fast = compiled(function, row[:1], sample[:1])
+        in_c = compiled(function, row[:1], sample[:1])
     except (OSError, subprocess.CalledProcessError):
         log.warning("No working C compiler (set CC): training in eager torch, which is slower.")
-        return plain
-    found = []
-    for run in (plain, fast):
-        leaves = row.clone().requires_grad_(), sample[:, None].clone().requires_grad_()
-        result = run(*leaves)
-        if not result.requires_grad:
-            return plain
-        found.append([result, *torch.autograd.grad(result.sum(), leaves, materialize_grads=True)])
-    # The tracer does not see `detach` or a custom backward pass. Medians overlook the few rows
-    # that sit on a kink, where two correct gradients may differ.
-    for want, got in zip(*found, strict=True):
-        error = (got - want).abs().median(0).values
-        if not (error <= 1e-3 * want.abs().mean(0) + 1e-4).all():
+        return in_torch
+    from_torch = _result_and_gradients(in_torch, row, sample)
+    if from_torch is None:
+        return in_torch
+    from_c = _result_and_gradients(in_c, row, sample)
+    if from_c is None:
+        return in_torch
+    # The two can differ because the tracer does not see `detach` or a custom backward pass. Medians
+    # overlook the few rows that sit on a kink, where two correct gradients may differ.
+    for expected, actual in zip(from_torch, from_c, strict=True):
+        error = (actual - expected).abs().median(0).values
+        tolerance = CHECK_RELATIVE_TOLERANCE * expected.abs().mean(0) + CHECK_ABSOLUTE_TOLERANCE
+        if not (error <= tolerance).all():
             log.warning("A compiled gradient differs from autograd's: using eager torch for it.")
-            return plain
-    return fast
+            return in_torch
+    return in_c
 
 
 def _tame(gradient: Tensor) -> Tensor:
@@ -52,34 +83,49 @@ def _tame(gradient: Tensor) -> Tensor:
     Clipping only the sum would leave that one episode to steer the whole update.
     """
     sizes = torch.linalg.vector_norm(gradient, dim=1, keepdim=True)
-    limit = OUTLIER * sizes.median()
-    return gradient * (limit / sizes.clamp(min=1e-30)).clamp(max=1) if limit > 0 else gradient
+    limit = MAX_GRADIENT_RATIO * sizes.median()
+    return (
+        gradient * (limit / sizes.clamp(min=MIN_GRADIENT_NORM)).clamp(max=1)
+        if limit > 0
+        else gradient
+    )
 
 
 class Costs(NamedTuple):
-    mean: Tensor  # (batch,) of the stage costs, with the penalty on the states' limits
-    entropy: Tensor
-    saturation: Tensor
+    """The terms of the loss, for a batch of episodes."""
+
+    mean: Tensor  # (batch,) mean stage cost, with the penalty on the states' limits
+    entropy: Tensor  # (batch,) mean entropy of the Gaussians in nats, or zero without samples
+    saturation: Tensor  # the scalar penalty on saturated means, or zero with samples
 
 
 class Rollout:
-    """Runs the policy in closed loop on the problem's own model."""
+    """Runs the policy in closed loop on the problem's own model, differentiably.
+
+    Its methods take the episodes as a `scenario`, their length as `steps`, the number of MPPI
+    `samples` in each step, and the `seed` of the noise. With 0 samples the policy's mean is applied
+    as it is. `inputs` are packed as `Step` describes.
+
+    Attributes:
+        scale: The cost scale that the loss divides by.
+    """
 
     def __init__(self, step: Step, device: str = "cpu") -> None:
         self.step = step
         self.settings = step.settings
         self._warned = False
         self.scale = penalties.cost_scale(step)
-        self._limits = penalties.Limits(step.problem, penalties.INSET)
+        self._limits = penalties.Limits(step.problem, penalties.TRAINING_INSET)
         functions: list[Callable[[Tensor, Tensor], Tensor]]
         functions = [lambda inputs, _: step.features(inputs), step.advance, step.score]
         if self.settings.compile and device == "cpu":
-            inputs = step.examples(64)
+            inputs = step.examples(CHECK_ROWS)
             policy = step.policy
-            raw = torch.randn(64, policy.controls, generator=torch.Generator().manual_seed(0))
+            generator = torch.Generator().manual_seed(0)
+            raw = torch.randn(CHECK_ROWS, policy.controls, generator=generator)
             context = step.context(inputs, policy(step.features(inputs))).detach()
             rows = zip(functions, (inputs, inputs, context), strict=True)
-            built = [_fastest(function, row, policy.mean(raw)) for function, row in rows]
+            built = [_compile_if_correct(function, row, policy.mean(raw)) for function, row in rows]
         else:
             built = [eager(function) for function in functions]
         self._features, self._advance, self._score = built
@@ -87,7 +133,11 @@ class Rollout:
         self._layer: Callable[..., Tensor] = closed_form_layer if closed_form else autograd_layer
 
     def _model_error(self, count: int, generator: torch.Generator) -> Tensor:
-        """Factors on the inputs that mislead the network about the system, in half the episodes."""
+        """Return (count, size) factors on the inputs that mislead the network about the system.
+
+        They are log-normal for the parameters that have a trained range, in every second episode,
+        and 1 everywhere else.
+        """
         factors = torch.ones(count, sum(self.step.sizes))
         parameters = factors.split(self.step.sizes, dim=1)[2]
         errors = self.settings.model_error * torch.randn(parameters.shape, generator=generator)
@@ -95,19 +145,19 @@ class Rollout:
         return factors
 
     def mean(self, inputs: Tensor) -> Tensor:
-        """The policy's own control."""
+        """Return the (batch, controls) mean of the policy's Gaussian."""
         policy = self.step.policy
         features = self._features(inputs, inputs.new_zeros(len(inputs), 1, policy.controls))
         return policy.mean(policy.mean_head(policy.backbone(features.squeeze(1))))
 
     def advance(self, inputs: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
-        """The next state, and the (batch, 1) stage cost."""
+        """Apply a control, and return the next state and the (batch, 1) stage cost."""
         result = self._advance(inputs, control[:, None]).squeeze(1)
         state, cost = result.split([self.step.sizes[0], 1], dim=1)
         return state, cost
 
     def costs(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Costs:
-        """With 0 samples, applies the mean."""
+        """Run the episodes, and return the terms of the loss."""
         step = self.step
         policy = self.step.policy
         state = scenario.state
@@ -154,20 +204,24 @@ class Rollout:
 
     @torch.no_grad()
     def tamest(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Scenario | None:
-        """Without the episodes that diverge or nearly do, so that the rest can teach not to."""
+        """Return the scenario without the episodes that diverge or nearly do.
+
+        An update that was not finite is tried again on these. The result is None if more than half
+        of the episodes diverge.
+        """
         costs = self.costs(scenario, steps, samples, seed).mean
         if costs.isfinite().sum() < len(costs) / 2:  # the rest would not stand for the problem
             return None
         if not self._warned:
             log.warning("Some episodes diverge, and are left out of their updates. Is dt too long?")
             self._warned = True
-        rows = (costs <= costs[costs.isfinite()].quantile(TAME_SHARE)).nonzero()[:, 0]
+        rows = (costs <= costs[costs.isfinite()].quantile(RETRY_SHARE)).nonzero()[:, 0]
         return scenario.part(rows)
 
     def loss(
         self, scenario: Scenario, steps: int, samples: int, seed: int
     ) -> tuple[Tensor, Tensor]:
-        """The loss, and its cost term alone.
+        """Return the loss, and its cost term alone.
 
         asinh is linear for small costs and logarithmic for large ones, so a few hopeless episodes
         do not drown the rest.

@@ -1,4 +1,9 @@
-"""The training loop: first on the policy's mean, then through the MPPI layer."""
+"""The training loop, which follows the gradient of the loss in `rollout.py` with Adam.
+
+It has two phases. The warm-up trains the policy's mean alone, which is cheap. The layer phase then
+trains through the MPPI layer, or for DPC goes on with the mean. At each checkpoint the policy is
+validated and saved, so that a run that was stopped can be resumed to the same result.
+"""
 
 import fcntl
 import json
@@ -7,6 +12,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,30 +27,58 @@ from ..step import Step
 from . import metrics, restarts
 from .rollout import Rollout
 
-MAX_SKIPPED = 25  # non-finite updates in a row
-LATE_HEAD_RATE = 5  # the heads that only the layer uses have few updates to learn in
+MAX_SKIPPED = 25  # updates in a row that are not finite, after which training gives up
+ADAM_BETAS = (0.9, 0.99)  # the decay of Adam's averages of the gradient and of its square
+# The heads that only the layer phase trains have few updates to learn in, so their learning rate is
+# this many times the others'.
+LATE_HEAD_RATE = 5
 VALIDATION_SEED = 2**31 - 1  # the same scenarios for every run, so that runs can be compared
+SEED_MULTIPLIER = 2_654_435_761  # Knuth's multiplicative hash: it sets runs' seeds far apart
+
+HORIZON_GROWTH_SHARE = 0.4  # of the warm-up, over which the horizon grows to its full length
+# In each phase the learning rate ramps up, and then falls along half a cosine from its peak to 1%
+# of it. The next four are shares of that peak, except for the ramp's length.
+RAMP_START = 0.04
+RAMP_LENGTH = 0.1  # the share of the phase over which the ramp rises by one peak
+COSINE_MIDDLE = 0.505
+COSINE_AMPLITUDE = 0.495
 
 
-def schedule(settings: Settings, update: int) -> tuple[float, int, int]:
-    """The learning rate, horizon and samples of an update, counted from 0."""
+class UpdateSchedule(NamedTuple):
+    """What changes from one update to the next."""
+
+    learning_rate: float
+    horizon: int  # steps in each episode
+    samples: int  # in each step; 0 applies the policy's mean
+
+
+def _layer_samples(settings: Settings) -> int:
+    """Return the number of samples in the layer phase and in validation. DPC draws none."""
+    return 0 if settings.method == "dpc" else settings.train_samples
+
+
+def schedule(settings: Settings, update: int) -> UpdateSchedule:
+    """Return the learning rate, horizon and samples of an update, counted from 0."""
     if update < settings.warmup_updates:
-        done = update / settings.warmup_updates
-        peak = settings.learning_rate
+        progress = update / settings.warmup_updates
+        peak_rate = settings.learning_rate
         samples = 0
         start = min(settings.start_horizon, settings.horizon)
-        horizon = round(start + (settings.horizon - start) * min(1.0, done / 0.4))
+        growth = min(1.0, progress / HORIZON_GROWTH_SHARE)
+        horizon = round(start + (settings.horizon - start) * growth)
     else:
-        done = (update - settings.warmup_updates) / settings.layer_updates
-        peak = settings.layer_learning_rate
+        progress = (update - settings.warmup_updates) / settings.layer_updates
+        peak_rate = settings.layer_learning_rate
+        samples = _layer_samples(settings)
         horizon = settings.horizon
-        samples = 0 if settings.method == "dpc" else settings.train_samples
-    cycle = min(0.04 + done / 0.1, 0.505 + 0.495 * math.cos(math.pi * done))
-    return peak * cycle, horizon, samples
+    ramp = RAMP_START + progress / RAMP_LENGTH
+    cosine = COSINE_MIDDLE + COSINE_AMPLITUDE * math.cos(math.pi * progress)
+    return UpdateSchedule(peak_rate * min(ramp, cosine), horizon, samples)
 
 
 @contextmanager
-def _only_writer(folder: Path) -> Iterator[None]:
+def _lock_folder(folder: Path) -> Iterator[None]:
+    """Hold a lock on the folder, so that two trainings cannot write to it at once."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         try:
@@ -58,7 +92,15 @@ def _only_writer(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-class _Run:
+class _Trainer:
+    """The state of one training run.
+
+    Attributes:
+        done: The number of updates so far, including skipped ones.
+        pool: The states from which some episodes restart. See `restarts.py`.
+        history: A row for each checkpoint so far.
+    """
+
     def __init__(self, problem: Problem, settings: Settings, folder: Path, device: str) -> None:
         self.settings = settings
         self.folder = folder
@@ -68,24 +110,30 @@ class _Run:
         self.rollout = Rollout(self.step, device)
         self.step.to(device)
         self.weights = list(self.step.policy.parameters())
-        early = 2 * (len(settings.hidden) + 1)  # weights and biases up to the mean's head
-        groups = [{"params": self.weights[:early]}, {"params": self.weights[early:]}]
-        self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+        # The warm-up trains a weight and a bias for each hidden layer, and for the mean's head.
+        warmup_count = 2 * (len(settings.hidden) + 1)
+        groups = [{"params": self.weights[:warmup_count]}, {"params": self.weights[warmup_count:]}]
+        self.optimiser = torch.optim.Adam(groups, betas=ADAM_BETAS, fused=True)
         count = settings.validation_scenarios
         self.validation = draw(problem, count, settings.horizon, VALIDATION_SEED, device)
         self.done = 0
         self.pool: Scenario | None = None
-        self.history: list[list[float]] = []
+        self.history: list[metrics.HistoryRow] = []
 
     @property
     def best(self) -> float:
         """The lowest validation cost. Once the warm-up is over its policies no longer count."""
-        late = self.done > self.settings.warmup_updates
-        rows = [row for row in self.history if (row[0] > self.settings.warmup_updates) == late]
-        return min((row[2] for row in rows if math.isfinite(row[2])), default=math.inf)
+        warmup_updates = self.settings.warmup_updates
+        past_warmup = self.done > warmup_updates
+        best = math.inf
+        for row in self.history:
+            in_this_phase = (row.update > warmup_updates) == past_warmup
+            if in_this_phase and math.isfinite(row.validation_cost):
+                best = min(best, row.validation_cost)
+        return best
 
     def _differentiate(self, scenario: Scenario, horizon: int, samples: int, seed: int) -> float:
-        """The cost, or NaN if that or its gradient is not finite."""
+        """Compute and clip the gradient. Return the cost, or NaN if either is not finite."""
         loss, cost = self.rollout.loss(scenario, horizon, samples, seed)
         self.optimiser.zero_grad()
         loss.backward()
@@ -93,14 +141,18 @@ class _Run:
         return cost.item() if loss.isfinite() and norm.isfinite() else math.nan
 
     def update(self) -> float:
-        """One gradient step. Returns its cost, or NaN having changed nothing."""
+        """Take one gradient step and return its cost.
+
+        If the loss or its gradient is not finite, the step is tried again without the worst
+        episodes. If that fails too, the weights stay as they are and the result is NaN.
+        """
         settings = self.settings
         rate, horizon, samples = schedule(settings, self.done)
         # A seed per update makes a resumed run equal an unbroken one. torch keeps 32 bits of it.
-        seed = (settings.seed * 2_654_435_761 + 2 * self.done + 2) % 2**32
+        seed = (settings.seed * SEED_MULTIPLIER + 2 * self.done + 2) % 2**32
         scenario = draw(self.step.problem, settings.batch, settings.horizon, seed, self.device)
         if settings.restart_share and restarts.possible(self.step.problem, scenario):
-            if self.pool is None or self.done % restarts.REFRESH == 0:
+            if self.pool is None or self.done % restarts.POOL_LIFETIME == 0:
                 self.pool = restarts.reached(self.rollout, seed + 1, self.device)
             scenario = restarts.mixed(scenario, self.pool, settings.restart_share, seed)
         cost = self._differentiate(scenario, horizon, samples, seed + 1)
@@ -115,58 +167,77 @@ class _Run:
         return cost
 
     def save(self, costs: list[float]) -> None:
-        """Validate as deployed (with the layer unless DPC), keep the best, and save to resume."""
+        """Validate the policy as it will be deployed, and save a checkpoint.
+
+        `costs` are those of the updates since the last checkpoint, with NaN for a skipped one.
+        """
         settings = self.settings
-        samples = 0 if settings.method == "dpc" else settings.train_samples
+        samples = _layer_samples(settings)
         with torch.no_grad():
-            cost = self.rollout.loss(self.validation, settings.horizon, samples, 0)[1].item()
+            _, cost = self.rollout.loss(self.validation, settings.horizon, samples, seed=0)
         finite = [value for value in costs if math.isfinite(value)]
-        mean = sum(finite) / len(finite) if finite else math.nan
-        best = self.best
-        self.history.append([self.done, mean, cost, len(costs) - len(finite)])
+        row = metrics.HistoryRow(
+            update=self.done,
+            training_cost=sum(finite) / len(finite) if finite else math.nan,
+            validation_cost=cost.item(),
+            skipped_updates=len(costs) - len(finite),
+        )
+        is_best = row.validation_cost < self.best
+        self.history.append(row)
         tensors = checkpoint.policy_tensors(self.step)
         if all(weight.isfinite().all() for weight in self.weights):
-            if cost < best:
+            if is_best:
                 checkpoint.save_tensors(self.folder / checkpoint.BEST, self.description, tensors)
-            for index, state in self.optimiser.state_dict()["state"].items():
-                tensors.update({f"adam.{index}.{name}": value for name, value in state.items()})
-            tensors["history"] = torch.tensor(self.history, dtype=torch.float64)
+            tensors.update(self._progress_tensors())
             checkpoint.save_tensors(self.folder / checkpoint.LATEST, self.description, tensors)
-        self.pool = None  # as in a run that resumes here
+        # The pool is not saved. Dropping it here keeps an unbroken run equal to a resumed one.
+        self.pool = None
         metrics.write(self.folder, self.history)
 
+    def _progress_tensors(self) -> dict[str, Tensor]:
+        """Return the optimiser's state and the history, under the names that they are saved by."""
+        tensors = {"history": torch.tensor(self.history, dtype=torch.float64)}
+        for index, state in self.optimiser.state_dict()["state"].items():
+            for name, value in state.items():
+                tensors[f"adam.{index}.{name}"] = value
+        return tensors
+
     def _restore_progress(self, tensors: dict[str, Tensor]) -> None:
+        """Load what `_progress_tensors` returned."""
         state: dict[int, dict[str, Tensor]] = {}
         for key, value in tensors.items():
             if key.startswith("adam."):
                 _, index, name = key.split(".")
                 state.setdefault(int(index), {})[name] = value
         self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": state})
-        self.history = tensors["history"].tolist()
-        self.done = int(self.history[-1][0])
+        self.history = [metrics.HistoryRow(*row) for row in tensors["history"].tolist()]
+        self.done = int(self.history[-1].update)
 
     def restore(self) -> None:
+        """Go on from this run's latest checkpoint."""
         tensors = checkpoint.load_tensors(self.folder / checkpoint.LATEST, self.description)
         checkpoint.restore_policy(self.step, tensors, self.folder)
-        if not checkpoint.same_model(self.step, tensors):
+        if not checkpoint.is_same_model(self.step, tensors):
             raise TrainError(
                 f"cannot resume {self.folder}: the problem's dynamics, cost or dt have changed. "
                 "Start a new run with another --out"
             )
         self._restore_progress(tensors)
 
-    def take_warm_up(self, folder: Path) -> None:
-        """Go on from a run that was this one's warm-up alone, which every method has in common."""
-        tensors = checkpoint.load_tensors(
-            folder / checkpoint.LATEST, checkpoint.read_description(folder)
-        )
-        trained = {
-            k[7:]: v for k, v in tensors.items() if k.startswith(("policy.hidden", "policy.mean"))
+    def restore_warm_up(self, folder: Path) -> None:
+        """Go on from another run that did only the warm-up, which is the same for every method."""
+        description = checkpoint.read_description(folder)
+        tensors = checkpoint.load_tensors(folder / checkpoint.LATEST, description)
+        warmed_up = {
+            name: value
+            for name, value in checkpoint.policy_weights(tensors).items()
+            if name.startswith(("hidden", "mean_head"))
         }
-        self.step.policy.load_state_dict(trained, strict=False)
+        self.step.policy.load_state_dict(warmed_up, strict=False)
         self._restore_progress(tensors)
 
     def finish(self) -> None:
+        """Run the remaining updates, and save at every checkpoint interval and at the end."""
         settings = self.settings
         skipped = 0
         costs: list[float] = []
@@ -186,21 +257,24 @@ class _Run:
                 if self.done % settings.checkpoint_interval == 0 or self.done == settings.updates:
                     self.save(costs)
                     costs = []
-                    bar.set_postfix(validation=self.history[-1][2], best=self.best, refresh=False)
+                    validation_cost = self.history[-1].validation_cost
+                    bar.set_postfix(validation=validation_cost, best=self.best, refresh=False)
                 bar.update()
         if math.isinf(self.best):
             raise TrainError("the validation cost was never finite in the last phase of training")
 
 
 def _resumed_description(folder: Path, problem: Problem, settings: Settings) -> dict[str, object]:
+    """Return the description of the run in `folder`, if it is of this problem and settings."""
     stored = checkpoint.read_description(folder)
-    wanted = checkpoint.describe(problem, settings)
-    changed = [key for key in ("problem", "options", "variables") if stored.get(key) != wanted[key]]
-    changed += [
-        key
-        for key, old in checkpoint.stored_settings(stored).items()
-        if wanted["settings"].get(key) != old
-    ]
+    current = checkpoint.describe(problem, settings)
+    changed = []
+    for key in ("problem", "options", "variables"):
+        if stored.get(key) != current[key]:
+            changed.append(key)
+    for key, stored_value in checkpoint.stored_settings(stored).items():
+        if current["settings"].get(key) != stored_value:
+            changed.append(key)
     if changed:
         raise TrainError(
             f"cannot resume {folder} with a different {', '.join(changed)}. "
@@ -217,7 +291,11 @@ def train(
     device: str = "cpu",
     warm_up: Path | None = None,
 ) -> float:
-    """Train into `folder`, and return the best validation cost."""
+    """Check the problem, train a policy into `folder`, and return its best validation cost.
+
+    With `resume`, the run in `folder` is continued. `warm_up` is the folder of a run that did this
+    one's warm-up alone, so that several methods can share it.
+    """
     if device == "cuda" and not torch.cuda.is_available():
         raise TrainError("--device cuda needs a GPU and a CUDA build of torch. Use --device cpu")
     if folder.is_file():
@@ -227,20 +305,20 @@ def train(
         raise TrainError(f"{folder} is not empty. Continue it with --resume, or give another --out")
     torch.set_num_threads(settings.threads)
     check(problem, settings)
-    run = _Run(problem, settings, folder, device)
+    trainer = _Trainer(problem, settings, folder, device)
     folder.mkdir(parents=True, exist_ok=True)
-    with _only_writer(folder):
+    with _lock_folder(folder):
         if stored is None:
-            text = json.dumps(run.description, indent=2) + "\n"
+            text = json.dumps(trainer.description, indent=2) + "\n"
             checkpoint.write_atomically(folder / checkpoint.DESCRIPTION, text.encode())
         else:
-            run.description = stored
+            trainer.description = stored
             if (folder / checkpoint.LATEST).exists():
-                run.restore()
-        if warm_up and not run.done:
-            run.take_warm_up(warm_up)
+                trainer.restore()
+        if warm_up and not trainer.done:
+            trainer.restore_warm_up(warm_up)
         try:
-            run.finish()
+            trainer.finish()
         finally:
-            metrics.plot(folder, run.history, settings)
-    return run.best
+            metrics.plot(folder, trainer.history, settings)
+    return trainer.best
