@@ -1,4 +1,7 @@
-"""What the simulators' command lines share."""
+"""What the simulators' commands share: common options, finding a bundle, and printing results.
+
+A bundle is the folder that `python -m export` writes, from which a controller is loaded.
+"""
 
 import argparse
 import json
@@ -14,40 +17,45 @@ from runtime.arguments import add_lookahead, between, output_folder
 from runtime.backends import NAMES, cache
 from runtime.bundle import Bundle, digest
 
+SOURCE_SUFFIXES = (".py", ".c", ".h", ".cu")  # of the files that decide what an export writes
+
 
 def parser(name: str, description: str) -> argparse.ArgumentParser:
-    found = argparse.ArgumentParser(prog=f"python -m sim.{name}", description=description)
-    found.add_argument(
+    """Return a parser for `python -m sim.<name>`, with a bundle and the common options."""
+    command = argparse.ArgumentParser(prog=f"python -m sim.{name}", description=description)
+    command.add_argument(
         "bundle",
         nargs="?",
         help=f"default: bundles/{name}-cpu if it exists, else the shipped policy",
     )
-    add_common(found, name)
-    return found
+    add_common(command, name)
+    return command
 
 
-def add_common(found: argparse.ArgumentParser, name: str) -> None:
-    found.add_argument("--backend", choices=["auto", *NAMES], default="auto")
-    found.add_argument("--seed", type=between(0, 2**31), default=0)
-    add_lookahead(found)
-    add_output(found, name)
+def add_common(command: argparse.ArgumentParser, name: str) -> None:
+    """Add --backend, --seed and --lookahead, and the options of `add_output`."""
+    command.add_argument("--backend", choices=["auto", *NAMES], default="auto")
+    command.add_argument("--seed", type=between(0, 2**31), default=0)
+    add_lookahead(command)
+    add_output(command, name)
 
 
-def add_output(found: argparse.ArgumentParser, name: str) -> None:
-    found.add_argument(
+def add_output(command: argparse.ArgumentParser, name: str) -> None:
+    """Add --out, which defaults to reports/<name>, and --json."""
+    command.add_argument(
         "--out", type=output_folder, default=Path("reports", name), help="for the pictures"
     )
-    found.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def say(text: str) -> None:
-    """Progress goes to stderr, which leaves stdout to the result."""
+    """Print a progress message to stderr, which leaves stdout to the result."""
     print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Without the runtime's warnings, for a measurement that expects them."""
+    """Silence logged warnings, for a measurement that expects them."""
     logging.disable(logging.WARNING)
     try:
         yield
@@ -56,7 +64,11 @@ def quiet() -> Iterator[None]:
 
 
 def exported(source: str | Path) -> Path:
-    """A checkpoint's bundle for the CPU, kept in the cache until the checkpoint or code changes."""
+    """Return the folder of a CPU bundle of a checkpoint, such as "pretrained:vehicle".
+
+    The bundle is cached. It is exported again when the weights or the exporting code change.
+    """
+    # These load torch, which a command that is handed a bundle does not need.
     import export
     import train
     from export import target, writer
@@ -64,8 +76,8 @@ def exported(source: str | Path) -> Path:
 
     files = [checkpoint.locate(source) / checkpoint.BEST]
     for package in (export, train):
-        found = Path(package.__path__[0]).rglob("*")
-        files += sorted(path for path in found if path.suffix in (".py", ".c", ".h", ".cu"))
+        paths = Path(package.__path__[0]).rglob("*")
+        files += sorted(path for path in paths if path.suffix in SOURCE_SUFFIXES)
     key = digest(b"".join(path.read_bytes() for path in files if path.exists()))
     folder = cache.folder() / f"bundle-{key[:16]}"
     if not folder.exists():
@@ -73,22 +85,33 @@ def exported(source: str | Path) -> Path:
     return folder
 
 
-def bundle_for(name: str, given: str | None) -> Bundle:
-    folder = Path(given or f"bundles/{name}-cpu")
-    if given is None:
-        say(f"Using {folder if folder.exists() else f'pretrained:{name}'}")
-        folder = folder if folder.exists() else exported(f"pretrained:{name}")
+def bundle_for(name: str, path: str | None) -> Bundle:
+    """Open the bundle at `path`, and check that it is for the system called `name`.
+
+    With no path, use bundles/<name>-cpu if it exists, and otherwise the shipped policy.
+    """
+    folder = Path(path or f"bundles/{name}-cpu")
+    if path is None:
+        if folder.exists():
+            say(f"Using {folder}")
+        else:
+            say(f"Using pretrained:{name}")
+            folder = exported(f"pretrained:{name}")
     bundle = Bundle(folder)
     bundle.require(name)
     return bundle
 
 
 def controller_for(bundle: Bundle, arguments: argparse.Namespace) -> Controller:
-    """As the options of `add_common` ask."""
+    """Load the bundle's controller as the options of `add_common` ask."""
     return Controller.load(
         bundle.folder, arguments.backend, arguments.seed, lookahead=arguments.lookahead
     )
 
 
 def finish(arguments: argparse.Namespace, report: Mapping[str, Any], lines: Iterable[str]) -> None:
-    print(json.dumps(report, allow_nan=False) if arguments.json else "\n".join(lines))
+    """Print a command's result: `report` as JSON under --json, and otherwise the `lines`."""
+    if arguments.json:
+        print(json.dumps(report, allow_nan=False))
+    else:
+        print("\n".join(lines))

@@ -1,1 +1,1 @@
-"""Walk a bundle on the full Aliengo model in MuJoCo."""
+"""Simulate a trained controller on the full model of the Aliengo quadruped, in MuJoCo."""

@@ -1,4 +1,4 @@
-"""Draw a lap."""
+"""Draw a simulated lap: the path from above, and the error, speed and steering over time."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from scipy.spatial import cKDTree
 
 from runtime.diagnostics import versions
 from runtime.vehicle import Track
@@ -17,65 +16,88 @@ from ..vehicle.lap import Lap, cross_track
 from ..vehicle.plant import STEP
 from ..vehicle.scene import Scene
 from .page import Page, small_figure
+from .track_edges import edges
+
+# Columns of the plant's state.
+POSITION = slice(0, 2)
+SPEED = 3
+STEERING_ANGLE = 5
 
 
-def _plan(figure: Any, track: Track, lap: Lap, scene: Scene) -> None:
-    plan = figure.add_subplot()
-    line = track.line
-    states = lap.states
-    if "left" in line.extras:
-        tree = cKDTree(line.points)
-        for side, sign in (("left", 1), ("right", -1)):
-            room = line.extras[side]
-            border = line.points + sign * room[:, None] * line.normals
-            # Inside a tight corner the widths cross over, and such points are no border.
-            border = border[tree.query(border)[0] > 0.9 * room]
-            plan.plot(*border.T, ".", color="0.55", markersize=1)
-    segments = np.stack([states[:-1, :2], states[1:, :2]], axis=1)
-    driven = LineCollection(list(segments), array=states[1:, 3], linewidth=3, capstyle="round")
-    figure.colorbar(plan.add_collection(driven), ax=plan, label="speed (m/s)", shrink=0.8)
-    plan.plot(*track.points.T, color="black", linewidth=0.5, label="the file's line")
-    plan.plot(*states[0, :2], "o", color="tab:red", label="start")
-    for number, box in enumerate(scene.boxes):
-        label = None if number else "box"
-        plan.fill(*box.corners.T, color="tab:orange", ec="saddlebrown", zorder=3, label=label)
-    if scene.opponent and len(places := scene_options.overtakes(scene.opponent, track, states)):
-        plan.plot(*places.T, "*", color="magenta", mec="black", markersize=11, label="overtake")
+def _draw_scene(axes: Any, track: Track, lap: Lap, scene: Scene) -> None:
+    """Draw the boxes, and mark where the opponent was overtaken."""
+    for index, box in enumerate(scene.boxes):
+        label = "box" if index == 0 else None  # one entry in the legend
+        axes.fill(*box.corners.T, color="tab:orange", ec="saddlebrown", zorder=3, label=label)
+    if scene.opponent:
+        places = scene_options.overtakes(scene.opponent, track, lap.states)
+        if len(places):
+            axes.plot(*places.T, "*", color="magenta", mec="black", markersize=11, label="overtake")
+
+
+def _draw_map(figure: Any, track: Track, lap: Lap, scene: Scene) -> None:
+    """Draw the track from above, with the driven path coloured by its speed."""
+    axes = figure.add_subplot()
+    for edge in edges(track):
+        axes.plot(*edge.points[edge.valid].T, ".", color="0.55", markersize=1)
+    positions = lap.states[:, POSITION]
+    segments = np.stack([positions[:-1], positions[1:]], axis=1)
+    path = LineCollection(
+        list(segments), array=lap.states[1:, SPEED], linewidth=3, capstyle="round"
+    )
+    axes.add_collection(path)
+    figure.colorbar(path, ax=axes, label="speed (m/s)", shrink=0.8)
+    axes.plot(*track.points.T, color="black", linewidth=0.5, label="the file's line")
+    axes.plot(*positions[0], "o", color="tab:red", label="start")
+    _draw_scene(axes, track, lap, scene)
     if lap.outcome == "collision":
-        plan.plot(*states[-1, :2], "X", color="red", mec="black", markersize=12, label="collision")
-    plan.set(xlabel="x (m)", ylabel="y (m)")
-    plan.set_aspect("equal", "datalim")
-    plan.legend(loc="best", fontsize="small")
+        axes.plot(*positions[-1], "X", color="red", mec="black", markersize=12, label="collision")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", "datalim")
+    axes.legend(loc="best", fontsize="small")
 
 
-def _series(figure: Any, track: Track, states: np.ndarray) -> None:
+def _draw_time_series(figure: Any, track: Track, states: np.ndarray) -> None:
     series = {
-        "cross-track\nerror (cm)": 100 * cross_track(track, states[:, :2]),
-        "speed (m/s)": states[:, 3],
-        "steering (rad)": states[:, 5],
+        "cross-track\nerror (cm)": 100 * cross_track(track, states[:, POSITION]),
+        "speed (m/s)": states[:, SPEED],
+        "steering (rad)": states[:, STEERING_ANGLE],
     }
-    for axes, (label, values) in zip(figure.subplots(3, sharex=True), series.items(), strict=True):
-        axes.plot(np.arange(len(states)) * STEP, values, linewidth=1)
+    times = np.arange(len(states)) * STEP
+    rows = figure.subplots(len(series), sharex=True)
+    for axes, (label, values) in zip(rows, series.items(), strict=True):
+        axes.plot(times, values, linewidth=1)
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
-    axes.set_xlabel("time (s)")
+    rows[-1].set_xlabel("time (s)")
 
 
 def save(
     folder: Path, track: Track, lap: Lap, figures: Mapping[str, str], scene: Scene | None = None
 ) -> None:
-    """lap.png, and index.html with the lap's `figures` too."""
+    """Write lap.png and index.html into `folder`.
+
+    `figures` holds the lap's results as text, by name. They become the page's table, and the one
+    called "Lap" is also in the picture's title.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    whole = Figure(figsize=(11, 5.6), layout="constrained")
-    parts = [small_figure(), small_figure()]
-    for left, right in (whole.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0], parts):
-        _plan(left, track, lap, scene or Scene())
-        _series(right, track, lap.states)
-    whole.suptitle(f"{track.path.name}: {figures['Lap']}", parse_math=False)
-    whole.savefig(folder / "lap.png", dpi=110)
+    scene = scene or Scene()
+
+    picture = Figure(figsize=(11, 5.6), layout="constrained")
+    left, right = picture.subfigures(1, 2, squeeze=False, width_ratios=[1.35, 1])[0]
+    _draw_map(left, track, lap, scene)
+    _draw_time_series(right, track, lap.states)
+    picture.suptitle(f"{track.path.name}: {figures['Lap']}", parse_math=False)
+    picture.savefig(folder / "lap.png", dpi=110)
+
+    # The page has the two halves apart, so that they can be stacked on a narrow screen.
+    map_figure = small_figure()
+    series_figure = small_figure()
+    _draw_map(map_figure, track, lap, scene)
+    _draw_time_series(series_figure, track, lap.states)
     page = Page(f"A lap of {track.path.name}")
     page.table(["Figure", "Measured"], figures.items())
-    page.figures(dict(zip(["The path driven.", "The lap over time."], parts, strict=True)))
+    page.figures({"The path driven.": map_figure, "The lap over time.": series_figure})
     page.text(f"How the track was read. {track.description}.")
     page.text(f"Simulated from a standing start. Times are from Python on {versions.processor()}.")
     page.save(folder / "index.html")

@@ -1,4 +1,4 @@
-"""A self-contained HTML page. All text is escaped here, so callers pass it as it is."""
+"""Build a report as one HTML file, with its pictures embedded. page.html holds the styling."""
 
 import base64
 import io
@@ -9,53 +9,73 @@ from string import Template
 
 from matplotlib.figure import Figure
 
+TEMPLATE = Path(__file__).with_name("page.html")
+
 
 def small_figure() -> Figure:
-    """Its text stays readable at a phone's width."""
+    """Return an empty figure whose text stays readable at a phone's width."""
     return Figure(figsize=(5.2, 4.0), layout="constrained")
 
 
+def _data_url(figure: Figure) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=150)
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+def _table_row(row: Sequence[str]) -> str:
+    name, *values = row
+    cells = "".join(f"<td>{escape(value)}</td>" for value in values)
+    return f'<tr><th scope="row">{escape(name)}</th>{cells}</tr>'
+
+
 class Page:
+    """A page that is filled from top to bottom, and then saved.
+
+    All text is escaped here, so callers pass it as it is.
+    """
+
     def __init__(self, title: str) -> None:
         self._title = title
-        self._parts = list[str]()
-        self._links = list[str]()
+        self._body: list[str] = []
+        self._section_links: list[str] = []
 
     def section(self, title: str) -> None:
-        name = f"section-{len(self._links) + 1}"
-        self._links.append(f'<a href="#{name}">{escape(title)}</a>')
-        self._parts.append(f'<h2 id="{name}">{escape(title)}</h2>')
+        """Start a section, with a link to it at the top of the page."""
+        anchor = f"section-{len(self._section_links) + 1}"
+        self._section_links.append(f'<a href="#{anchor}">{escape(title)}</a>')
+        self._body.append(f'<h2 id="{anchor}">{escape(title)}</h2>')
 
     def heading(self, title: str) -> None:
-        self._parts.append(f"<h3>{escape(title)}</h3>")
+        """Add a heading within a section."""
+        self._body.append(f"<h3>{escape(title)}</h3>")
 
     def text(self, text: str) -> None:
-        self._parts.append(f"<p>{escape(text)}</p>")
+        """Add a paragraph."""
+        self._body.append(f"<p>{escape(text)}</p>")
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """Add a table. The first cell of each row is that row's name."""
         head = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in header)
-        body = "\n".join(
-            f'<tr><th scope="row">{escape(name)}</th>'
-            + "".join(f"<td>{escape(cell)}</td>" for cell in cells)
-            + "</tr>"
-            for name, *cells in rows
-        )
+        body = "\n".join(_table_row(row) for row in rows)
         table = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table>"
-        self._parts.append(f'<div class="table" tabindex="0">{table}</div>')
+        # The tab index lets a keyboard scroll a table that is wider than the screen.
+        self._body.append(f'<div class="table" tabindex="0">{table}</div>')
 
     def figures(self, captioned: Mapping[str, Figure]) -> None:
-        self._parts.append('<div class="figures">')
+        """Add a grid of figures, each under the key that is its caption."""
+        self._body.append('<div class="figures">')
         for caption, figure in captioned.items():
-            figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
-            source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-            image = f'<img src="{source}" alt="{escape(caption)}">'
-            words = escape(caption)
-            self._parts.append(f"<figure>{image}<figcaption>{words}</figcaption></figure>")
-        self._parts.append("</div>")
+            escaped = escape(caption)
+            image = f'<img src="{_data_url(figure)}" alt="{escaped}">'
+            self._body.append(f"<figure>{image}<figcaption>{escaped}</figcaption></figure>")
+        self._body.append("</div>")
 
     def save(self, path: Path) -> None:
-        template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-        links = " ".join(self._links)
-        body = "\n".join(self._parts)
-        text = template.substitute(title=escape(self._title), links=links, body=body)
-        path.write_text(text, encoding="utf-8", errors="replace")
+        template = Template(TEMPLATE.read_text(encoding="utf-8"))
+        html = template.substitute(
+            title=escape(self._title),
+            links=" ".join(self._section_links),
+            body="\n".join(self._body),
+        )
+        path.write_text(html, encoding="utf-8", errors="replace")

@@ -1,37 +1,43 @@
-"""Draw the walks' paths and errors."""
+"""Draw the quadruped's walks: their paths from above, and box plots of their errors and times."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..quadruped.episode import Episode, Walk
 
-COLOURS = {"success": "tab:blue", "failure": "tab:red", "timeout": "tab:orange"}
+OUTCOME_COLOURS = {"success": "tab:blue", "failure": "tab:red", "timeout": "tab:orange"}
+
+
+def _draw_paths(axes: Any, episodes: Sequence[Episode], walks: Sequence[Walk]) -> None:
+    for outcome, colour in OUTCOME_COLOURS.items():
+        count = sum(walk.outcome == outcome for walk in walks)
+        axes.plot([], [], color=colour, label=f"{outcome}: {count}")  # for the legend
+    for episode, walk in zip(episodes, walks, strict=True):
+        path = walk.poses[:, :2] + episode.start  # each walk is simulated from the origin
+        axes.plot(*path.T, color=OUTCOME_COLOURS[walk.outcome], linewidth=0.8)
+    goals = np.array([episode.goal for episode in episodes])
+    axes.plot(*goals.T, "x", color="black", markersize=4, label="goal")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", "datalim")
+
+
+def _draw_box_plot(axes: Any, label: str, values: Sequence[float]) -> None:
+    axes.boxplot(values, widths=0.5)
+    top = 1.1 * max(values) + 1e-9  # above zero even if every value is zero
+    axes.set(ylabel=label, xticks=[], ylim=(0, top))
+    axes.grid(axis="y", alpha=0.3)
 
 
 def draw(episodes: Sequence[Episode], walks: Sequence[Walk]) -> Figure:
+    """Return the figure. `walks` holds the result of each of the `episodes`."""
     figure = Figure(figsize=(11, 5), layout="constrained")
-    paths, *boxes = figure.subplots(1, 4, width_ratios=[4, 1, 1, 1])
-    for outcome, colour in COLOURS.items():
-        count = sum(walk.outcome == outcome for walk in walks)
-        paths.plot([], [], color=colour, label=f"{outcome}: {count}")
-    for episode, walk in zip(episodes, walks, strict=True):
-        paths.plot(
-            *(walk.poses[:, :2] + episode.start).T, color=COLOURS[walk.outcome], linewidth=0.8
-        )
-    goals = np.array([episode.goal for episode in episodes])
-    paths.plot(*goals.T, "x", color="black", markersize=4, label="goal")
-    paths.set(xlabel="x (m)", ylabel="y (m)")
-    paths.set_aspect("equal", "datalim")
+    paths, velocity, tilt, time = figure.subplots(1, 4, width_ratios=[4, 1, 1, 1])
+    _draw_paths(paths, episodes, walks)
     figure.legend(loc="outside upper left", ncols=4, frameon=False)
-    series = {
-        "mean velocity error (m/s)": [walk.velocity_error for walk in walks],
-        "mean tilt (degrees)": [walk.tilt_error_deg for walk in walks],
-        "time (s)": [walk.seconds for walk in walks],
-    }
-    for axes, (label, values) in zip(boxes, series.items(), strict=True):
-        axes.boxplot(values, widths=0.5)
-        axes.set(ylabel=label, xticks=[], ylim=(0, 1.1 * max(values) + 1e-9))
-        axes.grid(axis="y", alpha=0.3)
+    _draw_box_plot(velocity, "mean velocity error (m/s)", [walk.velocity_error for walk in walks])
+    _draw_box_plot(tilt, "mean tilt (degrees)", [walk.tilt_error_deg for walk in walks])
+    _draw_box_plot(time, "time (s)", [walk.seconds for walk in walks])
     return figure

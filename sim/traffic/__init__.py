@@ -1,1 +1,1 @@
-"""Run a bundle's gates on a traffic plant of its own."""
+"""Simulate a traffic network whose gates are set by a trained controller."""
