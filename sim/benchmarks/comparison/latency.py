@@ -1,4 +1,8 @@
-"""Time the step beside its baselines and peers: interleaved calls from Python, on one core."""
+"""Time one system's control step beside its baselines, and beside other libraries (its "peers").
+
+Everything is called from Python on one core. The calls take turns, so that a busy spell of the
+machine slows them all alike.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -6,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,10 +26,14 @@ from train.step import Step
 
 from .baselines import peers
 from .baselines.mppi import Mppi, Tuning
+from .baselines.peers import Call
 
-SAMPLE_COUNTS = (64, 256, 1024, 4096, 16_384)
-MULTIPLES = (2, 5, 10)  # of lookahead's own samples, and of its own steps
-PEERS = {
+SECONDS_PER_CALL = 0.6  # for which each call is repeated
+QUICK_SECONDS_PER_CALL = 0.15
+SAMPLE_COUNTS = (64, 256, 1024, 4096, 16_384)  # at which the single step is also timed
+LOOKAHEAD_MULTIPLES = (2, 5, 10)  # of its own samples, and of its own steps, that are also timed
+
+PEER_LABELS = {
     "policy.onnx": "onnxruntime: policy.onnx alone",
     "layers": "onnxruntime: the network's layers alone",
     "step.onnx": "onnxruntime: step.onnx",
@@ -34,6 +42,19 @@ PEERS = {
     "jax.jit": "The step under jax.jit",
     "pytorch-mppi": "pytorch-mppi, full horizon",
 }
+# These can take minutes to prepare. Each has the module that it needs.
+SLOW_PEERS = {"torch.compile": "torch", "jax.jit": "jax", "pytorch-mppi": "pytorch_mppi"}
+# These must give eager torch's control, which shows that they do the same work.
+CHECKED_PEERS = ("torch.compile", "jax.jit")
+CHECK_TOLERANCE = 1e-2  # relative and absolute
+MAX_ERROR_LENGTH = 120  # characters of a failed peer's message that go in the report
+
+Times = Mapping[str, Mapping[str, float]]  # by the call's name: "p50_us", "p99_us" and "max_us"
+
+
+class LookaheadSize(NamedTuple):
+    samples: int
+    steps: int
 
 
 @contextmanager
@@ -47,128 +68,166 @@ def _one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def _peers(
-    bundle: Bundle, step: Step, tuning: Tuning, slow: bool
-) -> tuple[dict[str, peers.Call], dict[str, str]]:
-    """The calls, and why any is left out. `slow` adds those that take minutes to compile."""
+def _unavailable_peers(slow_peers: bool) -> dict[str, str]:
+    """Return the peers that are not to be tried, each with the reason."""
+    reasons = {}
+    for name, module in SLOW_PEERS.items():
+        if not slow_peers:
+            reasons[name] = "not with --quick or --no-peers"
+        elif not find_spec(module):
+            reasons[name] = "not installed: pip install '.[peers]'"
+    return reasons
+
+
+def _peer_calls(
+    bundle: Bundle, step: Step, tuning: Tuning, slow_peers: bool
+) -> tuple[dict[str, Call], dict[str, str]]:
+    """Return the peers' calls, and the reason for each peer that is left out."""
     inputs = vectors(bundle)["inputs"][:1]
-    left_out = {}
-    makers: dict[str, Callable[[], peers.Call]] = {
+    factories: dict[str, Callable[[], Call]] = {
         "policy.onnx": partial(peers.policy_alone, bundle, inputs),
         "layers": partial(peers.layers_alone, step),
         "step.onnx": lambda: bench.stepper(Controller.load(bundle.folder, "onnxruntime"), bundle),
         "eager": partial(peers.in_torch, step, inputs),
-        "torch.compile": partial(peers.in_torch, step, inputs, True),
+        "torch.compile": partial(peers.in_torch, step, inputs, compiled=True),
         "jax.jit": partial(peers.in_jax, bundle, step, inputs),
         "pytorch-mppi": partial(peers.pytorch_mppi, step, inputs, tuning),
     }
-    for name, module in (
-        ("torch.compile", "torch"),
-        ("jax.jit", "jax"),
-        ("pytorch-mppi", "pytorch_mppi"),
-    ):
-        if not slow:
-            left_out[name] = "not with --quick or --no-peers"
-        elif not find_spec(module):
-            left_out[name] = "not installed: pip install '.[peers]'"
-    calls = {}
-    for name in [name for name in makers if name not in left_out]:
+    left_out = _unavailable_peers(slow_peers)
+    calls: dict[str, Call] = {}
+    for name, factory in factories.items():
+        if name in left_out:
+            continue
         say(f"Preparing {name}")
         try:
-            calls[name] = makers[name]()
-            control = calls[name]()
-            if name in ("torch.compile", "jax.jit"):  # a peer must do the same work
+            call = factory()
+            control = call()
+            if name in CHECKED_PEERS:
+                expected = calls["eager"]()[0]
                 np.testing.assert_allclose(
-                    np.ravel(control), calls["eager"]()[0], rtol=1e-2, atol=1e-2
+                    np.ravel(control), expected, rtol=CHECK_TOLERANCE, atol=CHECK_TOLERANCE
                 )
         except Exception as error:  # a peer that fails here is no reason to lose the report
-            calls.pop(name, None)
-            left_out[name] = f"failed: {type(error).__name__}: {str(error).strip()[:120]}"
+            message = str(error).strip()[:MAX_ERROR_LENGTH]
+            left_out[name] = f"failed: {type(error).__name__}: {message}"
+        else:
+            calls[name] = call
     return calls, left_out
 
 
-def _sizes(bundle: Bundle) -> dict[str, tuple[int, int]]:
-    """Lookahead's samples and steps, by the name under which they are timed."""
+def _native_call(folder: Path, samples: int | None = None, lookahead: int = 0) -> Call:
+    controller = Controller.load(folder, "native", samples=samples, lookahead=lookahead)
+    return bench.stepper(controller, Bundle(folder))
+
+
+def _mppi_call(bundle: Bundle, source: Path, tuning: Tuning) -> Call:
+    mppi = Mppi(bundle, source, tuning, seed=0, period=bundle.manifest["dt"])
+    return bench.stepper(Controller(bundle, mppi, 0, tuning.samples), bundle)
+
+
+def _overhead_call(bundle: Bundle) -> Call:
+    """Return a step that costs only the call from Python: the C returns at once from a NaN."""
+    controller = Controller.load(bundle.folder, "native")
+    controller.model.inputs.parameters[0] = np.nan
+    return bench.stepper(controller, bundle)
+
+
+def _lookahead_sizes(bundle: Bundle) -> dict[str, LookaheadSize]:
+    """Return the problem's own size, called "lookahead", and the larger ones that are timed."""
     own = plan_for(bundle)
-    return {
-        "lookahead": (own.samples, own.steps),
-        **{f"wider-{times}": (times * own.samples, own.steps) for times in MULTIPLES},
-        **{f"longer-{times}": (own.samples, times * own.steps) for times in MULTIPLES},
-    }
+    sizes = {"lookahead": LookaheadSize(own.samples, own.steps)}
+    for multiple in LOOKAHEAD_MULTIPLES:
+        sizes[f"wider-{multiple}"] = LookaheadSize(multiple * own.samples, own.steps)
+    for multiple in LOOKAHEAD_MULTIPLES:
+        sizes[f"longer-{multiple}"] = LookaheadSize(own.samples, multiple * own.steps)
+    return sizes
 
 
-def lookahead_ratios(
-    sizes: Mapping[str, tuple[int, int]], times: Mapping[str, Mapping[str, float]]
-) -> dict[str, Any]:
-    (own_samples, own_steps) = sizes["lookahead"]
-    median = times["lookahead"]["p50_us"]
+def lookahead_ratios(sizes: Mapping[str, LookaheadSize], times: Times) -> dict[str, Any]:
+    """Compare lookahead's time with the other methods', and say how it grows with its size.
+
+    In "scaling", each size has its "work" (samples times steps) and its time ("ratio") as multiples
+    of those of the problem's own size. "off_line" is the largest relative distance of those times
+    from a straight line that is fitted to them.
+    """
+    own_samples, own_steps = sizes["lookahead"]
+    own_median = times["lookahead"]["p50_us"]
     scaling = [
         {
             "samples": samples,
             "steps": steps,
             "work": samples * steps // (own_samples * own_steps),
             "p50_us": times[name]["p50_us"],
-            "ratio": times[name]["p50_us"] / median,
+            "ratio": times[name]["p50_us"] / own_median,
         }
         for name, (samples, steps) in sizes.items()
     ]
-    work, ratios = (np.array([point[key] for point in scaling]) for key in ("work", "ratio"))
-    line = np.polyval(np.polyfit(work, ratios, 1, w=1 / ratios), work)
+    work = np.array([point["work"] for point in scaling])
+    ratios = np.array([point["ratio"] for point in scaling])
+    line = np.polyfit(work, ratios, 1, w=1 / ratios)  # these weights fit the relative error
+    fitted = np.polyval(line, work)
     return {
         "samples": own_samples,
         "steps": own_steps,
-        "over_single_step": median / times["step-mppi"]["p50_us"],
-        "mppi_over_lookahead": times["mppi"]["p50_us"] / median,
-        "p99_over_median": times["lookahead"]["p99_us"] / median,
+        "over_single_step": own_median / times["step-mppi"]["p50_us"],
+        "mppi_over_lookahead": times["mppi"]["p50_us"] / own_median,
+        "p99_over_median": times["lookahead"]["p99_us"] / own_median,
         "scaling": scaling,
-        "off_line": float(np.abs(line / ratios - 1).max()),
+        "off_line": float(np.abs(fitted / ratios - 1).max()),
     }
 
 
 def measure(
     system: str,
     bundles: Mapping[str, Path],
-    source: Path,
+    mppi_source: Path,
     tunings: Mapping[str, Tuning],
     quick: bool,
     slow_peers: bool,
 ) -> dict[str, Any]:
+    """Time everything, and return the "latency" part of the system's results.
+
+    Args:
+        system: The name of a built-in problem.
+        bundles: The bundle of "step-mppi", and that of "dpc".
+        mppi_source: The generated C of the MPPI baselines.
+        tunings: The settings of each method that is an MPPI baseline.
+        quick: Whether to time each call more briefly.
+        slow_peers: Whether to try SLOW_PEERS too.
+    """
     bundle = Bundle(bundles["step-mppi"])
-    seconds = 0.15 if quick else 0.6
-
-    def stepper(folder: Path = bundle.folder, samples: int | None = None) -> peers.Call:
-        return bench.stepper(Controller.load(folder, "native", samples=samples), Bundle(folder))
-
+    sizes = _lookahead_sizes(bundle)
     with _one_core():
         step = checkpoint.load(f"pretrained:{system}")
-        calls, left_out = _peers(bundle, step, tunings["mppi"], slow_peers)
-        calls |= {method: stepper(folder) for method, folder in bundles.items()}
-        calls["mean"] = stepper(samples=1)
+        calls, left_out = _peer_calls(bundle, step, tunings["mppi"], slow_peers)
+        for method, folder in bundles.items():
+            calls[method] = _native_call(folder)
+        calls["mean"] = _native_call(bundle.folder, samples=1)
         for method, tuning in tunings.items():
-            baseline = Mppi(bundle, source, tuning, 0, bundle.manifest["dt"])
-            calls[method] = bench.stepper(Controller(bundle, baseline, 0, tuning.samples), bundle)
-        calls |= {f"samples-{count}": stepper(samples=count) for count in SAMPLE_COUNTS}
-        for name, (samples, steps) in (sizes := _sizes(bundle)).items():
-            ahead = Controller.load(bundle.folder, "native", samples=samples, lookahead=steps)
-            calls[name] = bench.stepper(ahead, bundle)
-        # C returns at once from a parameter that is NaN, which leaves the call's own time.
-        refused = Controller.load(bundle.folder, "native")
-        refused.model.inputs.parameters[0] = np.nan
-        calls["call"] = bench.stepper(refused, bundle)
-        found = bench.interleaved(calls, seconds * len(calls))
+            calls[method] = _mppi_call(bundle, mppi_source, tuning)
+        reported = [*calls, "lookahead"]  # the rest only feed the figures
+        for count in SAMPLE_COUNTS:
+            calls[f"samples-{count}"] = _native_call(bundle.folder, samples=count)
+        for name, size in sizes.items():
+            calls[name] = _native_call(bundle.folder, size.samples, lookahead=size.steps)
+        calls["overhead"] = _overhead_call(bundle)
+        seconds_per_call = QUICK_SECONDS_PER_CALL if quick else SECONDS_PER_CALL
+        durations = bench.interleaved(calls, seconds_per_call * len(calls))
 
-    times = {name: bench.summary(values) for name, values in found.items()}
-    lookahead = lookahead_ratios(sizes, times)
-    times = {name: one for name, one in times.items() if name == "lookahead" or name not in sizes}
-    whole = times["step-mppi"]["p50_us"]
-    call = times.pop("call")["p50_us"]
-    mean = times["mean"]["p50_us"]
-    scaling = {str(count): times.pop(f"samples-{count}")["p50_us"] for count in SAMPLE_COUNTS}
+    times = {name: bench.summary(values) for name, values in durations.items()}
+    medians = {name: summary["p50_us"] for name, summary in times.items()}
     return {
         "samples": bundle.manifest["samples"],
-        "times": {name: {**one, "ratio": one["p50_us"] / whole} for name, one in times.items()},
+        "times": {
+            name: {**times[name], "ratio": medians[name] / medians["step-mppi"]}
+            for name in reported
+        },
         "left_out": left_out,
-        "split_us": {"Python call": call, "Network": mean - call, "Samples": whole - mean},
-        "scaling_us": scaling,
-        "lookahead": lookahead,
+        "split_us": {
+            "Python call": medians["overhead"],
+            "Network": medians["mean"] - medians["overhead"],
+            "Samples": medians["step-mppi"] - medians["mean"],
+        },
+        "scaling_us": {str(count): medians[f"samples-{count}"] for count in SAMPLE_COUNTS},
+        "lookahead": lookahead_ratios(sizes, times),
     }

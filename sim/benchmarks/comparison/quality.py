@@ -1,84 +1,120 @@
-"""Run every method on every case of a system, and summarise the episodes."""
+"""Measure control quality: run every method on every case of a system, and summarise the episodes.
 
-from collections import Counter
+`systems.catalogue` lists the methods and the cases.
+"""
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import trial, trial_cache
+from . import trial_cache
 from .baselines.mppi import Tuning
 from .systems.catalogue import METHODS, SYSTEMS
+from .systems.episode_setup import EpisodeResult
+from .trial import MppiSetup, Trial
 
-Episodes = dict[str, dict[str, list[list[dict[str, Any]]]]]  # by case, method and seed
+EpisodesBySeed = list[list[EpisodeResult]]
+Episodes = dict[str, dict[str, EpisodesBySeed]]  # by case, and then by method
+
+
+class _TrialName(NamedTuple):
+    case: str
+    method: str
+    seed: int
 
 
 def run(
     system: str,
     bundles: Mapping[str, Sequence[Path]],
-    source: Path,
+    mppi_source: Path,
     tunings: Mapping[str, Tuning],
     quick: bool,
     track: Path | None,
-    folder: Path,
+    cache_folder: Path,
 ) -> Episodes:
-    """A seed's episodes are the same for every method. `folder` keeps the finished trials."""
-    known = SYSTEMS[system]
-    jobs = {}
-    track = track if system == "vehicle" else None
-    for case in known.cases:
-        count = (known.quick if quick else known.episodes)[case != "paper"]
+    """Run all the trials of one system. A seed's episodes are the same for every method.
+
+    Args:
+        system: A key of SYSTEMS.
+        bundles: For "step-mppi" and "dpc", a bundle for each seed.
+        mppi_source: The generated C of the MPPI baselines.
+        tunings: The settings of each method that is an MPPI baseline.
+        quick: Whether to run fewer episodes.
+        track: The car's track in the case with no shift, or None for generated circuits.
+        cache_folder: Where finished trials are stored.
+    """
+    cases = SYSTEMS[system].cases
+    trials: dict[_TrialName, Trial] = {}
+    for case in cases:
         for method in METHODS:
-            mppi = (source, tunings[method]) if method in tunings else None
-            samples = 1 if method == "mean" else None
-            ahead = method == "lookahead"
             for seed, bundle in enumerate(bundles.get(method, bundles["step-mppi"])):
-                jobs[case, method, seed] = trial.Trial(
-                    system, case, bundle, seed, count, samples, mppi, track, lookahead=ahead
+                trials[_TrialName(case, method, seed)] = Trial(
+                    system=system,
+                    case=case,
+                    bundle=bundle,
+                    seed=seed,
+                    episodes=SYSTEMS[system].episode_count(case, quick),
+                    samples=1 if method == "mean" else None,
+                    mppi=MppiSetup(mppi_source, tunings[method]) if method in tunings else None,
+                    track=track if system == "vehicle" else None,
+                    lookahead=method == "lookahead",
                 )
     if system == "traffic":
-        for (case, method, seed), job in list(jobs.items()):
-            if method == "dpc":
-                jobs[case, "open", seed] = replace(job, uncontrolled=True)
-    found: Episodes = {case: {} for case in known.cases}
-    for (case, method, _), episodes in zip(
-        jobs, trial_cache.run([*jobs.values()], folder), strict=True
-    ):
-        found[case].setdefault(method, []).append(episodes)
-    return found
+        # One more baseline leaves all gates open. Any method's trial would do as its pattern.
+        for name, trial in list(trials.items()):
+            if name.method == "dpc":
+                trials[name._replace(method="open")] = replace(trial, uncontrolled=True)
+
+    results = trial_cache.run(list(trials.values()), cache_folder)
+    episodes: Episodes = {case: {} for case in cases}
+    for name, result in zip(trials, results, strict=True):
+        episodes[name.case].setdefault(name.method, []).append(result)
+    return episodes
 
 
-def _costs(seeds: list[list[dict[str, Any]]]) -> np.ndarray:
+def _mean_cost_by_seed(seeds: EpisodesBySeed) -> np.ndarray:
     return np.array([np.mean([episode["cost"] for episode in seed]) for seed in seeds])
 
 
-def _summary(method: str, methods: Mapping[str, list[list[dict[str, Any]]]]) -> dict[str, Any]:
+def _mean_and_deviation(values: Sequence[float | None]) -> dict[str, float] | None:
+    """Episodes that lack the metric, as an unfinished lap lacks a time, are left out."""
+    present = [value for value in values if value is not None]
+    if not present:
+        return None
+    return {"mean": float(np.mean(present)), "deviation": float(np.std(present))}
+
+
+def _summarise_method(method: str, methods: Mapping[str, EpisodesBySeed]) -> dict[str, Any]:
     episodes = [episode for seed in methods[method] for episode in seed]
-    costs, base, mppi = (_costs(methods[name]) for name in (method, "dpc", "mppi"))
-    outcomes = Counter(episode["outcome"] for episode in episodes)
-    found: dict[str, Any] = {
+    outcomes = [episode["outcome"] for episode in episodes]
+    costs = _mean_cost_by_seed(methods[method])
+    dpc_costs = _mean_cost_by_seed(methods["dpc"])
+    mppi_costs = _mean_cost_by_seed(methods["mppi"])
+    summary: dict[str, Any] = {
         "episodes": len(episodes),
-        **{outcome: outcomes[outcome] for outcome in ("success", "failure", "timeout")},
+        "success": outcomes.count("success"),
+        "failure": outcomes.count("failure"),
+        "timeout": outcomes.count("timeout"),
         "cost_by_seed": costs.tolist(),
-        "against_dpc": float(costs.mean() / base.mean() - 1),
-        "against_dpc_by_seed": (costs / base - 1).tolist(),
-        "against_mppi": float(costs.mean() / mppi.mean() - 1),
+        "against_dpc": float(costs.mean() / dpc_costs.mean() - 1),
+        "against_dpc_by_seed": (costs / dpc_costs - 1).tolist(),
+        "against_mppi": float(costs.mean() / mppi_costs.mean() - 1),
     }
-    for name in episodes[0]:
-        if name not in ("outcome", "trace"):
-            values = [episode[name] for episode in episodes if episode[name] is not None]
-            found[name] = (
-                {"mean": float(np.mean(values)), "deviation": float(np.std(values))}
-                if values
-                else None
-            )
-    return found
+    metrics = [name for name in episodes[0] if name not in ("outcome", "trace")]
+    for metric in metrics:
+        summary[metric] = _mean_and_deviation([episode[metric] for episode in episodes])
+    return summary
 
 
 def summarise(episodes: Episodes) -> dict[str, Any]:
-    return {
-        case: {method: _summary(method, methods) for method in methods}
-        for case, methods in episodes.items()
-    }
+    """Return, by case and method, the counts of outcomes and each metric's mean and deviation.
+
+    The entries "against_..." are relative changes in mean cost, so -0.1 is 10% better.
+    """
+    summaries = {}
+    for case, methods in episodes.items():
+        summaries[case] = {method: _summarise_method(method, methods) for method in methods}
+    return summaries

@@ -1,79 +1,111 @@
-"""One method on one case, in closed loop with a system's independent plant."""
+"""Run a trial: the episodes of one method on one case, with the system's independent plant."""
 
 import math
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 from runtime import Controller, backends
+from runtime.backends.base import Backend
 from runtime.backends.native.lookahead import plan_for
 from runtime.bundle import Bundle
 
 from .baselines.mppi import Mppi, Tuning
-from .cost_meter import Metered
+from .cost_meter import CostMeter
 from .systems.catalogue import SYSTEMS, Case
-from .systems.episode_setup import Entrant, Heat, Outcome
+from .systems.episode_setup import EpisodeResult, EpisodeSetup, Method, Preview
 
-FAILED_COST = 1e30  # finite, so that means and JSON still work
+FAILED_COST = 1e30  # replaces a cost that is not finite, so that means and JSON still work
+
+
+class MppiSetup(NamedTuple):
+    source: Path  # the generated C
+    tuning: Tuning
 
 
 @dataclass(frozen=True)
 class Trial:
-    system: str
-    case: str
+    """What to run. By default the method is the bundle's policy, with its single sampled step."""
+
+    system: str  # a key of SYSTEMS
+    case: str  # a key of that system's cases
     bundle: Path
     seed: int  # of the noise and of the episodes
     episodes: int
-    samples: int | None = None
-    mppi: tuple[Path, Tuning] | None = None  # its C source and tuning, in place of the policy
-    track: Path | None = None
-    uncontrolled: bool = False  # traffic with all gates open
-    lookahead: bool = False
+    samples: int | None = None  # in place of the bundle's number; 1 gives the policy's mean
+    mppi: MppiSetup | None = None  # run MPPI in place of the policy
+    track: Path | None = None  # the car's, in place of a generated circuit
+    uncontrolled: bool = False  # the traffic runs with all gates open
+    lookahead: bool = False  # score the policy's samples by rollouts
 
 
-def _entrant(trial: Trial, case: Case, bundle: Bundle, period: float) -> Entrant:
-    mppi = Mppi(bundle, *trial.mppi, trial.seed, period) if trial.mppi else None
-    samples = trial.mppi[1].samples if trial.mppi else trial.samples or bundle.manifest["samples"]
+def _ignore_preview(preview: Preview) -> None:
+    """A policy needs no preview."""
+
+
+def _make_backend(trial: Trial, bundle: Bundle, period: float) -> tuple[Backend, int]:
+    """Return the backend of the trial's method, and its number of samples."""
     if trial.lookahead:
         plan = plan_for(bundle)._replace(period=period)
-        metered = Metered(backends.looking_ahead(bundle, "native", trial.seed, plan))
-        samples = plan.samples
-    else:
-        metered = Metered(mppi or backends.create(bundle, "native", trial.seed, samples))
-    controller = Controller(bundle, metered, trial.seed, samples)
+        return backends.looking_ahead(bundle, "native", trial.seed, plan), plan.samples
+    if trial.mppi:
+        source, tuning = trial.mppi
+        return Mppi(bundle, source, tuning, trial.seed, period), tuning.samples
+    samples = trial.samples or bundle.manifest["samples"]
+    return backends.create(bundle, "native", trial.seed, samples), samples
+
+
+def _apply_case(controller: Controller, case: Case) -> None:
+    """Tell the controller the case's parameters and bounds.
+
+    This does not use `Controller.tune`, which would warn that each is outside the trained range.
+    """
     model = controller.model
-    for name, value in case.parameters.items():  # `tune` would warn of each, as it should
+    for name, value in case.parameters.items():
         model.inputs.parameters[model.parameter_index(name)] = value
     for name, (low, high) in case.bounds.items():
         index = controller.control_names.index(name)
         model.inputs.low[index] = low
         model.inputs.high[index] = high
-    foresee = mppi.foresee if mppi else lambda _: None
-    return Entrant(controller, partial(metered.cost, model), foresee)
 
 
-def run(trial: Trial) -> list[Outcome]:
+def _make_method(trial: Trial, case: Case, bundle: Bundle, period: float) -> Method:
+    backend, samples = _make_backend(trial, bundle, period)
+    meter = CostMeter(backend)
+    controller = Controller(bundle, meter, trial.seed, samples)
+    _apply_case(controller, case)
+    return Method(
+        controller=controller,
+        take_mean_cost=partial(meter.take_mean_cost, controller.model),
+        set_preview=backend.set_preview if isinstance(backend, Mppi) else _ignore_preview,
+    )
+
+
+def run(trial: Trial) -> list[EpisodeResult]:
+    """Return the result of each of the trial's episodes."""
     system = SYSTEMS[trial.system]
     bundle = Bundle(trial.bundle)
     case = system.cases[trial.case]
     period = system.period or bundle.manifest["dt"]
-    entrant = _entrant(trial, case, bundle, period)
-    # On demand, since the quadruped's needs MuJoCo.
-    episode = import_module(f".systems.{trial.system}_episode", __package__).episode
-    outcomes = []
+    method = _make_method(trial, case, bundle, period)
+    # Imported on demand, since the quadruped's needs MuJoCo.
+    run_episode = import_module(f".systems.{trial.system}_episode", __package__).run_episode
+    results = []
     for index in range(trial.episodes):
-        heat = Heat(
+        setup = EpisodeSetup(
             seed=trial.seed,
             index=index,
             count=trial.episodes,
             period=period,
-            shift=case.parameters,
-            heavy=case.heavy,
+            changed_parameters=case.parameters,
+            heavy_traffic=case.heavy_traffic,
             uncontrolled=trial.uncontrolled,
             track=trial.track,
         )
-        outcomes.append(outcome := episode(entrant, heat))
-        if not math.isfinite(outcome["cost"]):
-            outcome.update(cost=FAILED_COST, outcome="failure")
-    return outcomes
+        result = run_episode(method, setup)
+        if not math.isfinite(result["cost"]):
+            result.update(cost=FAILED_COST, outcome="failure")
+        results.append(result)
+    return results

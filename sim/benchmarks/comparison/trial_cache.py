@@ -1,4 +1,8 @@
-"""Finished trials, kept on disk so that a comparison repeats only what has changed."""
+"""Store finished trials on disk, so that a comparison repeats only what has changed.
+
+A trial is the episodes of one method on one case. Its results go in a JSON file whose name holds a
+hash of all that they depend on: the trial's settings, its bundle, and the Python that runs it.
+"""
 
 import ast
 import json
@@ -7,97 +11,112 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import runtime
+import sim
 from runtime.bundle import Bundle, digest
 from sim.command_line import say
 from sim.parallel import run_all
 
 from . import trial
 from .systems.catalogue import SYSTEMS
-from .systems.episode_setup import Outcome
+from .systems.episode_setup import EpisodeResult
 
-_ROOT = Path(__file__).parents[3]
-# The Python between a method's C and its score. MPPI never runs the files of lookahead.
-_SHARED = (
-    "sim/benchmarks/comparison/systems/episode_setup.py",
-    "sim/benchmarks/comparison/trial.py",
-    "sim/benchmarks/comparison/cost_meter.py",
-    "sim/benchmarks/comparison/baselines/mppi.py",
-    "runtime/controller.py",
-    "runtime/model.py",
-    "runtime/packed_inputs.py",
-    "runtime/backends/base.py",
-    "runtime/backends/native/single_step.py",
-    "runtime/backends/native/lookahead.py",
-    "runtime/backends/native/table_inputs.py",
-)
-_LOOKAHEAD = {"lookahead.py", "table_inputs.py", "path_tables.py"}
-_NOT_IN_MPPI = {"lookahead", "tables", "files", "checksum"}  # of a manifest
+KEY_LENGTH = 24  # hexadecimal digits
+# Entries of a bundle's manifest that MPPI does not depend on. Its own C has the dynamics and cost.
+UNUSED_BY_MPPI = {"lookahead", "tables", "files", "checksum"}
+
+
+class _Pending(NamedTuple):
+    job: trial.Trial
+    path: Path  # for its results
+
+
+def source_files(system: str) -> list[Path]:
+    """Return the Python files that a trial of this system may run.
+
+    These are whole folders, so that a new or renamed file is never missed: the runtime, the
+    system's simulator, and this package without the part that only presents the results.
+    """
+    comparison = Path(__file__).parent
+    folders = (Path(runtime.__file__).parent, Path(sim.__file__).parent / system, comparison)
+    files = []
+    for folder in folders:
+        files += sorted(folder.rglob("*.py"))
+    return [path for path in files if not path.is_relative_to(comparison / "presentation")]
 
 
 @cache
-def _code(system: str, lookahead: bool) -> str:
-    """Of the syntax trees, so that a comment or a new layout repeats nothing."""
-    files = [_ROOT / name for name in _SHARED]
-    files.append(_ROOT / f"sim/benchmarks/comparison/systems/{system}_episode.py")
-    for package in ("sim", "runtime"):
-        files += sorted((_ROOT / package / system).rglob("*.py"))
-    used = [path for path in files if lookahead or path.name not in _LOOKAHEAD]
-    return digest("".join(ast.dump(ast.parse(path.read_bytes())) for path in used).encode())
+def _code_hash(system: str) -> str:
+    """Hash the syntax trees, so that a change of comments or formatting repeats nothing."""
+    trees = [ast.dump(ast.parse(path.read_bytes())) for path in source_files(system)]
+    return digest("".join(trees).encode())
 
 
 def key(job: trial.Trial) -> str:
-    """Files count by their content, wherever they lie."""
+    """Return the trial's hash. Files count by their content, wherever they lie."""
     system = SYSTEMS[job.system]
     manifest = Bundle(job.bundle).manifest
-    found: dict[str, Any] = {
+    conditions = asdict(system.cases[job.case])
+    for only_displayed in ("label", "added_later"):
+        del conditions[only_displayed]
+    inputs: dict[str, Any] = {
         **vars(job),
         "bundle": manifest["checksum"],
-        "track": job.track and digest(job.track.expanduser().read_bytes()),
-        "shift": {**asdict(system.cases[job.case]), "label": None, "late": None},
+        "conditions": conditions,
         "period": system.period,
-        "code": _code(job.system, job.lookahead),
+        "code": _code_hash(job.system),
     }
-    if job.mppi:  # its source has the model and the cost, which is all that it takes from the C
-        found["bundle"] = {name: one for name, one in manifest.items() if name not in _NOT_IN_MPPI}
-        found["mppi"] = digest(job.mppi[0].read_bytes()), asdict(job.mppi[1])
-    return digest(json.dumps(found, sort_keys=True).encode())[:24]
+    if job.track:
+        inputs["track"] = digest(job.track.expanduser().read_bytes())
+    if job.mppi:
+        inputs["bundle"] = {name: manifest[name] for name in manifest.keys() - UNUSED_BY_MPPI}
+        inputs["mppi"] = [digest(job.mppi.source.read_bytes()), asdict(job.mppi.tuning)]
+    return digest(json.dumps(inputs, sort_keys=True).encode())[:KEY_LENGTH]
 
 
-def _read(path: Path) -> list[Outcome] | None:
+def _read(path: Path) -> list[EpisodeResult] | None:
+    """Return a stored trial's episodes, or None if the file is missing or damaged."""
     try:
-        return [
-            {**one, "trace": {name: np.array(values) for name, values in one["trace"].items()}}
-            for one in json.loads(path.read_bytes())
-        ]
+        episodes = list(json.loads(path.read_bytes()))
+        for episode in episodes:
+            episode["trace"] = {name: np.array(values) for name, values in episode["trace"].items()}
     except FileNotFoundError:
         return None
     except (ValueError, KeyError, TypeError, AttributeError):
         say(f"{path} is damaged, so its trial runs again")
         return None
+    return episodes
 
 
-def _run(pair: tuple[trial.Trial, Path]) -> list[Outcome]:
-    job, path = pair
-    outcomes = trial.run(job)
-    draft = path.with_suffix(f".{os.getpid()}.part")
-    draft.write_text(json.dumps(outcomes, default=lambda value: value.tolist()))
-    draft.replace(path)
-    return outcomes
+def _run_and_store(pending: _Pending) -> list[EpisodeResult]:
+    episodes = trial.run(pending.job)
+    # Written under another name first, so that an interruption leaves no half of a file.
+    draft = pending.path.with_suffix(f".{os.getpid()}.part")
+    draft.write_text(json.dumps(episodes, default=lambda array: array.tolist()))
+    draft.replace(pending.path)
+    return episodes
 
 
-def run(jobs: Sequence[trial.Trial], folder: Path) -> list[list[Outcome]]:
-    """Each job's episodes, in order. A trial is stored as soon as it ends."""
+def run(jobs: Sequence[trial.Trial], folder: Path) -> list[list[EpisodeResult]]:
+    """Return each job's episodes, in order. Those not yet in `folder` are run, and stored there."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{job.case}-{job.seed}-{key(job)}.json" for job in jobs]
-    found = {path: one for path in paths if (one := _read(path))}
-    left = {path: job for path, job in zip(paths, jobs, strict=True) if path not in found}
-    if found:
-        say(f"{len(found)} trials are kept in {folder}, and {len(left)} are left to run")
-    if left:
-        pairs = [(job, path) for path, job in left.items()]
-        found.update(zip(left, run_all(_run, pairs, "trial"), strict=True))
-    return [found[path] for path in paths]
+    results = {}
+    pending = []
+    # Jobs that are alike have the same path, and run only once.
+    for path, job in dict(zip(paths, jobs, strict=True)).items():
+        stored = _read(path)
+        if stored:
+            results[path] = stored
+        else:
+            pending.append(_Pending(job, path))
+    if results:
+        say(f"{len(results)} trials are kept in {folder}, and {len(pending)} are left to run")
+    if pending:
+        for entry, episodes in zip(pending, run_all(_run_and_store, pending, "trial"), strict=True):
+            results[entry.path] = episodes
+    return [results[path] for path in paths]

@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import circle, need, report, shipped, write_track
+from support import ROOT, circle, need, report, shipped, write_track
 
 from runtime import Controller
 from runtime.bundle import Bundle, checksum, digest
-from sim.benchmarks.comparison import findings, latency, policies, quality, trial, trial_cache
+from sim.benchmarks.comparison import latency, policies, quality, trial, trial_cache
 from sim.benchmarks.comparison.baselines import mppi_source, mppi_tuning
 from sim.benchmarks.comparison.baselines.mppi import Mppi, Tuning
+from sim.benchmarks.comparison.presentation import findings
 from sim.benchmarks.comparison.systems.catalogue import METHODS, SYSTEMS
+from sim.benchmarks.comparison.trial import MppiSetup
 
 
 @pytest.fixture
@@ -45,7 +47,8 @@ def test_compiled_mppi_equals_its_definition_and_shifts_its_plan(car_bundle, sou
             drawn = torch.cat([drawn, -drawn])
             offsets.append(0.5 * offsets[-1] + 0.75**0.5 * drawn if index else drawn)
             result = step.advance(inputs, plan[index] + offsets[-1])
-            inputs[:, :7], costs = result[:, :7], costs + result[:, 7]
+            inputs[:, :7] = result[:, :7]
+            costs = costs + result[:, 7]
         plan = plan + torch.softmax(-costs / 5, 0) @ torch.stack(offsets)
         np.testing.assert_allclose(arrays["plan"], plan, atol=1e-4)
         assert np.array_equal(control, arrays["plan"][0]) and abs(control[1]) > 0.01
@@ -58,7 +61,7 @@ def test_tuned_mppi_is_a_strong_baseline(system, bundles, source, tmp_path):
     write_track(tmp_path, circle(12))
     if system == "quadruped":
         pytest.importorskip("mujoco")
-    mppi = source(system), tuning
+    mppi = MppiSetup(source(system), tuning)
     (found,) = trial.run(
         trial.Trial(system, "paper", bundles(system), 3, 1, mppi=mppi, track=tmp_path / "track.csv")
     )
@@ -81,7 +84,9 @@ def test_the_search_improves_a_poor_tuning(bundles, source, monkeypatch):
     path = source("traffic")
     better = mppi_tuning.search("traffic", bundles("traffic"), path, poor)
     old, new = (
-        trial.run(trial.Trial("traffic", "paper", bundles("traffic"), 0, 1, mppi=(path, t)))
+        trial.run(
+            trial.Trial("traffic", "paper", bundles("traffic"), 0, 1, mppi=MppiSetup(path, t))
+        )
         for t in (poor, better)
     )
     assert new[0]["cost"] < 0.98 * old[0]["cost"]
@@ -90,7 +95,7 @@ def test_the_search_improves_a_poor_tuning(bundles, source, monkeypatch):
 def test_every_shift_is_outside_the_training_range(system):
     variables = {entry.name: entry for entry in shipped(system).problem.parameters}
     shifts = [case for name, case in SYSTEMS[system].cases.items() if name != "paper"]
-    assert sum(not case.late for case in shifts) >= 2
+    assert sum(not case.added_later for case in shifts) >= 2
     for name, value in [pair for case in shifts for pair in case.parameters.items()]:
         low, high = variables[name].trained or [variables[name].default] * 2
         assert not low <= value <= high
@@ -131,9 +136,9 @@ def test_a_kept_trial_depends_on_what_it_runs(bundles, tmp_path):
     tuning = Tuning(128, 4, 1.0, (0.1,))
     plain = trial.Trial("traffic", "paper", folder, 0, 1)
     ahead = replace(plain, lookahead=True)
-    mppi = replace(plain, mppi=(source, tuning))
+    mppi = replace(plain, mppi=MppiSetup(source, tuning))
     changes = {"case": "hub", "seed": 1, "episodes": 2, "samples": 1, "track": source}
-    jobs = [plain, ahead, mppi, replace(plain, mppi=(source, replace(tuning, horizon=5)))]
+    jobs = [plain, ahead, mppi, replace(plain, mppi=MppiSetup(source, replace(tuning, horizon=5)))]
     jobs += [replace(plain, **{name: value}) for name, value in changes.items()]
     keys = {job: trial_cache.key(job) for job in jobs}
     assert len(set(keys.values())) == len(jobs)
@@ -149,8 +154,18 @@ def test_a_kept_trial_depends_on_what_it_runs(bundles, tmp_path):
     assert trial_cache.key(mppi) != keys[mppi]
 
 
+def test_a_kept_trial_depends_on_whole_folders_of_code(system):
+    files = set(trial_cache.source_files(system))
+    comparison = ROOT / "sim/benchmarks/comparison"
+    for folder in (ROOT / "runtime", ROOT / "sim" / system, comparison / "systems"):
+        inside = set(folder.rglob("*.py"))
+        assert inside and inside <= files
+    assert comparison / "trial.py" in files
+    assert comparison / "presentation/findings.py" not in files
+
+
 def test_every_method_meets_every_seed_of_the_shipped_policies(tmp_path, monkeypatch):
-    monkeypatch.setattr(policies.command, "exported", str)
+    monkeypatch.setattr(policies.command_line, "exported", str)
     monkeypatch.setattr(trial_cache, "run", lambda jobs, _: jobs)
     bundles = policies.shipped("quadruped", 3)
     tunings = mppi_tuning.load()["quadruped"]

@@ -1,8 +1,20 @@
-/* Full-horizon MPPI on a problem's generated dynamics, vectorised like the product's own step. */
+/* Full-horizon MPPI on a problem's generated dynamics, vectorised like the product's own step.
+ *
+ * One call samples noise sequences eps[k] around the plan U, rolls each out to a cost J[k], and sets
+ *
+ *     U <- U + sum_k w[k] eps[k],  with w = softmax(-J / temperature).
+ *
+ * Samples come in antithetic pairs, U + eps and U - eps. An `smp_real` is a SIMD vector that holds
+ * one value for each of SMP_LANES samples, and a tile is TILE such vectors that are rolled out
+ * together. The even vectors of a tile add the noise, and the odd ones subtract it.
+ *
+ * This file is a template: mppi_source.py replaces the names between at signs. mppi.py calls it.
+ */
 #include <stdlib.h>
 #include <string.h>
 
 #if defined(__GNUC__) && !defined(__clang__)
+/* GCC's temporary expression replacement would undo the interleaving in `advance`. */
 #pragma GCC optimize("no-tree-ter")
 #endif
 
@@ -10,117 +22,198 @@
 enum {
     STATES = @STATES@,
     CONTROLS = @CONTROLS@,
-    INPUTS = @INPUTS@,
-    SAMPLE = STATES + CONTROLS,
-    PREPARED = @PREPARED@,
+    INPUTS = @INPUTS@, /* state, reference, parameters, control bounds and temperature */
+    SAMPLE = STATES + CONTROLS, /* what `advance` reads: a state, then a control */
+    RESULT = STATES + 1, /* what it writes: the next state, then the stage cost */
+    PREPARED = @PREPARED@, /* values of a step that are the same for all samples */
     TILE = @TILE@,
-    COPIES = @COPIES@
+    COPIES = @COPIES@ /* vectors that one call of `advance` handles */
 };
 
+#define MIN_EXPONENT (-40.0f) /* a weight below exp(MIN_EXPONENT) counts as zero */
+#define NO_NOISE (-1)         /* for `roll_out`, in place of a pair's index */
+
+/* Generated from the problem:
+ *   prepare(inputs, out, work)             the PREPARED values of one step
+ *   advance(prepared, sample, out, work)   the dynamics and the stage cost
+ *   constrain(inputs, control, out, work)  the control, within its limits
+ */
 @FUNCTIONS@
+/* `_Solver` in mppi.py mirrors this. */
 typedef struct {
-    int horizon, pairs, table_length; /* pairs of samples: a multiple of 16 * TILE / 2 */
-    float temperature, memory, fresh; /* the noise is memory * its last value + fresh * a draw */
-    const float *inputs;              /* (horizon, INPUTS); the first row holds the state */
-    const float *noise;               /* (CONTROLS, table_length) */
-    const int *windows;               /* (horizon): where each step reads the noise */
-    const float *deviation;           /* (CONTROLS) */
-    float *plan;                      /* (horizon, CONTROLS) */
-    float *path;                      /* (horizon, STATES): where the plan leads */
-    float *costs, *prepared;          /* (2, pairs) and (horizon, PREPARED) */
-    float *control;                   /* (CONTROLS) */
+    int horizon;
+    int pairs;        /* of samples: a multiple of SMP_LANES * TILE / 2 */
+    int table_length; /* of each row of `noise` */
+    float temperature;
+    /* Along the horizon, eps[t] = correlation * eps[t - 1] + innovation * deviation * draw. */
+    float correlation;
+    float innovation;       /* sqrt(1 - correlation^2), which keeps the variance constant */
+    const float *inputs;    /* (horizon, INPUTS); the first row holds the present state */
+    const float *noise;     /* (CONTROLS, table_length) standard normal draws */
+    const int *windows;     /* (horizon): where each step starts to read the noise */
+    const float *deviation; /* (CONTROLS) */
+    float *plan;            /* (horizon, CONTROLS): read, and replaced by the better plan */
+    float *path;            /* (horizon, STATES): output, the states that the plan leads to */
+    float *costs;           /* (2, pairs): scratch, for each pair's two costs and then its weight */
+    float *prepared;        /* (horizon, PREPARED): scratch */
+    float *control;         /* (CONTROLS): output, the plan's first control */
 } Solver;
 
-const int mppi_prepared = PREPARED;
+const int mppi_prepared = PREPARED; /* so that the caller can allocate `prepared` */
 static _Thread_local smp_real work[@WORK@];
 
-SMP_FUNCTION const float *draws(const Solver *s, int step, int control)
+/* The draws for one control at one step of the horizon, one for each pair. */
+SMP_FUNCTION const float *draws(const Solver *solver, int step, int control)
 {
-    return s->noise + (size_t)control * s->table_length + s->windows[step];
+    return solver->noise + (size_t)control * solver->table_length + solver->windows[step];
 }
 
-/* One step of TILE vectors of samples. Each holds a state and a control, and gets its next state. */
-static void move(const float *prepared, smp_real *sample, smp_real *total)
+/* The first step has no earlier noise to be correlated with, so it takes the whole draw. */
+SMP_FUNCTION float innovation_at(const Solver *solver, int step)
 {
-    smp_real next[TILE * (STATES + 1)];
+    return step ? solver->innovation : 1.0f;
+}
+
+/* Replaces each state of a tile by its next state, and adds the stage cost to `total_cost`. */
+static void advance_tile(const float *prepared, smp_real *samples, smp_real *total_cost)
+{
+    smp_real results[TILE * RESULT];
     SMP_LOOP for (int k = 0; k < TILE; k += COPIES)
-        advance(prepared, sample + k * SAMPLE, next + k * (STATES + 1), work);
+        advance(prepared, samples + k * SAMPLE, results + k * RESULT, work);
     for (int k = 0; k < TILE; ++k) {
-        for (int i = 0; i < STATES; ++i) sample[k * SAMPLE + i] = next[k * (STATES + 1) + i];
-        total[k] += next[k * (STATES + 1) + STATES];
+        for (int i = 0; i < STATES; ++i)
+            samples[k * SAMPLE + i] = results[k * RESULT + i];
+        total_cost[k] += results[k * RESULT + STATES];
     }
 }
 
-/* With `first` negative there is no noise, and the states are kept as the path. */
-static void roll_out(const Solver *s, int first, smp_real *total)
+/* Rolls out the tile that starts at `first_pair`, and writes its TILE vectors of costs.
+ * With NO_NOISE it rolls out the plan itself, and keeps the states in `path`. */
+static void roll_out(const Solver *solver, int first_pair, smp_real *total_cost)
 {
-    smp_real sample[TILE * SAMPLE], offset[TILE / 2][CONTROLS] = {{{0}}};
+    const int noisy = first_pair != NO_NOISE;
+    smp_real samples[TILE * SAMPLE];
+    smp_real eps[TILE / 2][CONTROLS] = {{{0}}};
     for (int k = 0; k < TILE; ++k) {
-        total[k] = smp_splat(0.0f);
-        for (int i = 0; i < STATES; ++i) sample[k * SAMPLE + i] = smp_splat(s->inputs[i]);
+        total_cost[k] = smp_splat(0.0f);
+        for (int i = 0; i < STATES; ++i)
+            samples[k * SAMPLE + i] = smp_splat(solver->inputs[i]);
     }
-    for (int step = 0; step < s->horizon; ++step) {
-        const float fresh = step ? s->fresh : 1.0f, *plan = s->plan + step * CONTROLS;
-        for (int k = 0; k < TILE / 2; ++k)
+    for (int step = 0; step < solver->horizon; ++step) {
+        const float innovation = innovation_at(solver, step);
+        const float *plan = solver->plan + step * CONTROLS;
+        for (int k = 0; k < TILE / 2; ++k) {
             for (int i = 0; i < CONTROLS; ++i) {
-                if (first >= 0) {
-                    const smp_real drawn = smp_load(draws(s, step, i) + first + k * SMP_LANES);
-                    offset[k][i] = offset[k][i] * s->memory + drawn * (fresh * s->deviation[i]);
+                if (noisy) {
+                    const smp_real draw =
+                        smp_load(draws(solver, step, i) + first_pair + k * SMP_LANES);
+                    eps[k][i] = eps[k][i] * solver->correlation +
+                                draw * (innovation * solver->deviation[i]);
                 }
-                sample[2 * k * SAMPLE + STATES + i] = plan[i] + offset[k][i];
-                sample[(2 * k + 1) * SAMPLE + STATES + i] = plan[i] - offset[k][i];
+                samples[2 * k * SAMPLE + STATES + i] = plan[i] + eps[k][i];
+                samples[(2 * k + 1) * SAMPLE + STATES + i] = plan[i] - eps[k][i];
             }
-        move(s->prepared + step * PREPARED, sample, total);
-        for (int i = 0; first < 0 && i < STATES; ++i) s->path[step * STATES + i] = sample[i][0];
-    }
-}
-
-/* Improves the plan. Returns 0 if no sample had a finite cost. */
-int mppi_solve(const Solver *s)
-{
-    const smp_real infinity = smp_splat(SMP_INFINITY), zero = smp_splat(0.0f);
-    smp_real total[TILE], best = infinity, sum = zero;
-    for (int step = 0; step < s->horizon; ++step)
-        prepare(s->inputs + step * INPUTS, s->prepared + step * PREPARED, work);
-    for (int first = 0; first < s->pairs; first += TILE / 2 * SMP_LANES) {
-        roll_out(s, first, total);
-        for (int k = 0; k < TILE; ++k) {
-            const smp_real cost = smp_if_lt(smp_abs(total[k]), infinity, total[k], infinity);
-            *(smp_unaligned *)(s->costs + k % 2 * s->pairs + first + k / 2 * SMP_LANES) = cost;
-            best = smp_min(best, cost);
+        }
+        advance_tile(solver->prepared + step * PREPARED, samples, total_cost);
+        if (!noisy) {
+            for (int i = 0; i < STATES; ++i)
+                solver->path[step * STATES + i] = samples[i][0];
         }
     }
-    float lowest = best[0], weights = 0.0f, shift[CONTROLS] = {0};
-    for (int lane = 1; lane < SMP_LANES; ++lane) lowest = best[lane] < lowest ? best[lane] : lowest;
-    if (lowest == SMP_INFINITY) return 0;
+}
 
-    for (int first = 0; first < s->pairs; first += SMP_LANES) {
+/* Fills `costs` for all samples, with infinity for any that is not finite. Returns the lowest. */
+static float score_samples(const Solver *solver)
+{
+    const smp_real infinity = smp_splat(SMP_INFINITY);
+    smp_real lowest_by_lane = infinity;
+    for (int first_pair = 0; first_pair < solver->pairs; first_pair += TILE / 2 * SMP_LANES) {
+        smp_real total_cost[TILE];
+        roll_out(solver, first_pair, total_cost);
+        for (int k = 0; k < TILE; ++k) {
+            const int side = k % 2;
+            const int pair = first_pair + k / 2 * SMP_LANES;
+            const smp_real cost =
+                smp_if_lt(smp_abs(total_cost[k]), infinity, total_cost[k], infinity);
+            *(smp_unaligned *)(solver->costs + side * solver->pairs + pair) = cost;
+            lowest_by_lane = smp_min(lowest_by_lane, cost);
+        }
+    }
+    float lowest = lowest_by_lane[0];
+    for (int lane = 1; lane < SMP_LANES; ++lane)
+        lowest = lowest_by_lane[lane] < lowest ? lowest_by_lane[lane] : lowest;
+    return lowest;
+}
+
+/* Gives each sample the weight exp((lowest_cost - cost) / temperature), and returns their sum.
+ * The two samples of a pair have opposite noise, so only the difference of their weights matters.
+ * That replaces the first row of `costs`. */
+static float weigh_samples(const Solver *solver, float lowest_cost)
+{
+    const smp_real zero = smp_splat(0.0f);
+    smp_real sum_by_lane = zero;
+    for (int pair = 0; pair < solver->pairs; pair += SMP_LANES) {
         smp_real weight[2];
         for (int side = 0; side < 2; ++side) {
-            const smp_real x = (lowest - smp_load(s->costs + side * s->pairs + first)) / s->temperature;
-            weight[side] = smp_if_lt(smp_splat(-40.0f), x, smp_exp_in_range(x), zero);
+            const smp_real cost = smp_load(solver->costs + side * solver->pairs + pair);
+            const smp_real exponent = (lowest_cost - cost) / solver->temperature;
+            weight[side] =
+                smp_if_lt(smp_splat(MIN_EXPONENT), exponent, smp_exp_in_range(exponent), zero);
         }
-        sum += weight[0] + weight[1];
-        *(smp_unaligned *)(s->costs + first) = weight[0] - weight[1];
+        sum_by_lane += weight[0] + weight[1];
+        *(smp_unaligned *)(solver->costs + pair) = weight[0] - weight[1];
     }
-    for (int lane = 0; lane < SMP_LANES; ++lane) weights += sum[lane];
-    for (int step = 0; step < s->horizon; ++step)
+    float sum = 0.0f;
+    for (int lane = 0; lane < SMP_LANES; ++lane)
+        sum += sum_by_lane[lane];
+    return sum;
+}
+
+/* Adds the weighted mean of the noise to the plan. The noise is linear in the draws, so it need not
+ * be stored: the draws are averaged first, and the mean then goes through the same recursion. */
+static void update_plan(const Solver *solver, float weight_sum)
+{
+    const float *pair_weights = solver->costs;
+    float mean_eps[CONTROLS] = {0};
+    for (int step = 0; step < solver->horizon; ++step) {
         for (int i = 0; i < CONTROLS; ++i) {
-            smp_real mean = zero;
-            for (int first = 0; first < s->pairs; first += SMP_LANES)
-                mean += smp_load(s->costs + first) * smp_load(draws(s, step, i) + first);
-            shift[i] *= s->memory;
-            const float scale = (step ? s->fresh : 1.0f) * s->deviation[i] / weights;
-            for (int lane = 0; lane < SMP_LANES; ++lane) shift[i] += scale * mean[lane];
-            s->plan[step * CONTROLS + i] += shift[i];
+            smp_real weighted = smp_splat(0.0f);
+            for (int pair = 0; pair < solver->pairs; pair += SMP_LANES)
+                weighted += smp_load(pair_weights + pair) * smp_load(draws(solver, step, i) + pair);
+            mean_eps[i] *= solver->correlation;
+            const float scale = innovation_at(solver, step) * solver->deviation[i] / weight_sum;
+            for (int lane = 0; lane < SMP_LANES; ++lane)
+                mean_eps[i] += scale * weighted[lane];
+            solver->plan[step * CONTROLS + i] += mean_eps[i];
         }
-    /* A plan that is left outside its limits winds up there, where no sample changes the cost. */
-    for (int step = 0; step < s->horizon; ++step) {
-        float wanted[CONTROLS];
-        memcpy(wanted, s->plan + step * CONTROLS, sizeof wanted);
-        constrain(s->inputs + step * INPUTS, wanted, s->plan + step * CONTROLS, work);
     }
-    memcpy(s->control, s->plan, CONTROLS * sizeof(float));
-    roll_out(s, -1, total);
+}
+
+/* A plan that is left outside its limits winds up there, where no sample changes the cost. */
+static void constrain_plan(const Solver *solver)
+{
+    for (int step = 0; step < solver->horizon; ++step) {
+        float *control = solver->plan + step * CONTROLS;
+        float unconstrained[CONTROLS];
+        memcpy(unconstrained, control, sizeof unconstrained);
+        constrain(solver->inputs + step * INPUTS, unconstrained, control, work);
+    }
+}
+
+/* Improves the plan once. Returns 1, or 0 if no sample had a finite cost. */
+int mppi_solve(const Solver *solver)
+{
+    for (int step = 0; step < solver->horizon; ++step)
+        prepare(solver->inputs + step * INPUTS, solver->prepared + step * PREPARED, work);
+    const float lowest_cost = score_samples(solver);
+    if (lowest_cost == SMP_INFINITY)
+        return 0;
+    const float weight_sum = weigh_samples(solver, lowest_cost);
+    update_plan(solver, weight_sum);
+    constrain_plan(solver);
+    memcpy(solver->control, solver->plan, CONTROLS * sizeof(float));
+
+    smp_real unused_cost[TILE];
+    roll_out(solver, NO_NOISE, unused_cost);
     return 1;
 }

@@ -1,4 +1,13 @@
-"""The MPPI baseline, as a backend: the same driver, walker and plants then run it."""
+"""Full-horizon MPPI, as a backend, so that the same driver, walker and plants can run it.
+
+At each call it samples noise sequences eps[k] around its plan U, rolls each out to a cost J[k], and
+updates
+
+    U <- U + sum_k w[k] eps[k],  with w = softmax(-J / temperature).
+
+That work is in mppi.c. This module owns the arrays, fills in the references along the horizon, and
+shifts the plan in time between calls.
+"""
 
 import ctypes
 from dataclasses import dataclass
@@ -9,19 +18,26 @@ import numpy as np
 from runtime.backends.base import Guarded
 from runtime.backends.native.compiler import load_library
 from runtime.bundle import Bundle
+from runtime.packed_inputs import Inputs
 
 from ..systems.episode_setup import Preview
 
-MULTIPLE = 64  # of samples: the widest tile
-WINDOWS = 1 << 16
+SAMPLE_MULTIPLE = 64  # the C rolls out up to this many samples at once: 4 vectors of 16 lanes
+# Noise is drawn once, into a table. Each step of each call reads a window of that table, which
+# starts at one of this many places.
+WINDOW_STARTS = 1 << 16
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """MPPI's settings. The fields' names are keys in tuning.json and in the report."""
+
     samples: int
-    horizon: int
+    horizon: int  # steps
     temperature: float
-    deviation: tuple[float, ...]  # shares of half a control's range, repeated to cover them all
+    # The noise's standard deviations, as shares of half a control's range. They are repeated to
+    # cover all the controls.
+    deviation: tuple[float, ...]
     memory: float = 0.0  # the noise's correlation from one step to the next
     # Whether a shifted plan ends with its last control again, or with the first guess. Holding
     # suits forces and gates. A held steering rate builds up at the plan's end, and spins the car.
@@ -29,82 +45,130 @@ class Tuning:
 
 
 class _Solver(ctypes.Structure):
-    ARRAYS = "inputs noise windows deviation plan path costs prepared control".split()
+    """The struct `Solver` of mppi.c, which describes the fields."""
+
     _fields_ = [
-        *((name, ctypes.c_int) for name in ("horizon", "pairs", "table_length")),
-        *((name, ctypes.c_float) for name in ("temperature", "memory", "fresh")),
-        *((name, ctypes.c_void_p) for name in ARRAYS),
+        ("horizon", ctypes.c_int),
+        ("pairs", ctypes.c_int),
+        ("table_length", ctypes.c_int),
+        ("temperature", ctypes.c_float),
+        ("correlation", ctypes.c_float),
+        ("innovation", ctypes.c_float),
+        ("inputs", ctypes.c_void_p),
+        ("noise", ctypes.c_void_p),
+        ("windows", ctypes.c_void_p),
+        ("deviation", ctypes.c_void_p),
+        ("plan", ctypes.c_void_p),
+        ("path", ctypes.c_void_p),
+        ("costs", ctypes.c_void_p),
+        ("prepared", ctypes.c_void_p),
+        ("control", ctypes.c_void_p),
     ]
 
 
+def _constant_reference(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, float]:
+    """The default preview: the present reference holds, and the first guess is zero."""
+    return inputs.reference, 0.0
+
+
+def _shift_matrix(horizon: int, elapsed_steps: float, hold: bool) -> np.ndarray:
+    """Return the matrix that moves a plan on in time, by linear interpolation between its steps.
+
+    Beyond its end the plan fades to zero, unless `hold` repeats its last step.
+    """
+    steps = np.arange(horizon)
+    source_steps = steps + elapsed_steps
+    if hold:
+        source_steps = source_steps.clip(max=horizon - 1)
+    weights = 1 - np.abs(source_steps[:, None] - steps)
+    return weights.clip(0).astype(np.float32)
+
+
 class Mppi(Guarded):
+    """The backend. It takes the problem's sizes and bounds from `bundle`, and ignores its policy.
+
+    `source` is the C that `mppi_source.generate` wrote. `period` is the time between calls, in s,
+    by which the plan is shifted.
+    """
+
     name = "mppi"
 
     def __init__(
         self, bundle: Bundle, source: Path, tuning: Tuning, seed: int, period: float
     ) -> None:
-        """`period` is the time between calls, by which the plan is shifted."""
         super().__init__(bundle)
-        if tuning.samples % MULTIPLE:
-            raise ValueError(f"MPPI's samples must be a multiple of {MULTIPLE}")
+        if tuning.samples % SAMPLE_MULTIPLE:
+            raise ValueError(f"MPPI's samples must be a multiple of {SAMPLE_MULTIPLE}")
         library = load_library({"mppi.c": source.read_bytes()})
-        self._solve = library.mppi_solve
+        self._solve_in_c = library.mppi_solve
         self._random = np.random.default_rng(seed)
-        steps = tuning.horizon
-        controls = len(self.control)
-        pairs = tuning.samples // 2
-        self._states = len(bundle.names("states"))
-        self._references = len(bundle.names("references"))
-        low = self.named.low
-        high = self.named.high
-        shapes = {
-            "inputs": (steps, len(self.inputs)),
-            "plan": (steps, controls),
-            "path": (steps, self._states),
-            "costs": (2, pairs),
-            "prepared": (steps, ctypes.c_int.in_dll(library, "mppi_prepared").value),
-            "control": (controls + 1,),
-        }
-        self._arrays: dict[str, np.ndarray] = {
-            **{name: np.zeros(shape, np.float32) for name, shape in shapes.items()},
-            "noise": self._random.standard_normal((controls, WINDOWS + pairs), np.float32),
-            "windows": np.zeros(steps, np.int32),
-            "deviation": (np.resize(tuning.deviation, controls) * (high - low) / 2).astype("f"),
-        }
-        numbers = tuning.temperature, tuning.memory, (1 - tuning.memory**2) ** 0.5
-        addresses = (self._arrays[name].ctypes.data for name in _Solver.ARRAYS)
-        self._solver = _Solver(steps, pairs, WINDOWS + pairs, *numbers, *addresses)
+        self._state_count = len(bundle.names("states"))
+        self._reference_count = len(bundle.names("references"))
 
-        # Each step of the shifted plan lies between two of the old one.
-        later = np.arange(steps) + period / bundle.manifest["dt"]
-        later = later.clip(max=steps - 1) if tuning.hold else later
-        self._shift = (1 - np.abs(later[:, None] - np.arange(steps))).clip(0).astype(np.float32)
-        self._preview: Preview = lambda inputs, _: (inputs.reference, 0.0)
-        self._started = False
+        horizon = tuning.horizon
+        controls = len(self.control)
+        pairs = tuning.samples // 2  # each draw of noise is used with both signs
+        table_length = WINDOW_STARTS + pairs
+        prepared = ctypes.c_int.in_dll(library, "mppi_prepared").value
+        control_range = self.named.high - self.named.low
+        deviation = np.resize(tuning.deviation, controls) * control_range / 2
+        # The C holds the addresses of these, so they are only ever changed in place.
+        self._arrays: dict[str, np.ndarray] = {
+            "inputs": np.zeros((horizon, len(self.inputs)), np.float32),
+            "noise": self._random.standard_normal((controls, table_length), np.float32),
+            "windows": np.zeros(horizon, np.int32),
+            "deviation": deviation.astype(np.float32),
+            "plan": np.zeros((horizon, controls), np.float32),
+            "path": np.zeros((horizon, self._state_count), np.float32),
+            "costs": np.zeros((2, pairs), np.float32),
+            "prepared": np.zeros((horizon, prepared), np.float32),
+            "control": np.zeros(controls + 1, np.float32),  # `Guarded` expects a cost after it
+        }
+        self._solver = _Solver(
+            horizon=horizon,
+            pairs=pairs,
+            table_length=table_length,
+            temperature=tuning.temperature,
+            correlation=tuning.memory,
+            innovation=(1 - tuning.memory**2) ** 0.5,
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+        )
+
+        self._shift = _shift_matrix(horizon, period / bundle.manifest["dt"], tuning.hold)
+        self._preview: Preview = _constant_reference
+        self._has_plan = False
+        # The last plan less its first guess. This is what carries over to the next call.
         self._correction = np.zeros_like(self._arrays["plan"])
 
-    def foresee(self, preview: Preview) -> None:
+    def set_preview(self, preview: Preview) -> None:
+        """Say where the references along the horizon and the first guess come from."""
         self._preview = preview
 
     def solve(self) -> np.ndarray:
+        """Improve the plan once, and return its first control, or infinity if that fails."""
         arrays = self._arrays
-        states = self._states
+        states = self._state_count
+        # The state before each step: the present one, then those that the last plan led to.
         path = np.vstack([self.inputs[:states], arrays["path"][:-1]])
-        if not self._started:
+        if not self._has_plan:
             path[1:] = path[0]
-        references, guess = self._preview(self.named, path)
+        references, first_guess = self._preview(self.named, path)
         arrays["inputs"][:] = self.inputs
         arrays["inputs"][:, :states] = path
-        arrays["inputs"][:, states : states + self._references] = references
-        arrays["plan"][:] = guess + self._shift @ self._correction
-        arrays["windows"][:] = self._random.integers(WINDOWS, size=len(path))
-        self._started = bool(self._solve(ctypes.byref(self._solver)))
-        self._correction = (arrays["plan"] - guess) * self._started
-        return arrays["control"] if self._started else np.full(1, np.inf)
+        arrays["inputs"][:, states : states + self._reference_count] = references
+        arrays["plan"][:] = first_guess + self._shift @ self._correction
+        arrays["windows"][:] = self._random.integers(WINDOW_STARTS, size=len(path))
+
+        self._has_plan = bool(self._solve_in_c(ctypes.byref(self._solver)))
+        self._correction = arrays["plan"] - first_guess
+        if not self._has_plan:
+            self._correction *= 0
+            return np.full(1, np.inf)
+        return arrays["control"]
 
     def reset(self) -> None:
-        self._started = False
+        self._has_plan = False
         self._correction[:] = 0
 
     def close(self) -> None:
-        """NumPy owns all the memory."""
+        """There is nothing to free, since NumPy owns all the memory."""

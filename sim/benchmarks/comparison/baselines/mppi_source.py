@@ -1,4 +1,7 @@
-"""Generate the MPPI baseline's C from a problem."""
+"""Generate the MPPI baseline's C: trace a problem's dynamics and cost, and insert them in mppi.c.
+
+The code generator is the one that exports Step-MPPI, so both run equally well optimised dynamics.
+"""
 
 from pathlib import Path
 
@@ -11,37 +14,52 @@ from train.lowering.graph import hoist
 from train.lowering.trace import trace
 from train.step import Step
 
+TEMPLATE = Path(__file__).with_name("mppi.c")
+
 
 def generate(step: Step) -> str:
-    """What depends on neither state nor control is hoisted, as it is for the product's step."""
-    inputs = step.examples(1)
+    """Return the C source of MPPI for the problem of a trained `step`."""
     states = step.sizes[0]
     controls = step.policy.controls
-    control = step.policy.centre[None]
 
     def advance(inputs: Tensor, sample: Tensor) -> Tensor:
+        """A sample is a state and a control. Its state replaces the one in the packed inputs."""
         packed = torch.cat([sample[:, :states], inputs[:, states:]], dim=-1)
         return step.advance(packed, sample[:, states:])
 
+    # Tracing needs an example of each argument.
+    inputs = step.examples(1)
+    control = step.policy.centre[None]
     sample = torch.cat([inputs[:, :states], control], dim=-1)
-    once, each = hoist(trace(advance, {"inputs": inputs, "sample": sample}), "sample", "prepared")
-    constrain = trace(step.constrain, {"inputs": inputs, "control": control})
+
+    # What depends on neither the state nor the control is computed once for all samples.
+    advanced = trace(advance, {"inputs": inputs, "sample": sample})
+    prepared, per_sample = hoist(advanced, "sample", "prepared")
+    constrained = trace(step.constrain, {"inputs": inputs, "control": control})
+
+    # Each dictionary says which of a function's arguments have a value for each sample.
+    advance_function = function(
+        "advance",
+        per_sample,
+        {"prepared": False, "sample": True},
+        per_sample=True,
+        interleave=TILE,
+        stride=states + controls,
+    )
     functions = [
-        function(
-            "advance", each, {"prepared": False, "sample": True}, True, TILE, states + controls
-        ),
-        function("prepare", once, {"inputs": False}, False),
-        function("constrain", constrain, {"inputs": False, "control": False}, False),
+        advance_function,
+        function("prepare", prepared, {"inputs": False}, per_sample=False),
+        function("constrain", constrained, {"inputs": False, "control": False}, per_sample=False),
     ]
     return fill(
-        Path(__file__).with_name("mppi.c"),
+        TEMPLATE,
         vector_header=VECTOR_HEADER.read_text(),
         states=states,
         controls=controls,
         inputs=sum(step.sizes),
-        prepared=len(once),
+        prepared=len(prepared),
         tile=TILE,
-        copies=functions[0].copies,
+        copies=advance_function.copies,
         work=max(entry.work for entry in functions),
         functions=together(functions),
     )

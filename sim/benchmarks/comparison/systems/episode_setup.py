@@ -1,4 +1,9 @@
-"""What a comparison hands to a system's `trial.episode`, and what it gets back."""
+"""What passes between the comparison and a system's closed loop.
+
+Each system has a module `<system>_episode.py` in this package, with the function
+
+    run_episode(method: Method, setup: EpisodeSetup) -> EpisodeResult
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,31 +15,36 @@ import numpy as np
 from runtime import Controller
 from runtime.packed_inputs import Inputs
 
-# From the inputs and the states before each step of a plan, the references at those steps and a
-# first guess at the controls.
+# Tells full MPPI what lies ahead. It takes the present inputs and the (horizon, states) states that
+# are expected before each step of the plan. It returns the references at those steps, and a first
+# guess at the controls. Either may be anything that broadcasts over the horizon.
 Preview = Callable[[Inputs, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
-# "cost", "outcome", the system's own figures, and a "trace" to draw.
-Outcome = dict[str, Any]
+
+# Stored as JSON. It holds the "cost", the "outcome" ("success", "failure" or "timeout"), a "trace"
+# of arrays to draw, and the system's own metrics, each of which is a number or None.
+EpisodeResult = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Entrant:
-    """One method. A system runs them all alike."""
+class Method:
+    """One control method, in a form that lets a system run all of them alike."""
 
     controller: Controller
-    cost: Callable[[int], float]  # mean, of the steps since the last call, less the first few
-    foresee: Callable[[Preview], None]  # tells full MPPI what lies ahead; others ignore it
+    # Returns the mean stage cost of the steps since it was last called. Its argument is the number
+    # of steps to leave out at the start.
+    take_mean_cost: Callable[[int], float]
+    set_preview: Callable[[Preview], None]  # only the MPPI baselines use the preview
 
 
 @dataclass(frozen=True)
-class Heat:
-    """One episode of one case."""
+class EpisodeSetup:
+    """Which episode to run, and in what conditions."""
 
     seed: int
-    index: int
+    index: int  # among this seed's episodes
     count: int  # of this seed's episodes
     period: float  # s between controls
-    shift: Mapping[str, float]  # the parameters that the case changes
-    heavy: bool = False  # traffic that starts out of distribution
-    uncontrolled: bool = False  # traffic with all gates open
-    track: Path | None = None
+    changed_parameters: Mapping[str, float]  # the controller already has these values
+    heavy_traffic: bool = False  # the traffic starts out of distribution
+    uncontrolled: bool = False  # the traffic runs with all gates open
+    track: Path | None = None  # the car's, in place of a generated circuit

@@ -1,4 +1,4 @@
-"""The car's episode in a comparison: one lap."""
+"""The car's episode in a comparison: one lap from a standing start, with no noise or delay."""
 
 import numpy as np
 
@@ -7,44 +7,54 @@ from runtime.vehicle import Car, Driver, Track
 from sim.vehicle import circuit, lap
 from sim.vehicle.plant import SingleTrack
 
-from .episode_setup import Entrant, Heat, Outcome
+from .episode_setup import EpisodeResult, EpisodeSetup, Method, Preview
 
-STANDING_START = 2.0  # s of a lap that its cost leaves out: every method just accelerates
+STANDING_START = 2.0  # s of a lap that its cost leaves out, since every method just accelerates
 PAPER_SPEED = 10  # m/s
 
 
-def _track(heat: Heat) -> Track:
-    if heat.shift:  # at the speeds that the changed car can hold
-        return circuit.generated(seed=1 + heat.seed * heat.count + heat.index)
-    if heat.track:
-        return Track.load(heat.track, speed=PAPER_SPEED)
-    return circuit.generated(PAPER_SPEED, seed=heat.seed)
+def _choose_track(setup: EpisodeSetup) -> Track:
+    if setup.changed_parameters:
+        # With no speed given, the driver plans the speeds that the changed car can hold.
+        return circuit.generated(seed=1 + setup.seed * setup.count + setup.index)
+    if setup.track:
+        return Track.load(setup.track, speed=PAPER_SPEED)
+    return circuit.generated(PAPER_SPEED, seed=setup.seed)
 
 
-def episode(entrant: Entrant, heat: Heat) -> Outcome:
-    controller = entrant.controller
-    track = _track(heat)
-    car = Car.from_model(controller.parameters)
-    driver = Driver(controller, track, heat.period)
-    columns = [controller.state_names.index(name) for name in ("progress", "speed")]
+def _make_preview(driver: Driver, state_names: list[str]) -> Preview:
+    """Return a preview that reads the track's references where the plan is expected to be."""
+    # A state's progress counts from where the car is now.
+    columns = [state_names.index("progress"), state_names.index("speed")]
 
     def preview(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, float]:
         view = driver.view
-        ahead = path[:, columns].tolist()
-        rows = np.array([view.reference(view.progress + gain, speed) for gain, speed in ahead])
-        rows[0] = inputs.reference
-        return rows, 0.0
+        expected = path[:, columns].tolist()
+        references = np.array(
+            [view.reference(view.progress + progress, speed) for progress, speed in expected]
+        )
+        references[0] = inputs.reference
+        return references, 0.0
 
-    entrant.foresee(preview)
-    plant = SingleTrack(car, lap.start_pose(driver), True)
-    driven = lap.drive(driver, plant, track, lap.Conditions(heat.period))
-    found = lap.measure(driven, track, car)
+    return preview
+
+
+def run_episode(method: Method, setup: EpisodeSetup) -> EpisodeResult:
+    """Drive the lap, in a plant that has the controller's own parameters."""
+    controller = method.controller
+    track = _choose_track(setup)
+    car = Car.from_model(controller.parameters)
+    driver = Driver(controller, track, setup.period)
+    method.set_preview(_make_preview(driver, list(controller.state_names)))
+    plant = SingleTrack(car, lap.start_pose(driver), raw=True)
+    driven = lap.drive(driver, plant, track, lap.Conditions(setup.period))
+    metrics = lap.measure(driven, track, car)
     positions = driven.states[:, :2]
     return {
-        "cost": entrant.cost(round(STANDING_START / heat.period)),
-        "outcome": "success" if found["finished"] else "failure",
-        "lap_time_s": found["lap_time_s"],
-        **{f"error_{name}_cm": value for name, value in found["cross_track_cm"].items()},
+        "cost": method.take_mean_cost(round(STANDING_START / setup.period)),
+        "outcome": "success" if metrics["finished"] else "failure",
+        "lap_time_s": metrics["lap_time_s"],
+        **{f"error_{name}_cm": value for name, value in metrics["cross_track_cm"].items()},
         "trace": {
             "line": track.points,
             "path": positions,

@@ -1,29 +1,41 @@
-"""The values of Le, Tumu and Mangharam (arXiv:2604.01539), to show beside ours.
+"""The results of the Step-MPPI paper (Le, Tumu and Mangharam, arXiv:2604.01539), for the tables.
 
 Their times are from an RTX 4090. The car's errors are computed from the trajectories that they
 publish, and are for Spielberg.
 """
 
-# By system and case: each figure's heading and format, then the paper's rows in that order.
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    """How a table shows one metric."""
+
+    heading: str
+    number_format: str  # of our own values, as for `format`
+
+
+# By system, the column of each metric. The keys are the metrics' names in our results.
 COLUMNS = {
     "vehicle": {
-        "lap_time_s": ("Lap (s)", ".2f"),
-        "error_median_cm": ("Median error (cm)", ".2f"),
-        "error_p95_cm": ("p95 (cm)", ".2f"),
-        "error_max_cm": ("Max (cm)", ".2f"),
+        "lap_time_s": Column("Lap (s)", ".2f"),
+        "error_median_cm": Column("Median error (cm)", ".2f"),
+        "error_p95_cm": Column("p95 (cm)", ".2f"),
+        "error_max_cm": Column("Max (cm)", ".2f"),
     },
     "quadruped": {
-        "success": ("Success", "d"),
-        "failure": ("Failure", "d"),
-        "timeout": ("Timeout", "d"),
-        "velocity_error": ("Velocity error (m/s)", ".3f"),
-        "tilt_error_deg": ("Tilt (°)", ".2f"),
+        "success": Column("Success", "d"),
+        "failure": Column("Failure", "d"),
+        "timeout": Column("Timeout", "d"),
+        "velocity_error": Column("Velocity error (m/s)", ".3f"),
+        "tilt_error_deg": Column("Tilt (°)", ".2f"),
     },
     "traffic": {
-        "vehicles_left": ("Vehicles left", ",.0f"),
-        "vehicle_hours": ("Total vehicle hours", ",.0f"),
+        "vehicles_left": Column("Vehicles left", ",.0f"),
+        "vehicle_hours": Column("Total vehicle hours", ",.0f"),
     },
 }
+# By system, case and method: the paper's value for each of the COLUMNS, and then its time for one
+# step in microseconds. An empty cell is one that we have no value of theirs for.
 ROWS = {
     "vehicle": {
         "paper": {

@@ -1,0 +1,1 @@
+"""Turn the comparison's results into sentences, figures and a page. Nothing here measures."""
