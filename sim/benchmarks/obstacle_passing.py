@@ -1,151 +1,218 @@
-"""Measure how the car passes random boxes and an opponent, with noise and 80 ms of delay."""
+"""Measure how the car passes random boxes and an opponent, with noise and 80 ms of delay.
+
+The cases are "boxes" (five a lap, with room to pass), "narrow" (a row of boxes with a small gap),
+"blocked" (a row with no gap) and "opponent" (a slower car). Each is driven on every circuit, on
+linear and on saturating tyres, and is compared with a "free" lap. Any contact makes the exit
+status 1.
+"""
 
 import argparse
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from runtime import Controller
 from runtime.arguments import between
-from runtime.errors import run_command
 from runtime.vehicle import Car, Driver, Track
 
 from .. import command_line
 from ..vehicle import lap
 from ..vehicle.plant import STEP, SingleTrack
-from ..vehicle.scene import USUAL_GAP, Opponent, Scene, random_box
+from ..vehicle.scene import USUAL_GAP, Body, Opponent, Scene, random_box
 from ..vehicle.scene_options import overtakes
 
-DELAY, BOXES = 0.08, 5  # s, and in each lap
-GAPS = {"boxes": USUAL_GAP, "narrow": 0.5, "blocked": 0.0}  # m that are left beside a box
-ROOMY = 1.0  # m: more room than this is not measured
-STOPPED = 0.3  # m/s
-CASES = ("free", "boxes", "narrow", "blocked", "opponent")
+OBSTACLE_CASES = ("boxes", "narrow", "blocked", "opponent")
+PERIOD = 0.02  # s between commands
+DELAY = 0.08  # s from a measurement to its command acting
+
+SECTIONS = 5  # equal parts of a lap: "boxes" has a box in each, and a row stands in the first
+PLACE_IN_SECTION = (0.15, 0.9)  # the range of a box's place, as a share of its section
+GAPS = {"boxes": USUAL_GAP, "narrow": 0.5, "blocked": 0.0}  # m that are left beside the boxes
+OPPONENT_SPEED_SHARE = (0.5, 0.8)  # the range of its speed, as a share of ours
+OPPONENT_MIN_LEAD = 3  # m at the start
+OPPONENT_MET_BY = 0.5  # the share of the lap within which we catch up with it
+
+PASSING_DISTANCE = 2  # m: a car that passes a box comes nearer than this, and ends further away
+APPROACH_DISTANCE = 4  # m from a box, within which the car must not stop
+STOPPED_SPEED = 0.3  # m/s
+MAX_CLEARANCE = 1.0  # m: more room than this is not measured
+STEERING_STRIDE = 5  # plant steps over which the steering rate is taken
+
+# Columns of the plant's state.
+POSITION = slice(0, 2)
+SPEED = 3
+STEERING_ANGLE = 5
+
+
+class CircuitFiles(NamedTuple):
+    line: Path
+    borders: Path
 
 
 class Job(NamedTuple):
+    """One lap to drive."""
+
     bundle: Path
-    files: tuple[Path, Path]  # the line and its borders
+    circuit: CircuitFiles
     case: str
-    saturation: float
+    tyre_saturation: float  # 0 for linear tyres, and 1 for saturating ones
     seed: int
 
 
+class LapResult(NamedTuple):
+    """How one lap went."""
+
+    job: Job
+    outcome: str  # "finished", or why not
+    seconds: float
+    tries: int  # obstacles to pass; a row of boxes counts as one
+    passed: int
+    clearance: float  # m: the least room between the car and an obstacle
+    steering_rate: float  # rad/s: its standard deviation
+
+
 @cache
-def _track(files: tuple[Path, Path]) -> Track:
-    return Track.load(*files)
+def _load_track(circuit: CircuitFiles) -> Track:
+    return Track.load(circuit.line, circuit.borders)
 
 
-def _scene(job: Job, track: Track, driver: Driver) -> Scene:
-    random = np.random.default_rng(job.seed)
-    view = driver.view
-    if job.case == "opponent":  # met at a random place in the first half of the lap
-        share = random.uniform(0.5, 0.8)
-        ahead = 3 + (1 - share) * random.uniform(0, 0.5) * track.length
-        return Scene(opponent=Opponent(view.line, view.car, share, ahead))
+def _make_scene(job: Job, track: Track, driver: Driver) -> Scene:
+    """Place the obstacles of the job's case at random."""
     if job.case == "free":
         return Scene()
-    count = BOXES if job.case == "boxes" else 1
-    places = (np.arange(count) + random.uniform(0.15, 0.9, count)) * track.length / BOXES
-    rows = [random_box(track, at, GAPS[job.case], job.case != "boxes", random) for at in places]
-    return Scene([one for row in rows for one in row])
+    random = np.random.default_rng(job.seed)
+    if job.case == "opponent":
+        speed_share = random.uniform(*OPPONENT_SPEED_SHARE)
+        met_at = random.uniform(0, OPPONENT_MET_BY)
+        lead = OPPONENT_MIN_LEAD + (1 - speed_share) * met_at * track.length
+        return Scene(opponent=Opponent(driver.view.line, driver.view.car, speed_share, lead))
+    is_row = job.case != "boxes"
+    count = 1 if is_row else SECTIONS
+    in_sections = np.arange(count) + random.uniform(*PLACE_IN_SECTION, count)
+    boxes = []
+    for progress in in_sections * track.length / SECTIONS:
+        boxes += random_box(track, progress, GAPS[job.case], is_row, random)
+    return Scene(boxes)
+
+
+def _passed_without_stopping(box: Body, states: np.ndarray) -> bool:
+    distances = np.hypot(*(states[:, POSITION] - (box.x, box.y)).T)
+    went_by = distances.min() < PASSING_DISTANCE < distances[-1]
+    if not went_by:
+        return False
+    return bool(states[distances < APPROACH_DISTANCE, SPEED].min() > STOPPED_SPEED)
+
+
+def _count_passed(job: Job, scene: Scene, track: Track, driven: lap.Lap) -> int:
+    if job.case == "boxes":
+        return sum(_passed_without_stopping(box, driven.states) for box in scene.boxes)
+    if driven.outcome != "finished":
+        return 0
+    if scene.opponent:
+        return int(len(overtakes(scene.opponent, track, driven.states)) > 0)
+    return 1
 
 
 @command_line.quiet()
-def drive(job: Job) -> tuple[lap.Lap, Scene, Car]:
-    track = _track(job.files)
-    car = replace(Car(), tyre_saturation=job.saturation)
-    driver = Driver(Controller.load(job.bundle), track, 0.02, DELAY, car=car)
-    scene = _scene(job, track, driver)
-    conditions = lap.Conditions(0.02, DELAY, 1.0, False, seed=job.seed, scene=scene)
-    driven = lap.drive(driver, SingleTrack(car, lap.start_pose(driver), False), track, conditions)
-    return driven, scene, car
+def run(job: Job) -> LapResult:
+    """Drive the job's lap, and measure it."""
+    track = _load_track(job.circuit)
+    car = replace(Car(), tyre_saturation=job.tyre_saturation)
+    driver = Driver(Controller.load(job.bundle), track, PERIOD, DELAY, car=car)
+    scene = _make_scene(job, track, driver)
+    plant = SingleTrack(car, lap.start_pose(driver), raw=False)
+    conditions = lap.Conditions(
+        PERIOD, DELAY, noise=1.0, full_state=False, seed=job.seed, scene=scene
+    )
+    driven = lap.drive(driver, plant, track, conditions)
+    steering_changes = np.diff(driven.states[::STEERING_STRIDE, STEERING_ANGLE])
+    return LapResult(
+        job=job,
+        outcome=driven.outcome,
+        seconds=driven.seconds,
+        tries=len(scene.boxes) if job.case == "boxes" else 1,
+        passed=_count_passed(job, scene, track, driven),
+        clearance=float(scene.clearances(car, driven.states).min()),
+        steering_rate=float(steering_changes.std() / (STEERING_STRIDE * STEP)),
+    )
 
 
-def run(job: Job) -> dict[str, Any]:
-    driven, scene, car = drive(job)
-    states = driven.states
-    passed = 0
-    for one in scene.boxes:
-        near = np.hypot(*(states[:, :2] - one[:2]).T)
-        passed += near[-1] > 2 > near.min() and states[near < 4, 3].min() > STOPPED
-    if scene.opponent and driven.outcome == "finished":
-        passed = len(overtakes(scene.opponent, _track(job.files), states)) > 0
+def _summarise_case(laps: Sequence[LapResult], free_laps: Sequence[LapResult]) -> dict[str, float]:
+    """Sum up a case. Its "slowest_lap" is a multiple of the free lap on that circuit and tyre."""
+    free_seconds = {
+        (free.job.circuit, free.job.tyre_saturation): free.seconds for free in free_laps
+    }
+    time_ratios = [
+        result.seconds / free_seconds[result.job.circuit, result.job.tyre_saturation]
+        for result in laps
+        if result.outcome == "finished"
+    ]
+    least_clearance = min(result.clearance for result in laps)
     return {
-        "outcome": driven.outcome,
-        "seconds": driven.seconds,
-        "tries": len(scene.boxes) if job.case == "boxes" else 1,
-        "passed": int(passed)
-        if job.case in ("boxes", "opponent")
-        else driven.outcome == "finished",
-        "clearance": float(scene.clearances(car, states).min()),
-        "steering_rate": float(np.diff(states[::5, 5]).std() / (5 * STEP)),
+        "tries": sum(result.tries for result in laps),
+        "passed": sum(result.passed for result in laps),
+        "contacts": sum(result.outcome == "collision" for result in laps),
+        "stops": sum(result.outcome.startswith("stopped") for result in laps),
+        "least_room_cm": 100 * min(least_clearance, MAX_CLEARANCE),
+        "slowest_lap": max(time_ratios, default=0.0),
+        "steering_rate": float(np.mean([result.steering_rate for result in laps])),
     }
 
 
-def summarise(jobs: list[Job], results: list[dict[str, Any]]) -> dict[str, dict[str, float]]:
-    pairs = list(zip(jobs, results, strict=True))
-    free = {(job.files, job.saturation): one["seconds"] for job, one in pairs if job.case == "free"}
-    found = {}
-    for case in dict.fromkeys(job.case for job in jobs):
-        own = [(job, one) for job, one in pairs if job.case == case]
-        done = [(job, one) for job, one in own if one["outcome"] == "finished"]
-        ratios = [one["seconds"] / free[job.files, job.saturation] for job, one in done]
-        least = min(one["clearance"] for _, one in own)
-        found[case] = {
-            "tries": sum(one["tries"] for _, one in own),
-            "passed": sum(one["passed"] for _, one in own),
-            "contacts": sum(one["outcome"] == "collision" for _, one in own),
-            "stops": sum(one["outcome"].startswith("stopped") for _, one in own),
-            "least_room_cm": 100 * min(least, ROOMY),
-            "slowest_lap": max(ratios, default=0.0),
-            "steering_rate": float(np.mean([one["steering_rate"] for _, one in own])),
-        }
-    return found
+def summarise(results: Sequence[LapResult]) -> dict[str, dict[str, float]]:
+    """Return the summary of each case, by its name."""
+    by_case: dict[str, list[LapResult]] = {}
+    for result in results:
+        by_case.setdefault(result.job.case, []).append(result)
+    return {case: _summarise_case(laps, by_case["free"]) for case, laps in by_case.items()}
+
+
+def _make_jobs(
+    bundle: Path, circuits: Sequence[CircuitFiles], cases: Sequence[str], seeds: int
+) -> list[Job]:
+    """Return, for each circuit and tyre, one free lap and `seeds` laps of each case."""
+    repeats = [("free", 0)]
+    for case in cases:
+        repeats += [(case, repeat) for repeat in range(seeds)]
+    jobs = []
+    for case, repeat in repeats:
+        for circuit_index, circuit in enumerate(circuits):
+            for saturation in (0, 1):
+                seed = 1000 * repeat + 2 * circuit_index + saturation  # its own within the case
+                jobs.append(Job(bundle, circuit, case, saturation, seed))
+    return jobs
+
+
+def _describe(case: str, summary: Mapping[str, float]) -> str:
+    cells = [f"{name.replace('_', ' ')} {value:.3g}" for name, value in summary.items()]
+    return f"{case}: {', '.join(cells)}"
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.vehicle.passing", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks passing", description=__doc__)
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="LINE BORDERS", help="a pair for each circuit")
     add("--bundle", help="default: the shipped policy")
     add("--seeds", type=between(1, 1000), default=5, help="laps of each case, circuit and tyre")
-    add("--cases", nargs="+", choices=CASES[1:], default=CASES[1:])
+    add("--cases", nargs="+", choices=OBSTACLE_CASES, default=OBSTACLE_CASES)
     add("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
-    if len(arguments.files) % 2:
+    files = arguments.files
+    if len(files) % 2:
         parser.error("give a line and its borders for each circuit")
-    circuits = list(zip(arguments.files[::2], arguments.files[1::2], strict=True))
-    for files in circuits:
-        _track(files)
+    circuits = [CircuitFiles(*pair) for pair in zip(files[::2], files[1::2], strict=True)]
+    for circuit in circuits:
+        _load_track(circuit)  # a bad file should fail here, and not in every worker
     bundle = command_line.bundle_for("vehicle", arguments.bundle).folder
-    from ..parallel import run_all
+    from ..parallel import run_all  # it needs tqdm, which --help should not
 
-    # By the module's name, since other processes cannot find what `__main__` defines.
-    from . import obstacle_passing
-
-    cases = [
-        ("free", 0),
-        *((case, seed) for case in arguments.cases for seed in range(arguments.seeds)),
-    ]
-    jobs = [
-        obstacle_passing.Job(bundle, files, case, tyre, 1000 * seed + 2 * number + tyre)
-        for case, seed in cases
-        for number, files in enumerate(circuits)
-        for tyre in (0, 1)
-    ]
-    found = summarise(jobs, run_all(obstacle_passing.run, jobs, "lap"))
-    lines = [
-        f"{case}: "
-        + ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in row.items())
-        for case, row in found.items()
-    ]
-    command_line.finish(arguments, found, lines)
-    return int(any(row["contacts"] for row in found.values()))
-
-
-if __name__ == "__main__":
-    run_command(main, "train,onnxruntime")
+    jobs = _make_jobs(bundle, circuits, arguments.cases, arguments.seeds)
+    report = summarise(run_all(run, jobs, "lap"))
+    lines = [_describe(case, summary) for case, summary in report.items()]
+    command_line.finish(arguments, report, lines)
+    any_contact = any(summary["contacts"] for summary in report.values())
+    return 1 if any_contact else 0

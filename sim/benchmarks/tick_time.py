@@ -1,18 +1,23 @@
-"""Time a whole tick, with a scan and five obstacles, against one step of the compiled MPPI."""
+"""Time a whole tick of the car, with a scan and five obstacles, against one step of compiled MPPI.
+
+A tick is what the car computes in each control period: it finds the obstacles in a lidar scan, and
+then steps the driver. A lap is simulated first, and its scans are then played to a second driver,
+so that the plant and the scanner do not disturb the timing.
+"""
 
 import argparse
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from runtime import Controller
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
-from runtime.errors import run_command
-from runtime.vehicle import Car, Driver, Lidar
+from runtime.vehicle import Car, Driver, Lidar, Track
 
 from .. import command_line
 from ..vehicle import circuit, lap
@@ -20,16 +25,35 @@ from ..vehicle.plant import SingleTrack
 from ..vehicle.scanner import Scan, Scanner
 from ..vehicle.scene import Body, Scene
 
-OBSTACLES = 5
-DELAY = 0.08
-PERIOD = 0.02
-# m along and beside the line: one box is in the way, and the others are in sight with it.
-GROUP = ((0.0, -0.1), (-1.5, -1.1), (-3.0, 1.1), (1.0, -1.1), (2.5, 1.1))
-EVERY, SIDE, HALF_WIDTH = 25.0, 0.25, 1.4  # m
-BURST = 20  # ticks between MPPI's turns
+PERIOD = 0.02  # s between ticks
+DELAY = 0.08  # s from a measurement to its command acting
+TRACK_HALF_WIDTH = 1.4  # m
+BOX_SIDE = 0.25  # m
+GROUP_SPACING = 25.0  # m along the line between groups of boxes
+# Each box of a group, in m along the line and to its left. The first is in the way, and the others
+# are in sight together with it.
+GROUP_OFFSETS = ((0.0, -0.1), (-1.5, -1.1), (-3.0, 1.1), (1.0, -1.1), (2.5, 1.1))
+MIN_OBSTACLES = 5  # a tick counts if it sees this many, and is passing
+TICKS_PER_MPPI_TURN = 20  # the two take turns, so that a busy spell slows both alike
+MPPI_TURN_SECONDS = 0.03
+
+SUMMARY = (
+    "Medians of {ticks} ticks while passing: {tick_us:.0f} us, {lidar_us:.0f} in Lidar. "
+    "That is {share:.2f} of MPPI's {mppi_us:.0f} us"
+)
 
 
-def _mppi(bundle: Bundle) -> Callable[[], object]:
+class RecordedTick(NamedTuple):
+    """What the sensors gave at one tick of the simulated lap."""
+
+    scan: Scan
+    state: list[float]  # x, y, yaw and speed
+    time: float  # s
+
+
+def _make_mppi_step(bundle: Bundle) -> Callable[[], object]:
+    """Return a call that runs one step of the comparison's tuned MPPI."""
+    # These load torch, which --help should not wait for.
     from train import checkpoint
 
     from .comparison.baselines import mppi_source, mppi_tuning
@@ -39,75 +63,91 @@ def _mppi(bundle: Bundle) -> Callable[[], object]:
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "mppi.c")
         source.write_text(mppi_source.generate(checkpoint.load("pretrained:vehicle")))
-        baseline = Mppi(bundle, source, tuning, 0, bundle.manifest["dt"])
-    return bench.stepper(Controller(bundle, baseline, 0, tuning.samples), bundle)
+        mppi = Mppi(bundle, source, tuning, seed=0, period=bundle.manifest["dt"])
+    return bench.stepper(Controller(bundle, mppi, 0, tuning.samples), bundle)
+
+
+def _place_boxes(track: Track) -> list[Body]:
+    line = track.line
+    boxes = []
+    for group_at in np.arange(GROUP_SPACING / 2, track.length - GROUP_SPACING / 2, GROUP_SPACING):
+        for ahead, left in GROUP_OFFSETS:
+            row = round((group_at + ahead) / line.spacing)
+            x, y = line.points[row] + left * line.normals[row]
+            boxes.append(Body(x, y, line.heading[row], BOX_SIDE, BOX_SIDE))
+    return boxes
+
+
+def _new_driver(bundle: Bundle, track: Track) -> Driver:
+    return Driver(Controller.load(bundle.folder, "native"), track, PERIOD, DELAY)
+
+
+def _record_lap(bundle: Bundle, track: Track, car: Car) -> list[RecordedTick]:
+    """Drive a lap among boxes, with no noise, and return the sensors' data at each tick."""
+    assert track.map
+    scanner = Scanner(track.map)
+    boxes = _place_boxes(track)
+    recording = []
+
+    def scan_and_record(state: Sequence[float], now: float) -> Scan:
+        scan = scanner.scan(state, boxes)
+        recording.append(RecordedTick(scan, list(state[:4]), now))
+        return scan
+
+    driver = _new_driver(bundle, track)
+    plant = SingleTrack(car, lap.start_pose(driver), raw=False)
+    conditions = lap.Conditions(
+        PERIOD, DELAY, noise=0.0, full_state=False, scene=Scene(boxes), scan=scan_and_record
+    )
+    driven = lap.drive(driver, plant, track, conditions)
+    if driven.outcome != "finished":
+        command_line.say(f"Timing only a part of the lap: {driven.outcome}")
+    return recording
 
 
 def measure(bundle: Bundle) -> dict[str, float]:
-    """A lap is driven, and its scans are played again in turns with MPPI, clear of the plant."""
-    track = circuit.mapped(None, HALF_WIDTH)
+    """Return the median times, in microseconds, and the tick's time as a share of MPPI's."""
+    track = circuit.mapped(None, TRACK_HALF_WIDTH)
     car = Car()
-    mppi = _mppi(bundle)
-    line = track.line
-    boxes = []
-    for start in np.arange(EVERY / 2, track.length - EVERY / 2, EVERY):
-        for ahead, aside in GROUP:
-            row = round((start + ahead) / line.spacing)
-            x, y = line.points[row] + aside * line.normals[row]
-            boxes.append(Body(x, y, line.heading[row], SIDE, SIDE))
-    assert track.map
-    scanner = Scanner(track.map)
-    scans = list[tuple[Scan, list[float], float]]()
+    mppi_step = _make_mppi_step(bundle)
+    recording = _record_lap(bundle, track, car)
 
-    def scan(state: Sequence[float], now: float) -> Scan:
-        scans.append((scanner.scan(state, boxes), list(state[:4]), now))
-        return scans[-1][0]
-
-    driver, again = (
-        Driver(Controller.load(bundle.folder, "native"), track, PERIOD, DELAY) for _ in range(2)
-    )
-    conditions = lap.Conditions(PERIOD, DELAY, 0.0, False, scene=Scene(boxes), scan=scan)
-    driven = lap.drive(driver, SingleTrack(car, lap.start_pose(driver), False), track, conditions)
-    if driven.outcome != "finished":
-        command_line.say(f"Timing only a part of the lap: {driven.outcome}")
-
+    driver = _new_driver(bundle, track)
     lidar = Lidar(track, car)
-    clock = time.perf_counter
-    ticks = []
-    steps = []
-    for seen, (x, y, yaw, speed), now in scans:
-        started = clock()
-        discs = lidar.obstacles(*seen, x, y, yaw, now)
-        found = clock()
-        again.step(x, y, yaw, speed, time=now, obstacles=discs)
-        ended = clock()
-        if len(discs) >= OBSTACLES and again.view.path() is not None:
-            ticks.append((found - started, ended - started))
-            if len(ticks) % BURST == 1:
-                steps += bench.interleaved({"mppi": mppi}, 0.03, 1)["mppi"].tolist()
-    scan_us, tick_us = (1e6 * np.median(ticks, axis=0)).tolist()
-    step_us = bench.summary(steps)["p50_us"]
+    lidar_times = []
+    tick_times = []
+    mppi_times = []
+    for scan, (x, y, yaw, speed), now in recording:
+        started = time.perf_counter()
+        obstacles = lidar.obstacles(*scan, x, y, yaw, now)
+        detected = time.perf_counter()
+        driver.step(x, y, yaw, speed, time=now, obstacles=obstacles)
+        ended = time.perf_counter()
+
+        tick_counts = len(obstacles) >= MIN_OBSTACLES and driver.view.path() is not None
+        if not tick_counts:
+            continue
+        lidar_times.append(detected - started)
+        tick_times.append(ended - started)
+        if len(tick_times) % TICKS_PER_MPPI_TURN == 1:
+            turn = bench.interleaved({"mppi": mppi_step}, MPPI_TURN_SECONDS, rounds=1)
+            mppi_times += turn["mppi"].tolist()
+
+    tick_us = 1e6 * float(np.median(tick_times))
+    mppi_us = bench.summary(mppi_times)["p50_us"]
     return {
-        "ticks": len(ticks),
-        "lidar_us": scan_us,
+        "ticks": len(tick_times),
+        "lidar_us": 1e6 * float(np.median(lidar_times)),
         "tick_us": tick_us,
-        "mppi_us": step_us,
-        "share": tick_us / step_us,
+        "mppi_us": mppi_us,
+        "share": tick_us / mppi_us,
     }
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.vehicle.tick", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks tick", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
-    found = measure(Bundle(command_line.exported("pretrained:vehicle")))
-    text = (
-        "Medians of {ticks} ticks while passing: {tick_us:.0f} us, {lidar_us:.0f} in Lidar. "
-        "That is {share:.2f} of MPPI's {mppi_us:.0f} us"
-    )
-    command_line.finish(arguments, found, [text.format(**found)])
+    report = measure(Bundle(command_line.exported("pretrained:vehicle")))
+    command_line.finish(arguments, report, [SUMMARY.format(**report)])
     return 0
-
-
-if __name__ == "__main__":
-    run_command(main, "train,onnxruntime")

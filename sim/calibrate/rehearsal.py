@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks calibration`."""
+"""`python -m sim.calibrate.rehearsal` now runs `python -m sim.benchmarks calibration`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.calibration_accuracy", run_name="__main__", alter_sys=True)
+    launch("calibration", sys.argv[1:])

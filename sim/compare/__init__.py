@@ -1,1 +1,1 @@
-"""Another name for `python -m sim.benchmarks compare`."""
+"""Keeps the earlier names of `python -m sim.benchmarks compare` and `training` working."""

@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks compare`."""
+"""`python -m sim.compare` now runs `python -m sim.benchmarks compare`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.comparison.command", run_name="__main__", alter_sys=True)
+    launch("compare", sys.argv[1:])

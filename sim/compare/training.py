@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks training`."""
+"""`python -m sim.compare.training` now runs `python -m sim.benchmarks training`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.training_speed", run_name="__main__", alter_sys=True)
+    launch("training", sys.argv[1:])

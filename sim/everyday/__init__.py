@@ -1,1 +1,1 @@
-"""Another name for `python -m sim.benchmarks examples`."""
+"""Keeps the earlier name of `python -m sim.benchmarks examples` working."""

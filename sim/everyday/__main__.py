@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks examples`."""
+"""`python -m sim.everyday` now runs `python -m sim.benchmarks examples`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.examples.command", run_name="__main__", alter_sys=True)
+    launch("examples", sys.argv[1:])

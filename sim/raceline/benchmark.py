@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks lap-time`."""
+"""`python -m sim.raceline.benchmark` now runs `python -m sim.benchmarks lap-time`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.lap_time", run_name="__main__", alter_sys=True)
+    launch("lap-time", sys.argv[1:])

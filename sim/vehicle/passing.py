@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks passing`."""
+"""`python -m sim.vehicle.passing` now runs `python -m sim.benchmarks passing`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.obstacle_passing", run_name="__main__", alter_sys=True)
+    launch("passing", sys.argv[1:])

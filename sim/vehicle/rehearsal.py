@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks faults`."""
+"""`python -m sim.vehicle.rehearsal` now runs `python -m sim.benchmarks faults`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.fault_injection", run_name="__main__", alter_sys=True)
+    launch("faults", sys.argv[1:])

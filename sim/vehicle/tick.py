@@ -1,6 +1,8 @@
-"""Another name for `python -m sim.benchmarks tick`."""
+"""`python -m sim.vehicle.tick` now runs `python -m sim.benchmarks tick`."""
 
-from runpy import run_module
+import sys
+
+from sim.benchmarks.launcher import launch
 
 if __name__ == "__main__":
-    run_module("sim.benchmarks.tick_time", run_name="__main__", alter_sys=True)
+    launch("tick", sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Faults that the driver is not told of. `sim.vehicle.rehearsal` is the long form."""
+"""Faults that the driver is not told of. `sim.benchmarks faults` is the long form."""
 
 import json
 import math
@@ -18,9 +18,11 @@ from sim.vehicle.plant import SingleTrack
 LINE = ROOT / "examples" / "raceline.csv"
 
 
-@pytest.fixture(params=fault_injection.TYRES)
+@pytest.fixture(params=fault_injection.DEFAULT_CARS)
 def base(request, car_bundle):
-    return fault_injection.Run(car_bundle, LINE, fault_injection.TYRES[request.param], seed=11)
+    return fault_injection.Run(
+        car_bundle, LINE, fault_injection.DEFAULT_CARS[request.param], seed=11
+    )
 
 
 def faulty(base, **faults):
@@ -38,7 +40,7 @@ def faulty(base, **faults):
 )
 def test_the_driver_takes_over_smoothly(base, faults, most):
     result = faulty(replace(base, offset=0.05), **faults)
-    assert result.outcome == "finished" and result.after_release < most
+    assert result.outcome == "finished" and result.error_growth_after_release < most
     assert len(result.warnings) <= 1 and all("not following" in text for text in result.warnings)
 
 
@@ -47,38 +49,42 @@ def test_the_driver_takes_over_smoothly(base, faults, most):
 )
 def test_a_wrong_speed_is_named_once_and_does_not_run_away(base, factor, cause):
     result = faulty(base, speed_factor=factor)
-    assert result.outcome == "finished" and result.worst < 0.3 and result.top_speed < 1.2
+    assert result.outcome == "finished" and result.max_error < 0.3 and result.top_speed_ratio < 1.2
     assert len(result.warnings) == 1 and cause in result.warnings[0].replace("1.9", "2.")
 
 
 def test_inverted_steering_stops_the_car(base):
     result = faulty(base, steering_gain=-1)
-    assert result.outcome == "stopped with status STEERING_REVERSED" and result.worst < 0.6
+    assert result.outcome == "stopped with status STEERING_REVERSED" and result.max_error < 0.6
     assert sum("wrong way" in text for text in result.warnings) == 1
 
 
 def test_a_servo_is_learnt(base):
     result = faulty(replace(base, laps=2), steering_lag=0.1, steering_gain=1.25)
-    assert result.outcome == "finished" and result.worst < 0.25 and result.last_lap < 0.08
+    assert (
+        result.outcome == "finished"
+        and result.max_error < 0.25
+        and result.max_error_in_last_lap < 0.08
+    )
 
 
 def test_what_the_car_file_says_is_used(base):
     car = replace(base.car, steering_lag=0.15, steering_gain=-1.2, steering_trim=0.03)
     result = fault_injection.run(replace(base, car=replace(car, speed_scale=1.4)))
-    assert result.outcome == "finished" and result.worst < 0.06 and not result.warnings
+    assert result.outcome == "finished" and result.max_error < 0.06 and not result.warnings
 
 
 def test_slow_poses(base):
     result = faulty(base, pose_rate=5)
-    assert result.outcome == "finished" and result.worst < 0.1 and not result.stops
+    assert result.outcome == "finished" and result.max_error < 0.1 and not result.stops
 
 
 def test_mixed_faults_never_leave_the_line_unannounced(base):
     for seed in range(1000, 1006):
         assert (
             fault_injection.run(
-                replace(base, faults=fault_injection.mixed(seed), seed=seed)
-            ).worst_ok
+                replace(base, faults=fault_injection.random_faults(seed), seed=seed)
+            ).max_error_while_ok
             < 0.6
         )
         clean = fault_injection.run(replace(base, seed=seed))
@@ -147,5 +153,5 @@ def test_a_lap_through_a_wall_fails(car_bundle, tmp_path):
 @pytest.mark.parametrize(("factor", "cause"), [(0.7, "motor slower"), (1.3, "faster than")])
 def test_a_motor_that_is_scaled_wrongly(base, factor, cause):
     result = faulty(base, motor_factor=factor, speed_factor=1)
-    assert result.outcome == "finished" and result.worst < 0.15 and result.top_speed < 1.2
+    assert result.outcome == "finished" and result.max_error < 0.15 and result.top_speed_ratio < 1.2
     assert len(result.warnings) == 1 and cause in result.warnings[0]
