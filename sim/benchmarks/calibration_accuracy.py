@@ -180,7 +180,9 @@ def _format_result(result: dict[str, Any]) -> str:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.calibrate.rehearsal", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m sim.benchmarks calibration", description=__doc__
+    )
     parser.add_argument("bundle", nargs="?", help="default: the shipped policy")
     parser.add_argument("--cars", type=between(1, 1000), default=20)
     arguments = parser.parse_args()

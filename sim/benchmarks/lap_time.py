@@ -144,7 +144,7 @@ def _report(outcome: str, states: np.ndarray) -> dict[str, Any]:
 
 def main() -> int:
     """Run the command, and return 0 if the lap was finished."""
-    parser = argparse.ArgumentParser(prog="python -m sim.raceline.benchmark", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks lap-time", description=__doc__)
     add = parser.add_argument
     add("line", type=Path, metavar="LINE.csv", help=f"made with --grip {GRIP}")
     add("map", type=Path, metavar="MAP.yaml")
