@@ -31,7 +31,7 @@ enum {
 };
 
 #define MIN_EXPONENT (-40.0f) /* a weight below exp(MIN_EXPONENT) counts as zero */
-#define NO_NOISE (-1)         /* for `roll_out`, in place of a pair's index */
+#define NO_NOISE (-1)         /* for `roll_out`: a negative index, which no pair has */
 
 /* Generated from the problem:
  *   prepare(inputs, out, work)             the PREPARED values of one step
@@ -91,7 +91,7 @@ static void advance_tile(const float *prepared, smp_real *samples, smp_real *tot
  * With NO_NOISE it rolls out the plan itself, and keeps the states in `path`. */
 static void roll_out(const Solver *solver, int first_pair, smp_real *total_cost)
 {
-    const int noisy = first_pair != NO_NOISE;
+    const int noisy = first_pair >= 0;
     smp_real samples[TILE * SAMPLE];
     smp_real eps[TILE / 2][CONTROLS] = {{{0}}};
     for (int k = 0; k < TILE; ++k) {
