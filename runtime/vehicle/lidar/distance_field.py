@@ -1,4 +1,7 @@
-"""The map as distances to its walls. Places are complex numbers."""
+"""The map as a signed distance to its walls, and the alignment of a scan with those walls.
+
+Points in the plane are complex numbers, x + iy, in metres.
+"""
 
 import cmath
 import math
@@ -7,11 +10,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..car import Car
-from ..track.borders import REACH
+from ..track.borders import MAX_WALL_DISTANCE
 from ..track.line import Line
 from ..track.ros_map import Map
 
-AROUND = REACH + 1.0  # m round the line: the rest of the map is left out
+AROUND = MAX_WALL_DISTANCE + 1.0  # m round the line: the rest of the map is left out
 MOST_CELLS = 16_000_000  # a larger map is coarsened
 FITTED = 128  # returns, about, that align a scan
 WALL_NOISE = 0.04  # m between a wall and the map's, as a standard deviation
@@ -20,6 +23,15 @@ SETTLED = 0.002  # rad: after a smaller turn than this, the fit is done
 
 
 class Field:
+    """A grid over the part of the map that is near the line.
+
+    Attributes:
+        resolution: The side of a cell, in metres.
+        distance: Each cell's distance to the nearest wall in metres, negative inside a wall. It is
+            a flat array, and `cells` gives the indices of points in it.
+        normal: The gradient of that distance at each cell, which points away from the wall.
+    """
+
     def __init__(self, grid: Map, line: Line, car: Car) -> None:
         corner = complex(*grid.origin[:2])
         turn = cmath.exp(1j * grid.origin[2])
@@ -70,11 +82,9 @@ class Field:
             cells = self.cells(turned + (place + complex(x, y)))
             miss = self.distance.take(cells) - thicker
             normal = self.normal.take(cells)
-            slopes[0], slopes[1], slopes[2] = (
-                normal.real,
-                normal.imag,
-                (normal * turned.conj()).imag,
-            )
+            slopes[0] = normal.real
+            slopes[1] = normal.imag
+            slopes[2] = (normal * turned.conj()).imag
             # Geman-McClure weights: returns from an obstacle hardly pull. A far return stands
             # for more wall than a near one.
             variance = (2 * (WALL_NOISE + share * self._yaw_noise * lengths)) ** 2

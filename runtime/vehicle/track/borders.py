@@ -1,4 +1,8 @@
-"""The room to each side of a line, from a map or from another line's widths."""
+"""Measure the room to each side of a line, from a map or from a centreline's widths.
+
+The result is a dict with "left" and "right": the distance in metres from each of the line's
+samples to that border. A distance is negative where the sample lies beyond the border.
+"""
 
 from pathlib import Path
 
@@ -7,68 +11,98 @@ from scipy.spatial import cKDTree
 
 from ...errors import InputError
 from .line import Line
+from .polyline import norms
 from .ros_map import Map
 
-REACH = 2.5  # m: walls further away are not looked for
-_CHUNK = 1000  # samples at a time, which bounds the memory
+MAX_WALL_DISTANCE = 2.5  # m: walls further from the line are not looked for
+PROBES_PER_CELL = 4  # along each normal, within the two limits below
+MIN_PROBE_SPACING = 0.004  # m
+MAX_PROBE_SPACING = 0.0125  # m
+CHUNK_SAMPLES = 1000  # of the line that are probed at a time, which bounds the memory
+DIRECTION_WEIGHT = 0.25  # m that a unit of difference in direction counts as, in a centreline
+
+# Signs that the borders belong to another track.
+MAX_OUTSIDE_SHARE = 0.2  # of the line may lie beyond a border
+MAX_WALL_CROSSINGS = 3  # a line may enter walls more often than this only if
+MAX_UNWALLED_SHARE = 0.3  # no more than this share of it has no wall on either side
 
 
-def _belongs(room: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
-    outside = np.mean(np.minimum(room["left"], room["right"]) <= 0)
-    if outside > 0.2:
+def _check_line_is_inside(left: np.ndarray, right: np.ndarray, path: Path) -> None:
+    outside_share = np.mean(np.minimum(left, right) <= 0)
+    if outside_share > MAX_OUTSIDE_SHARE:
         raise InputError(
-            f"{outside:.0%} of the line lies outside the borders in {path}. Do the two files "
+            f"{outside_share:.0%} of the line lies outside the borders in {path}. Do the two files "
             "describe the same track, in the same frame?"
         )
-    return room
 
 
-def _rays(blocked: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Room to the left and right of the middle of rows of samples that run right to left.
+def _room_from_probes(blocked: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the room to the left and to the right, in metres, with the shape (2, samples).
 
-    Where the middle is in a wall, the room on that wall's side is negative.
+    `blocked` is (samples, probes). Each row says which probes are in a wall, along a normal from
+    right to left, with the line at the middle probe. The borders are the ends of the free stretch
+    that is nearest to the line.
     """
-    middle = blocked.shape[1] // 2
-    places = np.arange(blocked.shape[1])
-    free = np.where(blocked, np.inf, np.abs(places - middle)).argmin(1)[:, None]
-    left = np.where(blocked & (places >= free), places, len(places)).min(1) - middle
-    right = middle - np.where(blocked & (places <= free), places, -1).max(1)
-    return (left - 0.5) * step, (right - 0.5) * step
+    count = blocked.shape[1]
+    middle = count // 2
+    probes = np.arange(count)
+    nearest_free = np.where(blocked, np.inf, np.abs(probes - middle)).argmin(1)[:, None]
+    left_wall = np.where(blocked & (probes >= nearest_free), probes, count).min(1)
+    right_wall = np.where(blocked & (probes <= nearest_free), probes, -1).max(1)
+    # A wall begins half way between the last free probe and the first blocked one.
+    left = (left_wall - middle - 0.5) * spacing
+    right = (middle - right_wall - 0.5) * spacing
+    return np.array([left, right])
 
 
 def from_map(line: Line, grid: Map, path: Path) -> dict[str, np.ndarray]:
-    step = float(np.clip(grid.resolution / 4, 0.004, 0.0125))
-    offsets = np.arange(-round(REACH / step), round(REACH / step) + 1) * step
+    """Find the walls along each of the line's normals. `path` names the map in errors."""
+    spacing = grid.resolution / PROBES_PER_CELL
+    spacing = float(np.clip(spacing, MIN_PROBE_SPACING, MAX_PROBE_SPACING))
+    probes_per_side = round(MAX_WALL_DISTANCE / spacing)
+    offsets = np.arange(-probes_per_side, probes_per_side + 1) * spacing
     normals = line.normals
-    parts = []
-    for first in range(0, len(normals), _CHUNK):
-        rows = slice(first, first + _CHUNK)
-        samples = line.points[rows, None] + normals[rows, None] * offsets[:, None]
-        parts.append(_rays(grid.blocked(samples), step))
-    left, right = np.concatenate(parts, axis=1)
-    room = _belongs({"left": left, "right": right}, path)
-    # A map with thin walls is free outside the track as well, but a foreign line must cross them.
-    inside = grid.blocked(line.points)
-    crossings = (inside[1:] & ~inside[:-1]).sum()
-    if crossings > 3 and np.mean(np.minimum(left, right) > REACH - step) > 0.3:
+    chunks = []
+    for first in range(0, len(normals), CHUNK_SAMPLES):
+        rows = slice(first, first + CHUNK_SAMPLES)
+        probes = line.points[rows, None] + normals[rows, None] * offsets[:, None]
+        chunks.append(_room_from_probes(grid.blocked(probes), spacing))
+    left, right = np.concatenate(chunks, axis=1)
+    _check_line_is_inside(left, right, path)
+
+    # A map with thin walls is free outside the track as well, so another track's line would pass
+    # the check above. But it has to cross those walls.
+    in_wall = grid.blocked(line.points)
+    crossings = (in_wall[1:] & ~in_wall[:-1]).sum()
+    unwalled_share = np.mean(np.minimum(left, right) > MAX_WALL_DISTANCE - spacing)
+    if crossings > MAX_WALL_CROSSINGS and unwalled_share > MAX_UNWALLED_SHARE:
         raise InputError(f"the line crosses the walls in {path} {crossings} times. Is it its map?")
-    return room
+    return {"left": left, "right": right}
+
+
+def _search_keys(line: Line) -> np.ndarray:
+    """Return each sample's position and direction, as (count, 4) keys for a nearest search.
+
+    Where a track crosses itself, the nearest position alone may be on the other road. The angle is
+    doubled so that opposite directions match, since the two files may run opposite ways.
+    """
+    cos = DIRECTION_WEIGHT * np.cos(2 * line.heading)
+    sin = DIRECTION_WEIGHT * np.sin(2 * line.heading)
+    return np.column_stack([line.points, cos, sin])
 
 
 def from_centreline(line: Line, centre: Line, path: Path) -> dict[str, np.ndarray]:
+    """Shift a centreline's widths by the line's offset from it. `path` names it in errors."""
     if "left" not in centre.extras:
         raise InputError(f"{path} has no columns of right and left widths, so it gives no borders")
-
-    # Where a track crosses itself, the nearest point may be on the other road. So the search also
-    # weighs direction, with the angle doubled: the two files may run opposite ways.
-    def keys(of: Line) -> np.ndarray:
-        return np.column_stack([of.points, np.cos(2 * of.heading) / 4, np.sin(2 * of.heading) / 4])
-
-    rows = cKDTree(keys(centre)).query(keys(line))[1]
-    away = line.points - centre.points[rows]
-    offset = np.copysign(np.hypot(*away.T), (away * centre.normals[rows]).sum(1))
-    left = centre.extras["left"][rows] - offset
-    right = centre.extras["right"][rows] + offset
-    if np.cos(line.heading - centre.heading[rows]).mean() < 0:
+    _, nearest = cKDTree(_search_keys(centre)).query(_search_keys(line))
+    displacement = line.points - centre.points[nearest]
+    side = (displacement * centre.normals[nearest]).sum(1)
+    left_offset = np.copysign(norms(displacement), side)
+    left = centre.extras["left"][nearest] - left_offset
+    right = centre.extras["right"][nearest] + left_offset
+    runs_opposite_way = np.cos(line.heading - centre.heading[nearest]).mean() < 0
+    if runs_opposite_way:
         left, right = right, left
-    return _belongs({"left": left, "right": right}, path)
+    _check_line_is_inside(left, right, path)
+    return {"left": left, "right": right}

@@ -10,7 +10,7 @@ from runtime import InputError
 from runtime.vehicle import Car, Track
 from runtime.vehicle.driver.planning.plan import plan
 from runtime.vehicle.track import ros_map
-from runtime.vehicle.track.waypoint_speeds import CRAWL
+from runtime.vehicle.track.waypoint_speeds import CRAWL_SPEED
 
 ROWS = [[10, 0, 2], [5, 0, 1], [0, 1, 2]]
 
@@ -35,7 +35,7 @@ def straight(speeds, step):
 def test_a_slow_spot_is_planned_and_driven(slow, step, count, controller, tmp_path):
     fast = [3] * round(10 / step)
     track = load(tmp_path, straight(fast + [slow] * count + fast, step))
-    wanted = max(slow, CRAWL)
+    wanted = max(slow, CRAWL_SPEED)
     assert planned(track, (10, 0)) == pytest.approx(wanted, abs=0.01)
     assert planned(track).max() > 2.9
     assert ("crawls at 0.1 m/s where the file stops, at (10.0" in track.description) == (not slow)
@@ -49,7 +49,9 @@ def test_a_slow_spot_is_planned_and_driven(slow, step, count, controller, tmp_pa
 def test_a_stop_or_slow_row_is_kept_anywhere_on_a_lap(row, slow, tmp_path):
     rows = np.column_stack([circle()[[*range(200), 0]], np.full(201, 3.0)])
     rows[row, 2] = slow
-    assert planned(load(tmp_path, rows), rows[row, :2]) == pytest.approx(max(slow, CRAWL), abs=0.01)
+    assert planned(load(tmp_path, rows), rows[row, :2]) == pytest.approx(
+        max(slow, CRAWL_SPEED), abs=0.01
+    )
 
 
 @pytest.mark.parametrize("header", ["x,y,speed", ""])
