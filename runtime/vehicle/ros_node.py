@@ -22,19 +22,29 @@ except ImportError as error:
 
 __all__ = ["PARAMETERS", "DriverNode", "main"]
 
+SIGNAL_CHECK_PERIOD = 0.05  # s: the longest wait for messages before signals are checked again
+
 
 def main() -> int:
+    """Run the node until ROS shuts down or a signal arrives, and then stop the car.
+
+    Returns:
+        The exit status, which is 0.
+
+    Raises:
+        InputError: If a parameter, or a file that one names, cannot be used.
+    """
     # rclpy's own handlers would shut ROS down before the stop command could be sent.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = DriverNode()
     executor = SingleThreadedExecutor()
-    signalled = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: signalled.append(True))
+    received_signals: list[int] = []
+    for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(signal_number, lambda number, _frame: received_signals.append(number))
     executor.add_node(node)
     try:
-        while rclpy.ok() and not signalled:
-            executor.spin_once(timeout_sec=0.05)
+        while rclpy.ok() and not received_signals:
+            executor.spin_once(timeout_sec=SIGNAL_CHECK_PERIOD)
     finally:
         node.stop()
         node.destroy_node()

@@ -1,4 +1,11 @@
-"""From scans and poses to the obstacles of each step. `now` is of a steady clock."""
+"""Turn laser scans and poses into the obstacles of each step.
+
+A scan is placed on the map by the car's pose at the scan's stamp. If no recent scan can be used,
+the car is blind: the driver is made to brake, and the user is told why, once.
+
+Stamps are on the publishers' clock. `now`, and every name that ends in `_at`, is on this computer's
+steady clock. Both are in seconds.
+"""
 
 import logging
 import math
@@ -10,197 +17,261 @@ import numpy as np
 
 from ...warn_once import Once
 from ..driver.planning.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
-from .inbox import START_UP
-from .poses import Pose, frame_name, stamp_of
+from .latest_inputs import DISCOVERY_TIME
+from .poses import Pose, normalise_frame, read_stamp
 from .scanner_mount import Mount
 
-SCAN_LIFE = 0.3  # s without a new scan: one and a half intervals of a scanner at 5 Hz
-SIGHT_LIFE = 0.5  # s from a scan's stamp: it may also have had to wait for a slow pose
-MEMORY = 2.0  # s for which a blind car still steers round what it saw, as it brakes
-CLOCK_SET = 1.0  # s: a stamp further back than this is of a clock that was set, and not just late
-SAME_TIME = 1e-3  # s: localisers round the stamps that they copy from scans
-KEPT_POSES, KEPT_SCANS = 1000, 50  # over SIGHT_LIFE, at 1000 Hz and 100 Hz
-NO_RETURNS = "too few of their beams return. Is the scanner covered?"
+SCAN_TIMEOUT = 0.3  # s without a new scan: one and a half intervals of a scanner at 5 Hz
+MAX_SCAN_AGE = 0.5  # s from when a scan was taken: it may also have had to wait for a slow pose
+OBSTACLE_MEMORY = 2.0  # s for which a blind car still steers round what it saw, as it brakes
+CLOCK_RESET = 1.0  # s: a stamp further back than this is of a clock that was set, and not just late
+STAMP_TOLERANCE = 1e-3  # s: localisers round the stamps that they copy from scans
+MAX_POSES = 1000  # in the history: more than MAX_SCAN_AGE at 1000 Hz
+MAX_PENDING_SCANS = 50  # that wait for a pose: MAX_SCAN_AGE at 100 Hz
+CAUSE_KEY_LENGTH = 20  # characters that tell two causes of blindness apart, to warn once of each
+TOO_FEW_RETURNS = "too few of their beams return. Is the scanner covered?"
 log = logging.getLogger(__name__)
 
 
 class Scan(NamedTuple):
+    """One sweep of the scanner, in its own frame."""
+
     ranges: np.ndarray  # m. Infinite beyond the scanner's reach, NaN where it measured nothing
-    angle_min: float
-    angle_increment: float
+    angle_min: float  # rad, of the first beam
+    angle_increment: float  # rad between beams
     stamp: float | None
     frame: str
 
 
-class Sight(NamedTuple):
-    """For one step."""
+class StepObstacles(NamedTuple):
+    """The obstacles for one step."""
 
-    obstacles: np.ndarray  # (count, 5)
+    obstacles: np.ndarray  # (count, 5): x, y, radius, vx and vy in the map's frame
     blind: bool  # if so, the obstacles end in a row of NaN, for which the driver brakes
 
 
-class _Heard(NamedTuple):
+class _ReceivedScan(NamedTuple):
     scan: Scan
     mount: Mount
-    at: float
+    received_at: float
 
 
-class _Fix(NamedTuple):
+class _ReceivedPose(NamedTuple):
     pose: Pose
-    at: float
+    received_at: float
+
+    def time(self, use_stamps: bool) -> float:
+        """Return the pose's stamp if stamps are in use, and otherwise its time of arrival."""
+        return self.pose.stamp if use_stamps and self.pose.stamp else self.received_at
 
 
 def read_scan(message: Any) -> Scan:
-    """Of a `LaserScan`. It has no ranges if its limits allow none."""
+    """Convert a `LaserScan`. The result has no ranges if the message's limits allow none."""
     ranges = np.array(message.ranges, float)
-    low = message.range_min
-    high = message.range_max
-    ranges[ranges > high] = math.inf
-    ranges[(ranges < low) | (ranges <= 0)] = math.nan
-    angles = (message.angle_min, message.angle_increment)
-    frame = message.header.frame_id
-    return Scan(ranges if low < high else ranges[:0], *angles, stamp_of(message), frame_name(frame))
+    ranges[ranges > message.range_max] = math.inf
+    ranges[(ranges < message.range_min) | (ranges <= 0)] = math.nan
+    has_valid_limits = message.range_min < message.range_max
+    return Scan(
+        ranges=ranges if has_valid_limits else ranges[:0],
+        angle_min=message.angle_min,
+        angle_increment=message.angle_increment,
+        stamp=read_stamp(message),
+        frame=normalise_frame(message.header.frame_id),
+    )
 
 
-def not_about_malformed_obstacles(record: logging.LogRecord) -> bool:
-    """A log filter. The node's only malformed obstacle is the one with which it asks to brake."""
+def is_not_malformed_obstacle_warning(record: logging.LogRecord) -> bool:
+    """Filter the log. The node's only malformed obstacle is the one with which it asks to brake."""
     return record.msg != MALFORMED_WARNING
 
 
-def _repeats(stamp: float | None, last: float | None) -> bool:
-    return stamp is not None and last is not None and -CLOCK_SET < stamp - last <= 0
+def _is_outdated(stamp: float | None, last_stamp: float | None) -> bool:
+    """Return whether a message is a repeat of the last one, or slightly older than it."""
+    if stamp is None or last_stamp is None:
+        return False
+    return -CLOCK_RESET < stamp - last_stamp <= 0
 
 
-class Scans:
-    """Each scan waits for a pose that is as new, so the scanner's place is never extrapolated."""
+def _interpolate(start: Pose, end: Pose, share: float) -> Pose:
+    """Return the pose that is `share` of the way from one to the other, by the shorter turn."""
+    turn = math.remainder(end.yaw - start.yaw, math.tau)
+    x = start.x + share * (end.x - start.x)
+    y = start.y + share * (end.y - start.y)
+    return Pose(x, y, start.yaw + share * turn)
+
+
+def _scanner_pose(car: Pose, mount: Mount) -> Pose:
+    cos = math.cos(car.yaw)
+    sin = math.sin(car.yaw)
+    x = car.x + cos * mount.x - sin * mount.y
+    y = car.y + sin * mount.x + cos * mount.y
+    return Pose(x, y, car.yaw + mount.yaw)
+
+
+def _anticlockwise(scan: Scan, mount: Mount) -> Scan:
+    """Return the scan with its beams in anticlockwise order, as seen from above."""
+    ranges = scan.ranges
+    angle_min = scan.angle_min
+    increment = scan.angle_increment
+    if mount.upside_down:
+        angle_min = -angle_min
+        increment = -increment
+    if increment < 0:
+        ranges = ranges[::-1]
+        angle_min = angle_min + increment * (len(ranges) - 1)
+        increment = -increment
+    return Scan(ranges, angle_min, increment, scan.stamp, scan.frame)
+
+
+class ScanProcessor:
+    """Pairs scans with poses, and keeps the obstacles that the latest pair showed.
+
+    Each scan waits for a pose that is at least as new, so the scanner's pose is interpolated and
+    never extrapolated.
+    """
 
     def __init__(self, topic: str, detect: Callable[..., Any], now: float) -> None:
-        """`detect` is `Lidar.obstacles`, which never raises."""
+        """`topic` is named in warnings. `detect` is `Lidar.obstacles`, which never raises."""
         self._topic = topic
         self._detect = detect
         self._once = Once(log)
         self._started_at = now
-        self._fixes: deque[_Fix] = deque(maxlen=KEPT_POSES)
-        self._waiting: deque[_Heard] = deque(maxlen=KEPT_SCANS)
-        self._stamp: float | None = None
-        self._heard_at = self._seen_at = -math.inf
+        self._poses: deque[_ReceivedPose] = deque(maxlen=MAX_POSES)
+        self._pending_scans: deque[_ReceivedScan] = deque(maxlen=MAX_PENDING_SCANS)
+        self._last_scan_stamp: float | None = None
+        self._scan_received_at = -math.inf
+        self._obstacles = NONE
+        self._obstacles_seen_at = -math.inf  # when the scan that showed them was taken
         self._blind_since = now
-        self._discs = NONE
-        self._fault = ""
+        self._fault = ""  # what is wrong with the scans, if that is known
 
     def add_pose(self, pose: Pose, now: float) -> None:
-        last = self._fixes[-1].pose.stamp if self._fixes else None
-        if not math.isfinite(pose.x + pose.y + pose.yaw) or _repeats(pose.stamp, last):
+        """Add a pose to the history, unless it is incomplete or outdated."""
+        last_stamp = self._poses[-1].pose.stamp if self._poses else None
+        if not math.isfinite(pose.x + pose.y + pose.yaw) or _is_outdated(pose.stamp, last_stamp):
             return
-        if (pose.stamp or 0) < (last or 0) or (pose.stamp is None) != (last is None):
-            self._fixes.clear()
-        self._fixes.append(_Fix(pose, now))
+        clock_was_reset = (pose.stamp or 0) < (last_stamp or 0)
+        stamping_changed = (pose.stamp is None) != (last_stamp is None)
+        if clock_was_reset or stamping_changed:
+            self._poses.clear()
+        self._poses.append(_ReceivedPose(pose, now))
 
     def add_scan(self, scan: Scan, mount: Mount | None, now: float) -> None:
-        if _repeats(scan.stamp, self._stamp):
+        """Queue a scan, or note why it is unusable. `mount` is None if it is not known."""
+        if _is_outdated(scan.stamp, self._last_scan_stamp):
             return
-        self._stamp = scan.stamp
-        self._heard_at = now
-        angles = scan.angle_min + scan.angle_increment
+        self._last_scan_stamp = scan.stamp
+        self._scan_received_at = now
+        angles_are_finite = math.isfinite(scan.angle_min + scan.angle_increment)
+        has_beams = len(scan.ranges) > 0 and scan.angle_increment != 0 and angles_are_finite
         if mount is None:
             self._fault = (
                 f"TF has no level mounting of their frame {scan.frame!r} on base_frame. "
                 "scan_mount:=x,y,yaw gives one"
             )
-        elif not (len(scan.ranges) and scan.angle_increment and math.isfinite(angles)):
+        elif not has_beams:
             self._fault = "they lack ranges, angles, or a range_max above range_min"
         else:
-            self._waiting.append(_Heard(scan, mount, now))
-            if self._fault != NO_RETURNS:  # which only a look at the scan can clear
+            self._pending_scans.append(_ReceivedScan(scan, mount, now))
+            if self._fault != TOO_FEW_RETURNS:  # which only a successful detection can clear
                 self._fault = ""
 
-    def sight(self, now: float) -> Sight:
-        self._look()
-        age = now - self._seen_at
-        discs = self._discs.copy() if age < MEMORY else NONE
-        if len(discs):
-            discs[:, :2] += age * discs[:, 3:]
-        if age < SIGHT_LIFE and now - self._heard_at < SCAN_LIFE:
+    def for_step(self, now: float) -> StepObstacles:
+        """Return the latest obstacles, moved on to `now` at their own velocities."""
+        self._process_newest_scan()
+        age = now - self._obstacles_seen_at
+        obstacles = self._obstacles.copy() if age < OBSTACLE_MEMORY else NONE
+        if len(obstacles):
+            obstacles[:, :2] += age * obstacles[:, 3:]
+        if age < MAX_SCAN_AGE and now - self._scan_received_at < SCAN_TIMEOUT:
             self._blind_since = now
-            return Sight(discs, blind=False)
-        self._explain(now)
-        return Sight(np.vstack([discs, MALFORMED]), blind=True)
+            return StepObstacles(obstacles, blind=False)
+        self._warn_of_blindness(now)
+        return StepObstacles(np.vstack([obstacles, MALFORMED]), blind=True)
 
-    def _look(self) -> None:
-        """Use the newest scan that the poses have caught up with."""
-        for index in reversed(range(len(self._waiting) if self._fixes else 0)):
-            heard = self._waiting[index]
-            newest = self._fixes[-1]
+    def _process_newest_scan(self) -> None:
+        """Use the newest scan that the poses have caught up with, and drop the older ones."""
+        if not self._poses:
+            return
+        newest_pose = self._poses[-1]
+        for index in reversed(range(len(self._pending_scans))):
+            received = self._pending_scans[index]
+            stamp = received.scan.stamp
             # If either has no stamp, their arrivals are all that can be compared.
-            stamped = bool(heard.scan.stamp and newest.pose.stamp)
-            time = heard.scan.stamp if heard.scan.stamp and stamped else heard.at
-            lead = _time(newest, stamped) - time
-            if lead > -SAME_TIME:
-                for _ in range(index + 1):
-                    self._waiting.popleft()
-                if lead < SIGHT_LIFE and (pose := self._pose_at(time, stamped)):
-                    self._see(heard, pose, time, min(newest.at - lead, heard.at))
-                return
+            use_stamps = bool(stamp and newest_pose.pose.stamp)
+            scan_time = stamp if stamp and use_stamps else received.received_at
+            pose_lead = newest_pose.time(use_stamps) - scan_time
+            if pose_lead > -STAMP_TOLERANCE:
+                break
+        else:
+            return
 
-    def _pose_at(self, time: float, stamped: bool) -> Pose | None:
-        after = self._fixes[-1]
-        for before in reversed(self._fixes):
-            start = _time(before, stamped)
-            end = _time(after, stamped)
-            if abs(time - start) <= SAME_TIME:
-                return before.pose
+        for _ in range(index + 1):
+            self._pending_scans.popleft()
+        pose = self._pose_at(scan_time, use_stamps) if pose_lead < MAX_SCAN_AGE else None
+        if pose is not None:
+            # On the steady clock, the scan was taken no later than either of these.
+            taken_at = min(newest_pose.received_at - pose_lead, received.received_at)
+            self._detect_obstacles(received, pose, scan_time, taken_at)
+
+    def _pose_at(self, time: float, use_stamps: bool) -> Pose | None:
+        """Interpolate the history. Return None before its start, or within a long gap in it."""
+        later = self._poses[-1]
+        for earlier in reversed(self._poses):
+            start = earlier.time(use_stamps)
+            if abs(time - start) <= STAMP_TOLERANCE:
+                return earlier.pose
             if start < time:
-                if not 0 < end - start < SIGHT_LIFE:
+                interval = later.time(use_stamps) - start
+                if not 0 < interval < MAX_SCAN_AGE:
                     return None
-                a = before.pose
-                b = after.pose
-                share = (time - start) / (end - start)
-                turn = math.remainder(b.yaw - a.yaw, math.tau)
-                x = a.x + share * (b.x - a.x)
-                y = a.y + share * (b.y - a.y)
-                return Pose(x, y, a.yaw + share * turn)
-            after = before
+                return _interpolate(earlier.pose, later.pose, (time - start) / interval)
+            later = earlier
         return None
 
-    def _see(self, heard: _Heard, pose: Pose, time: float, seen_at: float) -> None:
-        (ranges, first, step, _, _) = heard.scan
-        mount = heard.mount
-        if mount.upside_down:
-            first = -first
-            step = -step
-        if step < 0:
-            ranges, first, step = ranges[::-1], first + step * (len(ranges) - 1), -step
-        cos = math.cos(pose.yaw)
-        sin = math.sin(pose.yaw)
-        x = pose.x + cos * mount.x - sin * mount.y
-        y = pose.y + sin * mount.x + cos * mount.y
-        discs = parse(self._detect(ranges, first, step, x, y, pose.yaw + mount.yaw, time))
-        if np.isfinite(discs).all():
-            self._discs = discs
-            self._seen_at = seen_at
+    def _detect_obstacles(
+        self, received: _ReceivedScan, car: Pose, scan_time: float, taken_at: float
+    ) -> None:
+        scan = _anticlockwise(received.scan, received.mount)
+        scanner = _scanner_pose(car, received.mount)
+        detected = self._detect(
+            scan.ranges,
+            scan.angle_min,
+            scan.angle_increment,
+            scanner.x,
+            scanner.y,
+            scanner.yaw,
+            scan_time,
+        )
+        obstacles = parse(detected)
+        if np.isfinite(obstacles).all():
+            self._obstacles = obstacles
+            self._obstacles_seen_at = taken_at
             self._fault = ""
         else:
-            self._fault = NO_RETURNS
+            self._fault = TOO_FEW_RETURNS
 
-    def _explain(self, now: float) -> None:
-        if self._seen_at == -math.inf and now - self._started_at < START_UP:
+    def _warn_of_blindness(self, now: float) -> None:
+        """Warn once of each reason why there is no usable scan."""
+        never_seen = self._obstacles_seen_at == -math.inf
+        if never_seen and now - self._started_at < DISCOVERY_TIME:
             return
-        if self._heard_at == -math.inf:
-            why = "none has come. Check scan_topic, and that it carries LaserScan"
-        elif now - self._heard_at >= SCAN_LIFE:
-            why = f"none with a new stamp has come for {SCAN_LIFE} s"
+        poses_have_stopped = not self._poses or now - self._poses[-1].received_at > SCAN_TIMEOUT
+        if self._scan_received_at == -math.inf:
+            cause = "none has come. Check scan_topic, and that it carries LaserScan"
+        elif now - self._scan_received_at >= SCAN_TIMEOUT:
+            cause = f"none with a new stamp has come for {SCAN_TIMEOUT} s"
         elif self._fault:
-            why = self._fault
-        elif not self._fixes or now - self._fixes[-1].at > SCAN_LIFE:
-            self._blind_since = now  # the poses are at fault, and that is said elsewhere
+            cause = self._fault
+        elif poses_have_stopped:
+            self._blind_since = now  # the poses are at fault, which is reported elsewhere
             return
-        elif now - self._blind_since > SIGHT_LIFE:
-            why = f"their stamps are over {SIGHT_LIFE} s from the poses'. Are both on one clock?"
+        elif now - self._blind_since > MAX_SCAN_AGE:
+            cause = (
+                f"their stamps are over {MAX_SCAN_AGE} s from the poses'. Are both on one clock?"
+            )
         else:
             return
+        sentence = cause if cause.endswith("?") else f"{cause}."
         message = "The car stops until there are usable scans on %s: %s"
-        self._once.warn(why[:20], message, self._topic, why if why.endswith("?") else f"{why}.")
-
-
-def _time(fix: _Fix, stamped: bool) -> float:
-    return fix.pose.stamp if stamped and fix.pose.stamp else fix.at
+        self._once.warn(cause[:CAUSE_KEY_LENGTH], message, self._topic, sentence)

@@ -1,58 +1,70 @@
-"""When to step: at once on a pose, since waiting would add unknown delay, and evenly between."""
+"""Decide when the node steps the driver.
+
+It steps at once when a pose arrives, since waiting for a timer would add an unknown delay. Between
+poses it steps once a period. `now`, and every name that ends in `_at`, is in seconds of a steady
+clock.
+"""
 
 import logging
 import math
 
 from ...warn_once import Once
 
-# In periods.
-CROWDED = 0.7  # a pose this soon after the last that was stepped on waits for the next step
-GRACE = 0.5  # a step waits this long for a pose that is about to come
-FULL_LOAD = 0.9  # the mean time of a step that leaves none for hearing poses
-LOAD_GAIN, MAX_LOAD = 0.01, 3.0  # so that a few stalls raise no warning
+MIN_POSE_INTERVAL = 0.7  # periods: a pose this soon after the last that started a step starts none
+POSE_WAIT = 0.5  # periods by which a timed step is put off, if a pose is about to come
+
+# The load is a moving average of the time that a step takes, in periods.
+OVERLOAD = 0.9  # a higher load leaves no time to receive poses
+LOAD_GAIN = 0.01  # the weight of each step in the average
+MAX_STEP_LOAD = 3.0  # the most that one step counts as, so that a few stalls raise no warning
 log = logging.getLogger(__name__)
 
 
-class Pace:
+class StepScheduler:
+    """Keeps the steps about `period` seconds apart, and in phase with the poses."""
+
     def __init__(self, period: float, now: float) -> None:
         self._period = period
         self._once = Once(log)
         self._load = 0.0
-        self._next = now + period
-        self._heard_at = self._used_at = -math.inf
-        self._expected_at = math.inf  # the next pose
+        self._next_step_at = now + period
+        self._last_pose_at = -math.inf
+        self._last_pose_step_at = -math.inf
+        self._pose_expected_at = math.inf  # infinite while none is expected
 
     @property
-    def due(self) -> float:
+    def due_at(self) -> float:
         """When to step if no pose comes first."""
-        grace = GRACE * self._period
-        return self._next + (grace if self._expected_at < self._next + grace else 0.0)
+        postponed = self._next_step_at + POSE_WAIT * self._period
+        return postponed if self._pose_expected_at < postponed else self._next_step_at
 
-    def pose_arrived(self, now: float) -> bool:
-        """Whether to step on it now."""
-        self._expected_at = 2 * now - self._heard_at
-        self._heard_at = now
-        if now - self._used_at < CROWDED * self._period:
+    def on_pose(self, now: float) -> bool:
+        """Note that a pose has arrived, and return whether to step on it now."""
+        self._pose_expected_at = 2 * now - self._last_pose_at  # after the same interval again
+        self._last_pose_at = now
+        if now - self._last_pose_step_at < MIN_POSE_INTERVAL * self._period:
             return False
-        self._used_at = now
-        self._next = now + self._period
+        self._last_pose_step_at = now
+        self._next_step_at = now + self._period
         return True
 
-    def tick(self, now: float) -> bool:
-        """Whether to step without a pose. The driver counts one period for each such step."""
-        if now < self.due:
+    def on_timer(self, now: float) -> bool:
+        """Return whether to step now without a new pose."""
+        if now < self.due_at:
             return False
-        self._next, self._expected_at = self._next + self._period, self._later(now)
-        if self._next <= now:
-            self._next = now + self._period
+        if self._pose_expected_at <= now:  # it did not come in time, and is not waited for again
+            self._pose_expected_at = math.inf
+        # The driver counts one period for each such step, so the schedule keeps its phase unless
+        # it has fallen a whole period behind.
+        self._next_step_at += self._period
+        if self._next_step_at <= now:
+            self._next_step_at = now + self._period
         return True
 
-    def _later(self, now: float) -> float:
-        """A pose that has not come in time is not waited for again."""
-        return self._expected_at if self._expected_at > now else math.inf
-
-    def took(self, seconds: float) -> None:
-        self._load += LOAD_GAIN * (min(seconds / self._period, MAX_LOAD) - self._load)
-        if self._load > FULL_LOAD:
+    def record_duration(self, seconds: float) -> None:
+        """Note how long a step took, and warn once if the computer cannot keep up."""
+        step_load = min(seconds / self._period, MAX_STEP_LOAD)
+        self._load += LOAD_GAIN * (step_load - self._load)
+        if self._load > OVERLOAD:
             message = "This computer cannot step at rate:=%g. Lower it, or use a faster backend."
             self._once.warn("load", message, 1 / self._period)

@@ -1,12 +1,16 @@
-"""Subscriptions to the pose, the speed, the mux and the scans, whatever their types."""
+"""The node's subscriptions: to poses or TF, speeds, applied commands and scans.
+
+Poses and speeds may come in several types of message, and a subscription needs the type. So those
+topics are subscribed to only once a publisher has appeared and shown which it is.
+"""
 
 import logging
 import time
 from collections.abc import Callable, Collection
 from typing import Any
 
+import geometry_msgs.msg
 from ackermann_msgs.msg import AckermannDriveStamped
-from geometry_msgs import msg as geometry
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
@@ -14,130 +18,161 @@ from std_msgs.msg import Float32, Float64
 
 from ...errors import InputError
 from ...warn_once import Once
-from .inbox import START_UP, Inbox
-from .node_parameters import AUTO, NO_TOPIC, Settings
-from .poses import POSE_TYPES, SPEED_TYPES, TF, Pose, read_pose, stamp_of
+from .latest_inputs import DISCOVERY_TIME, LatestInputs
+from .node_parameters import AUTO, NodeParameters
+from .poses import POSE_GETTERS, SPEED_GETTERS, TF, Pose, read_pose, read_stamp
 from .scanner_mount import parse_mount
-from .scans import Scans, read_scan
-from .transforms import Transforms
+from .scans import ScanProcessor, read_scan
+from .transforms import TransformTree
 
-# Best effort hears both kinds of publisher, and a depth of 1 never queues an old message.
-NEWEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-# TF has many publishers, and one must not push out another.
-MOVING_LINKS = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)
-STATIC_LINKS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+# Best effort receives from both kinds of publisher, and a depth of 1 never queues an old message.
+NEWEST_ONLY_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
+# TF has many publishers, and one must not push another's message out of the queue.
+TF_QOS = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)
+STATIC_TF_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+MAX_LISTED_LINKS = 12  # of TF, in the warning that they give no pose
 log = logging.getLogger(__name__)
 
 
-def _message_class(kind: str) -> Any:
-    others = {"Odometry": Odometry, "Float32": Float32, "Float64": Float64}
-    return others.get(kind) or getattr(geometry, kind)
+def _message_class(type_name: str) -> Any:
+    outside_geometry_msgs = {"Odometry": Odometry, "Float32": Float32, "Float64": Float64}
+    return outside_geometry_msgs.get(type_name) or getattr(geometry_msgs.msg, type_name)
 
 
-class Sources:
-    """Fills the inbox with speeds and the mux's output, and hands each pose to `on_pose`."""
+class Subscriptions:
+    """Stores speeds and applied commands in `inputs`, and hands each pose to `on_pose`.
+
+    Attributes:
+        pose_type: The type of the poses, or TF. It is AUTO until their publisher has been found.
+    """
 
     def __init__(
-        self, node: Node, settings: Settings, inbox: Inbox, on_pose: Callable[[Pose], None]
+        self,
+        node: Node,
+        parameters: NodeParameters,
+        inputs: LatestInputs,
+        on_pose: Callable[[Pose], None],
     ) -> None:
         self._node = node
-        self._settings = settings
-        self._inbox = inbox
+        self._parameters = parameters
+        self._inputs = inputs
         self._on_pose = on_pose
         self._once = Once(log)
-        self._heard_at = time.monotonic()
-        self._heard = False
-        self._transforms = Transforms(settings.frame, settings.base_frame)
-        self._seeks_speed = settings.speed_topic not in ("", NO_TOPIC)
-        self.pose_type = settings.pose_type
+        self._silent_since = time.monotonic()
+        self._has_received_pose = False
+        self._transforms = TransformTree(parameters.frame, parameters.base_frame)
+        self._awaits_speed_topic = parameters.has_speed_topic
+        self.pose_type = parameters.pose_type
         if self.pose_type == TF:
-            self._follow_tf()
+            self._subscribe_to_tf()
         elif self.pose_type != AUTO:
-            self._follow_poses(self.pose_type)
-        if settings.applied_topic:
-            self._subscribe(AckermannDriveStamped, settings.applied_topic, self._on_applied)
-        self.search()
+            self._subscribe_to_poses(self.pose_type)
+        if parameters.applied_topic:
+            self._subscribe(AckermannDriveStamped, parameters.applied_topic, self._on_applied)
+        self.discover()
 
-    def search(self) -> None:
-        """Subscribe to the topics that have appeared, and say what is still missing."""
-        settings = self._settings
-        if self.pose_type == AUTO and (kind := self._type_of(settings.pose_topic, POSE_TYPES)):
-            self._follow_poses(kind)
-        if self._seeks_speed and (kind := self._type_of(settings.speed_topic, SPEED_TYPES)):
-            self._follow_speeds(kind)
+    def discover(self) -> None:
+        """Subscribe to the topics that have appeared, and warn if no poses are coming."""
+        if self.pose_type == AUTO:
+            pose_type = self._published_type(self._parameters.pose_topic, POSE_GETTERS)
+            if pose_type:
+                self._subscribe_to_poses(pose_type)
+        if self._awaits_speed_topic:
+            speed_type = self._published_type(self._parameters.speed_topic, SPEED_GETTERS)
+            if speed_type:
+                self._subscribe_to_speeds(speed_type)
         now = time.monotonic()
-        if now - self._heard_at > START_UP and self._once.is_new(("silence", self._heard)):
-            log.warning(self._why_silent(now))
+        is_silent = now - self._silent_since > DISCOVERY_TIME
+        # There is one warning for poses that never came, and one for poses that stopped.
+        if is_silent and self._once.is_new(("silence", self._has_received_pose)):
+            log.warning(self._explain_silence(now))
 
-    def _why_silent(self, now: float) -> str:
-        settings = self._settings
-        if self.pose_type != TF:
-            return f"No poses on {settings.pose_topic}. Check pose_topic and pose_type."
-        links = ", ".join(" -> ".join(key) for key in self._transforms.live(now)[:12])
-        return (
-            f"TF has no moving chain from frame {settings.frame!r} to base_frame "
-            f"{settings.base_frame!r}. It has: {links or 'nothing'}."
-        )
-
-    def _type_of(self, topic: str, usable: Collection[str]) -> str | None:
-        for publisher in self._node.get_publishers_info_by_topic(topic):
-            kind = str(publisher.topic_type).rpartition("/")[2]
-            if kind in usable:
-                return kind
-            message = "%s carries %s, and must be one of: %s."
-            self._once.warn((topic, kind), message, topic, kind, ", ".join(usable))
-        return None
-
-    def _subscribe(self, kind: Any, topic: str, hear: Any, quality: Any = NEWEST) -> None:
-        self._node.create_subscription(kind, topic, hear, quality)
-
-    def _follow_poses(self, kind: str) -> None:
-        self.pose_type = kind
-        topic = self._settings.pose_topic
-        self._subscribe(_message_class(kind), topic, lambda one: self._pass(read_pose(kind, one)))
-
-    def _follow_speeds(self, kind: str) -> None:
-        def hear(message: Any) -> None:
-            self._inbox.add_speed(SPEED_TYPES[kind](message), stamp_of(message), time.monotonic())
-
-        self._seeks_speed = False
-        self._subscribe(_message_class(kind), self._settings.speed_topic, hear)
-
-    def follow_scans(self, scans: Scans) -> None:
+    def subscribe_to_scans(self, scans: ScanProcessor) -> None:
+        """Hand each scan to `scans`, with its mount from the parameter scan_mount or from TF."""
         try:
             from sensor_msgs.msg import LaserScan
         except ImportError:
             raise InputError("scan_topic needs ros-$ROS_DISTRO-sensor-msgs") from None
-        settings = self._settings
-        given = parse_mount(settings.scan_mount) if settings.scan_mount else None
-        if given is None and self.pose_type != TF:
-            self._follow_tf()
+        parameters = self._parameters
+        fixed_mount = parse_mount(parameters.scan_mount) if parameters.scan_mount else None
+        already_has_tf = self.pose_type == TF
+        if fixed_mount is None and not already_has_tf:
+            self._subscribe_to_tf()
 
-        def hear(message: Any) -> None:
+        def on_scan(message: Any) -> None:
             scan = read_scan(message)
             now = time.monotonic()
-            scans.add_scan(scan, given or self._transforms.mount(scan.frame, now), now)
+            mount = fixed_mount or self._transforms.mount(scan.frame, now)
+            scans.add_scan(scan, mount, now)
 
-        self._subscribe(LaserScan, settings.scan_topic, hear, qos_profile_sensor_data)
+        self._subscribe(LaserScan, parameters.scan_topic, on_scan, qos_profile_sensor_data)
 
-    def _follow_tf(self) -> None:
+    def _explain_silence(self, now: float) -> str:
+        parameters = self._parameters
+        if self.pose_type != TF:
+            return f"No poses on {parameters.pose_topic}. Check pose_topic and pose_type."
+        links = self._transforms.live_links(now)[:MAX_LISTED_LINKS]
+        listed = ", ".join(f"{link.parent} -> {link.child}" for link in links)
+        return (
+            f"TF has no moving chain from frame {parameters.frame!r} to base_frame "
+            f"{parameters.base_frame!r}. It has: {listed or 'nothing'}."
+        )
+
+    def _published_type(self, topic: str, supported: Collection[str]) -> str | None:
+        """Return a supported type that is published on the topic, and warn of any other."""
+        for publisher in self._node.get_publishers_info_by_topic(topic):
+            type_name = str(publisher.topic_type).rpartition("/")[2]
+            if type_name in supported:
+                return type_name
+            message = "%s carries %s, and must be one of: %s."
+            self._once.warn((topic, type_name), message, topic, type_name, ", ".join(supported))
+        return None
+
+    def _subscribe(
+        self,
+        message_class: Any,
+        topic: str,
+        callback: Callable[[Any], None],
+        qos: QoSProfile = NEWEST_ONLY_QOS,
+    ) -> None:
+        self._node.create_subscription(message_class, topic, callback, qos)
+
+    def _subscribe_to_poses(self, type_name: str) -> None:
+        def on_message(message: Any) -> None:
+            self._deliver_pose(read_pose(type_name, message))
+
+        self.pose_type = type_name
+        self._subscribe(_message_class(type_name), self._parameters.pose_topic, on_message)
+
+    def _subscribe_to_speeds(self, type_name: str) -> None:
+        def on_message(message: Any) -> None:
+            speed = SPEED_GETTERS[type_name](message)
+            self._inputs.add_speed(speed, read_stamp(message), time.monotonic())
+
+        self._awaits_speed_topic = False
+        self._subscribe(_message_class(type_name), self._parameters.speed_topic, on_message)
+
+    def _subscribe_to_tf(self) -> None:
         try:
             from tf2_msgs.msg import TFMessage
         except ImportError:
             raise InputError("reading TF needs ros-$ROS_DISTRO-tf2-msgs") from None
 
-        def hear(message: Any, static: bool) -> None:
+        def on_tf(message: Any, static: bool) -> None:
             pose = self._transforms.add(message.transforms, time.monotonic(), static)
-            if pose and self.pose_type == TF:
-                self._pass(pose)
+            if pose is not None and self.pose_type == TF:
+                self._deliver_pose(pose)
 
-        self._subscribe(TFMessage, "/tf", lambda one: hear(one, False), MOVING_LINKS)
-        self._subscribe(TFMessage, "/tf_static", lambda one: hear(one, True), STATIC_LINKS)
+        self._subscribe(TFMessage, "/tf", lambda message: on_tf(message, static=False), TF_QOS)
+        self._subscribe(
+            TFMessage, "/tf_static", lambda message: on_tf(message, static=True), STATIC_TF_QOS
+        )
 
-    def _pass(self, pose: Pose) -> None:
-        self._heard_at = time.monotonic()
-        self._heard = True
+    def _deliver_pose(self, pose: Pose) -> None:
+        self._silent_since = time.monotonic()
+        self._has_received_pose = True
         self._on_pose(pose)
 
     def _on_applied(self, message: Any) -> None:
-        self._inbox.add_applied(message.drive.speed, message.drive.steering_angle, time.monotonic())
+        drive = message.drive
+        self._inputs.add_applied(drive.speed, drive.steering_angle, time.monotonic())

@@ -1,4 +1,8 @@
-"""The car's pose from TF: the newest transform of each link, composed in three dimensions."""
+"""Find the car's pose and the scanner's mount from TF, ROS's tree of coordinate frames.
+
+The newest transform of each link is composed in three dimensions, without interpolating in time.
+`now` is in seconds of a steady clock.
+"""
 
 import math
 from collections import deque
@@ -7,92 +11,143 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .poses import Pose, frame_name, stamp_of
-from .scanner_mount import Mount, level_mount
+from .poses import Pose, normalise_frame, read_stamp
+from .scanner_mount import Mount, mount_from_matrix
 
-# s without news, after which a link is dead. Odometry must not outlive its localiser for longer.
-LINK_LIFE = 1.0
-Key = tuple[str, str]  # parent and child
+# A link with no new stamp for this long is dropped, so that the car does not drive on odometry
+# alone after its localiser has died.
+LINK_TIMEOUT = 1.0  # s
 
 
-class _Link(NamedTuple):
-    transform: Any
+class Link(NamedTuple):
+    """The two frames that a transform connects."""
+
+    parent: str
+    child: str
+
+
+class _LatestTransform(NamedTuple):
+    transform: Any  # a geometry_msgs/Transform: the child's pose in the parent's frame
     stamp: float | None
-    heard_at: float  # infinite for a static link
+    received_at: float  # infinite for a static link, which so never times out
+
+    @property
+    def is_static(self) -> bool:
+        return self.received_at == math.inf
 
 
-def _matrix(transform: Any, inverse: bool) -> np.ndarray:
-    q = transform.rotation
-    t = transform.translation
-    size = math.hypot(q.x, q.y, q.z, q.w) or math.nan
-    x = q.x / size
-    y = q.y / size
-    z = q.z / size
-    w = q.w / size
+class _Hop(NamedTuple):
+    """One link of a chain between two frames."""
+
+    link: Link
+    inverse: bool  # whether the chain goes from the child to the parent
+
+
+def _to_matrix(transform: Any, inverse: bool) -> np.ndarray:
+    """Return a transform, or its inverse, as a (4, 4) matrix. A zero quaternion gives NaN.
+
+    A unit quaternion (v, w) is the rotation I + 2 (w [v] + [v]^2), where [v] is the matrix of the
+    cross product with v.
+    """
+    quaternion = transform.rotation
+    norm = math.hypot(quaternion.x, quaternion.y, quaternion.z, quaternion.w) or math.nan
+    x = quaternion.x / norm
+    y = quaternion.y / norm
+    z = quaternion.z / norm
+    w = quaternion.w / norm
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    rotation = np.eye(3) + 2 * (w * cross + cross @ cross)
+    offset = transform.translation
+    translation = np.array([offset.x, offset.y, offset.z])
+    if inverse:
+        rotation = rotation.T
+        translation = -rotation @ translation
     matrix = np.eye(4)
-    turn = np.eye(3) + 2 * (w * cross + cross @ cross)
-    shift = np.array([t.x, t.y, t.z])
-    matrix[:3, :3], matrix[:3, 3] = (turn.T, -turn.T @ shift) if inverse else (turn, shift)
+    matrix[:3, :3] = rotation
+    matrix[:3, 3] = translation
     return matrix
 
 
-class Transforms:
-    """Links are followed either way, since some localisers give `map -> laser`."""
+class TransformTree:
+    """The newest transform of each link, between the track's `frame` and the car's `base_frame`.
 
-    def __init__(self, frame: str, base: str) -> None:
+    Links are followed in either direction, since some localisers publish `map -> laser`.
+    """
+
+    def __init__(self, frame: str, base_frame: str) -> None:
         self._frame = frame
-        self._base = base
-        self._links: dict[Key, _Link] = {}
+        self._base_frame = base_frame
+        self._latest: dict[Link, _LatestTransform] = {}
 
     def add(self, messages: Iterable[Any], now: float, static: bool = False) -> Pose | None:
-        """A pose, if these move the link that is nearest to the car.
+        """Store `TransformStamped` messages, and return the car's pose if they give a new one.
 
-        That link gives the stamp too: localisers date `map -> odom` into the future.
+        They do if they update the moving link that is nearest to the car. That link also gives the
+        pose its stamp, since localisers date `map -> odom` into the future.
         """
-        moved = set()
-        for message in messages:
-            key = frame_name(message.header.frame_id), frame_name(message.child_frame_id)
-            stamp = stamp_of(message)
-            old = self._links.get(key)
-            if static or stamp is None or old is None or stamp != old.stamp:
-                self._links[key] = _Link(message.transform, stamp, math.inf if static else now)
-                moved.add(key)
-        chain = self._chain(self._frame, self._base, now)
-        moving = [key for key, _ in chain if self._links[key].heard_at < math.inf]
-        if not moving or moving[-1] not in moved:
+        updated = self._store(messages, now, static)
+        chain = self._find_chain(self._frame, self._base_frame, now)
+        moving_links = [hop.link for hop in chain if not self._latest[hop.link].is_static]
+        if not moving_links or moving_links[-1] not in updated:
             return None
-        whole = self._composed(chain)
-        x = float(whole[0, 3])
-        y = float(whole[1, 3])
-        yaw = math.atan2(whole[1, 0], whole[0, 0])
-        return Pose(x, y, yaw, self._links[moving[-1]].stamp, self._frame)
+        matrix = self._compose(chain)
+        return Pose(
+            x=float(matrix[0, 3]),
+            y=float(matrix[1, 3]),
+            yaw=math.atan2(matrix[1, 0], matrix[0, 0]),
+            stamp=self._latest[moving_links[-1]].stamp,
+            frame=self._frame,
+        )
 
     def mount(self, frame: str, now: float) -> Mount | None:
-        """Of a scanner with this frame, on the base."""
-        chain = self._chain(self._base, frame, now)
-        return level_mount(self._composed(chain)) if chain or frame == self._base else None
+        """Return the mount of the scanner with this frame, or None if TF has no level one."""
+        chain = self._find_chain(self._base_frame, frame, now)
+        if not chain and frame != self._base_frame:
+            return None
+        return mount_from_matrix(self._compose(chain))
 
-    def _composed(self, chain: list[tuple[Key, bool]]) -> np.ndarray:
-        whole = np.eye(4)
+    def live_links(self, now: float) -> list[Link]:
+        """Return the links that have not timed out."""
+        return [
+            link for link, latest in self._latest.items() if now - latest.received_at < LINK_TIMEOUT
+        ]
+
+    def _store(self, messages: Iterable[Any], now: float, static: bool) -> set[Link]:
+        """Return the links that were updated. A moving link's repeated stamp is no update."""
+        updated = set()
+        received_at = math.inf if static else now
+        for message in messages:
+            parent = normalise_frame(message.header.frame_id)
+            link = Link(parent, normalise_frame(message.child_frame_id))
+            stamp = read_stamp(message)
+            previous = self._latest.get(link)
+            is_repeat = stamp is not None and previous is not None and stamp == previous.stamp
+            if static or not is_repeat:
+                self._latest[link] = _LatestTransform(message.transform, stamp, received_at)
+                updated.add(link)
+        return updated
+
+    def _compose(self, chain: list[_Hop]) -> np.ndarray:
+        """Return the (4, 4) pose of the chain's last frame in its first."""
+        matrix = np.eye(4)
         with np.errstate(all="ignore"):  # what is not finite is refused later
-            for key, inverse in chain:
-                whole = whole @ _matrix(self._links[key].transform, inverse)
-        return whole
+            for link, inverse in chain:
+                matrix = matrix @ _to_matrix(self._latest[link].transform, inverse)
+        return matrix
 
-    def live(self, now: float) -> list[Key]:
-        return [key for key, link in self._links.items() if now - link.heard_at < LINK_LIFE]
-
-    def _chain(self, start: str, end: str, now: float) -> list[tuple[Key, bool]]:
-        """The fewest live links from one frame to another, and whether each is gone against."""
-        live = self.live(now)
-        waiting = deque([start])
-        chains: dict[str, list[tuple[Key, bool]]] = {start: []}
-        while waiting and end not in chains:
-            here = waiting.popleft()
-            for parent, child in live:
-                there = child if parent == here else parent if child == here else here
-                if there not in chains:
-                    chains[there] = [*chains[here], ((parent, child), child == here)]
-                    waiting.append(there)
+    def _find_chain(self, start: str, end: str, now: float) -> list[_Hop]:
+        """Search breadth first for the fewest live links between two frames. It may find none."""
+        links = self.live_links(now)
+        frontier = deque([start])
+        chains: dict[str, list[_Hop]] = {start: []}
+        while frontier and end not in chains:
+            frame = frontier.popleft()
+            for link in links:
+                if frame not in link:
+                    continue
+                inverse = link.child == frame
+                neighbour = link.parent if inverse else link.child
+                if neighbour not in chains:
+                    chains[neighbour] = [*chains[frame], _Hop(link, inverse)]
+                    frontier.append(neighbour)
         return chains.get(end, [])

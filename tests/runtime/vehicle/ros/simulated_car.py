@@ -229,7 +229,10 @@ def scans(world):
     poses, scanner, static = world.connect(*topics, (TFMessage, "/tf_static", LATCHED))
     mount = world.link("base_link", "laser", 0.2, 0, 0.3)
     turn = mount.transforms[0].transform.rotation
-    turn.x, turn.y, turn.z, turn.w = turn.w, turn.z, 0.0, 0.0
+    turn.x = turn.w
+    turn.y = turn.z
+    turn.z = 0.0
+    turn.w = 0.0
     static.publish(mount)
     angles = np.linspace(-2.25, 2.25, 541)
     scan = LaserScan(angle_min=-2.25, angle_increment=4.5 / 540, range_min=0.05, range_max=10.0)

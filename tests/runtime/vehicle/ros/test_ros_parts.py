@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from runtime.errors import InputError
 from runtime.vehicle.ros import node_parameters
-from runtime.vehicle.ros.inbox import Inbox
-from runtime.vehicle.ros.poses import Pose, frame_name
-from runtime.vehicle.ros.step_timing import Pace
-from runtime.vehicle.ros.transforms import Transforms
+from runtime.vehicle.ros.latest_inputs import LatestInputs
+from runtime.vehicle.ros.poses import Pose, normalise_frame
+from runtime.vehicle.ros.step_timing import StepScheduler
+from runtime.vehicle.ros.transforms import TransformTree
 
 
 def read(**given):
@@ -21,7 +21,8 @@ def read(**given):
 
 def link(parent, child, stamp, shift=(0, 0, 0), turn=(0, 0, 0, 1)):
     header = Message(frame_id=parent, stamp=Message(sec=stamp, nanosec=0))
-    shift, turn = (Message(**dict(zip("xyzw", one, strict=False))) for one in (shift, turn))
+    shift = Message(**dict(zip("xyz", shift, strict=True)))
+    turn = Message(**dict(zip("xyzw", turn, strict=True)))
     return Message(
         header=header, child_frame_id=child, transform=Message(translation=shift, rotation=turn)
     )
@@ -59,27 +60,27 @@ def test_a_bad_setting_is_named(given):
     [("map", "/map", 0), ("/map", "map", 0), ("map", "", 0), ("", "odom", 0), ("map", "odom", 1)],
 )
 def test_frames(wanted, named, refused, caplog):
-    inbox = Inbox(read(frame=wanted), 0)
+    inputs = LatestInputs(read(frame=wanted), 0)
     for now in (1, 2):
-        inbox.add_pose(Pose(1, 2, 3, now, frame_name(named)), now)
-    assert inbox.inputs(9).wrong_frame == refused == caplog.text.count("frame:=odom")
+        inputs.add_pose(Pose(1, 2, 3, now, normalise_frame(named)), now)
+    assert inputs.for_step(9).wrong_frame == refused == caplog.text.count("frame:=odom")
 
 
 def test_two_publishers_in_different_frames_keep_the_car_stopped():
-    inbox = Inbox(read(), 0)
-    inbox.add_pose(Pose(1, 2, 3, 1, "odom"), 1)
-    inbox.add_pose(Pose(1, 2, 3, 1, "map"), 1.1)
-    assert inbox.inputs(1.1).wrong_frame and not inbox.inputs(2).wrong_frame
+    inputs = LatestInputs(read(), 0)
+    inputs.add_pose(Pose(1, 2, 3, 1, "odom"), 1)
+    inputs.add_pose(Pose(1, 2, 3, 1, "map"), 1.1)
+    assert inputs.for_step(1.1).wrong_frame and not inputs.for_step(2).wrong_frame
 
 
 def test_stale_inputs_are_not_passed_on():
-    inbox = Inbox(read(speed_topic="/odom", applied_topic="/mux"), 0)
-    inbox.add_pose(Pose(1, 2, 3, speed=9), 1)
-    inbox.add_speed(2, 50, 1)
-    inbox.add_applied(1, 0.1, 1)
-    assert inbox.inputs(1.1) == (Pose(1, 2, 3, stamp=1, speed=2), (1, 0.1), False)
-    inbox.add_speed(2, 50, 1.5)
-    assert math.isnan(inbox.inputs(1.5).pose.speed) and inbox.inputs(1.5).applied is None
+    inputs = LatestInputs(read(speed_topic="/odom", applied_topic="/mux"), 0)
+    inputs.add_pose(Pose(1, 2, 3, speed=9), 1)
+    inputs.add_speed(2, 50, 1)
+    inputs.add_applied(1, 0.1, 1)
+    assert inputs.for_step(1.1) == (Pose(1, 2, 3, stamp=1, speed=2), (1, 0.1), False)
+    inputs.add_speed(2, 50, 1.5)
+    assert math.isnan(inputs.for_step(1.5).pose.speed) and inputs.for_step(1.5).applied is None
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -94,7 +95,7 @@ def test_a_chain_is_composed_with_its_links_either_way(seed):
         shift = back.apply(shifts[b] - shifts[a])
         return link(frames[a], frames[b], stamp, shift, (back * turns[b]).as_quat())
 
-    tree = Transforms("map", "base_link")
+    tree = TransformTree("map", "base_link")
     assert tree.add([between(3, 2, 0)], 0, static=True) is None
     assert tree.add([between(0, 1, 9)], 5) is None
     pose = tree.add([between(1, 2, 7)], 5)
@@ -109,20 +110,20 @@ def test_a_chain_is_composed_with_its_links_either_way(seed):
 def test_steps_keep_near_the_rate_and_take_slow_poses_at_once(pose_rate):
     jitter = np.random.default_rng(0).uniform(0, 0.002, 4 * pose_rate)
     arrivals = set(np.round(1e3 * (np.arange(4 * pose_rate) / pose_rate + jitter)).tolist())
-    pace = Pace(0.02, 0)
+    scheduler = StepScheduler(0.02, 0)
     steps = []
     for ms in range(4000):
-        if (ms in arrivals and pace.pose_arrived(ms / 1e3)) or pace.tick(ms / 1e3):
+        if (ms in arrivals and scheduler.on_pose(ms / 1e3)) or scheduler.on_timer(ms / 1e3):
             steps.append(ms)
     assert max(np.diff(steps)) <= 31 and 37 <= len(steps) / 4 <= 70
     assert pose_rate > 50 or arrivals <= set(steps)
 
 
 def test_a_rate_that_the_computer_cannot_keep_warns_once(caplog):
-    pace = Pace(0.002, 0)
+    scheduler = StepScheduler(0.002, 0)
     for seconds in [0.001] * 300 + [1.0] * 3:
-        pace.took(seconds)
+        scheduler.record_duration(seconds)
     assert not caplog.text
     for _ in range(500):
-        pace.took(0.003)
+        scheduler.record_duration(0.003)
     assert caplog.text.count("rate:=500") == 1

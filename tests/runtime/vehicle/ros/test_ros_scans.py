@@ -12,8 +12,8 @@ from runtime.errors import InputError
 from runtime.vehicle.ros import node_parameters
 from runtime.vehicle.ros.poses import Pose
 from runtime.vehicle.ros.scanner_mount import Mount, parse_mount
-from runtime.vehicle.ros.scans import Scan, Scans, read_scan
-from runtime.vehicle.ros.transforms import Transforms
+from runtime.vehicle.ros.scans import Scan, ScanProcessor, read_scan
+from runtime.vehicle.ros.transforms import TransformTree
 
 CENTRED = Mount()
 
@@ -44,7 +44,7 @@ def play(scans, start, end, make=scan, mount=CENTRED, every=1):
             scans.add_scan(make(100 + now), mount, now)
         if every and tick % every == 0:
             scans.add_pose(Pose(0, 0, 0, 100 + now), now)
-        sight = scans.sight(now)
+        sight = scans.for_step(now)
         assert np.isnan(sight.obstacles).any() == sight.blind
         blind.append(sight.blind)
     return blind
@@ -77,7 +77,7 @@ def test_ranges_outside_the_limits_are_no_returns():
 @pytest.mark.parametrize("angles", [(0.3, 0, 0), (0.3, 0, math.pi), (0.3, math.pi, 0), (0, 1, 0)])
 def test_a_return_is_placed_by_tf_and_the_pose_at_its_stamp(angles):
     turn = Rotation.from_euler("ZYX", angles)
-    tree = Transforms("map", "base_link")
+    tree = TransformTree("map", "base_link")
     assert tree.mount("laser", 0) is None and tree.mount("base_link", 0) == CENTRED
     rotation = Message(**dict(zip("xyzw", turn.as_quat(), strict=True)))
     transform = Message(translation=Message(x=0.2, y=0.1, z=0.3), rotation=rotation)
@@ -86,15 +86,15 @@ def test_a_return_is_placed_by_tf_and_the_pose_at_its_stamp(angles):
     if angles[1] == 1:  # it looks at the floor
         assert tree.mount("laser", 9) is None
         return
-    scans = Scans("/scan", returns, 0)
+    scans = ScanProcessor("/scan", returns, 0)
     scans.add_pose(Pose(1, 2, math.pi - 0.1, 100), 9)
     scans.add_scan(scan(100.05), tree.mount("laser", 9), 9.06)
-    assert scans.sight(9.06).blind
+    assert scans.for_step(9.06).blind
     scans.add_pose(Pose(2, 4, 0.1 - math.pi, 100.1), 9.1)
     on_car = turn.apply([2 * math.cos(0.5), 2 * math.sin(0.5), 0])[:2] + np.array([0.2, 0.1])
     for now in (9.1, 9.2):
         carried = 2 * (now - 9.05), 0
-        assert scans.sight(now).obstacles[0, :2] == pytest.approx((1.5, 3) - on_car + carried)
+        assert scans.for_step(now).obstacles[0, :2] == pytest.approx((1.5, 3) - on_car + carried)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_a_return_is_placed_by_tf_and_the_pose_at_its_stamp(angles):
     ],
 )
 def test_unusable_scans_blind_the_car_with_one_warning_until_they_return(fault, cause, caplog):
-    scans = Scans("/scan", returns, 0)
+    scans = ScanProcessor("/scan", returns, 0)
     assert not any(play(scans, 0, 1))
     assert all(play(scans, 1, 4, **fault)[25:])
     assert not any(play(scans, 4, 5))
@@ -119,12 +119,12 @@ def test_unusable_scans_blind_the_car_with_one_warning_until_they_return(fault, 
 
 
 def test_scans_that_never_come_are_told_of_after_start_up(caplog):
-    scans = Scans("/scan", returns, 0)
+    scans = ScanProcessor("/scan", returns, 0)
     assert all(play(scans, 0, 2, None)) and not caplog.text
     assert all(play(scans, 2, 5, None)) and caplog.text.count("none has come") == 1
 
 
 def test_slow_poses_and_unstamped_scans_serve_and_lost_poses_are_not_blamed_on_scans(caplog):
-    scans = Scans("/scan", returns, 0)
+    scans = ScanProcessor("/scan", returns, 0)
     assert not any(play(scans, 0, 2, every=10) + play(scans, 2, 4, lambda _: scan(None)))
     assert play(scans, 4, 6, every=0)[-1] and not play(scans, 6, 7)[-1] and not caplog.text
