@@ -9,7 +9,7 @@ from .driver.planning.plan import plan
 from .track import Track
 
 
-def main() -> int:
+def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m runtime.vehicle", description=__doc__)
     parser.add_argument("track")
     parser.add_argument("--borders", help="a centreline with widths, or a ROS map's YAML file")
@@ -18,14 +18,29 @@ def main() -> int:
     )
     parser.add_argument("--car", metavar="FILE.toml", help="the car to plan speeds for")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> int:
+    """Load a track, and print its description and the range of the speeds planned for the car."""
+    arguments = _parse_arguments()
     car = Car.load(arguments.car) if arguments.car else Car()
     track = Track.load(arguments.track, arguments.borders, columns=arguments.columns, car=car)
     speeds = plan(track.line, car).extras["speed"]
-    report = {"description": track.description, "length_m": track.length, "closed": track.closed}
-    report.update(lowest_speed=float(speeds.min()), highest_speed=float(speeds.max()))
-    text = "{description}\nPlanned speeds: {lowest_speed:.1f} to {highest_speed:.1f} m/s"
-    print(json.dumps(report) if arguments.json else text.format(**report))
+    lowest_speed = float(speeds.min())
+    highest_speed = float(speeds.max())
+    if arguments.json:
+        report = {
+            "description": track.description,
+            "length_m": track.length,
+            "closed": track.closed,
+            "lowest_speed": lowest_speed,
+            "highest_speed": highest_speed,
+        }
+        print(json.dumps(report))
+    else:
+        print(track.description)
+        print(f"Planned speeds: {lowest_speed:.1f} to {highest_speed:.1f} m/s")
     return 0
 
 

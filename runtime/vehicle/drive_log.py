@@ -1,4 +1,15 @@
-"""Write and read a drive log. docs/car.md describes the format."""
+"""Write and read a drive log: all that the driver was given and commanded, step by step.
+
+The file is little-endian. It begins with MAGIC, the format's version, the header's length, the JSON
+header, the planned line and the track's points. Records follow, each starting with one letter:
+
+    S   one step: what was measured, and the command
+    T   the controller's parameters, bounds and temperature, whenever they change
+    A   the speed and steering angle that the car really got, if the step was told them
+    O   the step's obstacles, if it had any
+
+T, A and O come before the S that they belong to. docs/car.md describes the format for users.
+"""
 
 import json
 import logging
@@ -7,7 +18,7 @@ import os
 import struct
 import weakref
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +31,42 @@ from .track import Track
 from .track.line import Line
 
 FORMAT_VERSION = 2
-# Raised whenever the driver comes to command otherwise, so that a replay can say why it differs.
+# Raise this whenever the driver's commands change, so that a replay can say why it differs.
 DRIVER_REVISION = 2
 MAGIC = b"Step-MPPI drive\n"
 MAX_BYTES = 1 << 30  # about two days at 50 Hz
-_SIZES = struct.Struct("<II")  # format version, length of the header
-_STEP = struct.Struct("<c12dB")  # b"S", eight inputs, four commands, status
-_APPLIED = struct.Struct("<c2d")  # b"A", the speed and steering angle that the next step was told
-_DISCS = struct.Struct("<cH")  # b"O", and the number of the next step's obstacles
-_DISC_BYTES = 5 * 8  # of each that follows: x, y, radius, vx, vy
-_EXTRAS = ("speed", "left", "right")
+
+_PREAMBLE = struct.Struct("<II")  # the format's version, and the header's length in bytes
+# The entries that the header of format 1 lacks.
+_FORMAT_1_DEFAULTS: dict[str, Any] = {"has_speed": True, "driver": 1}
+_LINE_EXTRAS = ("speed", "left", "right")
+_LINE_COLUMNS = 4 + len(_LINE_EXTRAS)  # x, y, heading and curvature come first
+
+_STEP_TAG = b"S"
+_TUNING_TAG = b"T"
+_APPLIED_TAG = b"A"
+_OBSTACLES_TAG = b"O"
+_STEP_RECORD = struct.Struct("<c12dB")  # the tag, 8 measurements, 4 commands and the status
+_STEP_DTYPE = np.dtype(  # the same record, to read many at once
+    [("tag", "S1"), ("measured", "<f8", 8), ("command", "<f8", 4), ("status", "u1")]
+)
+_APPLIED_RECORD = struct.Struct("<c2d")  # the tag, the speed and the steering angle
+_OBSTACLES_PREFIX = struct.Struct("<cH")  # the tag, and the number of obstacles that follow
+_OBSTACLE_COLUMNS = 5  # x, y, radius, vx and vy
+_OBSTACLE_BYTES = _OBSTACLE_COLUMNS * 8  # as doubles
+_TUNING_VALUE_BYTES = 4  # as floats
+
 log = logging.getLogger(__name__)
 
 
 def header(
     controller: Controller, track: Track, car: Car, period: float, has_speed: bool
 ) -> dict[str, Any]:
+    """Return what a replay needs in order to build the same controller and driver again.
+
+    `period` is the time between steps in seconds, and `has_speed` says whether the car measures
+    its speed.
+    """
     bundle = controller.model.bundle
     return {
         "bundle": str(bundle.folder),
@@ -53,8 +84,30 @@ def header(
     }
 
 
+def _encode_start(
+    header: Mapping[str, Any], line: Line, points: np.ndarray, tuning_size: int
+) -> bytes:
+    """Return everything that comes before the first record."""
+    sizes = {"line": len(line.points), "points": len(points), "tuning": tuning_size}
+    text = json.dumps({**header, "length": line.length, "closed": line.closed, "sizes": sizes})
+    extras = [line.extras[name] for name in _LINE_EXTRAS]
+    line_table = np.column_stack([line.points, line.heading, line.curvature, *extras])
+    parts = [
+        MAGIC,
+        _PREAMBLE.pack(FORMAT_VERSION, len(text)),
+        text.encode(),
+        line_table.astype("<f8").tobytes(),
+        points.astype("<f8").tobytes(),
+    ]
+    return b"".join(parts)
+
+
 class Writer:
-    """Each record is one unbuffered write, so the kernel has it even if the process is killed."""
+    """Records a drive in a new file.
+
+    Each step is one unbuffered write, so the kernel has it even if the process is killed. A write
+    that fails ends the log with an error message, and never raises into the control loop.
+    """
 
     def __init__(
         self,
@@ -64,22 +117,24 @@ class Writer:
         points: np.ndarray,
         tuning: np.ndarray,
     ) -> None:
-        columns = [line.points, line.heading, line.curvature, *(line.extras[k] for k in _EXTRAS)]
-        sizes = {"line": len(line.points), "points": len(points), "tuning": len(tuning)}
-        text = json.dumps({**header, "length": line.length, "closed": line.closed, "sizes": sizes})
-        parts = [MAGIC, _SIZES.pack(FORMAT_VERSION, len(text)), text.encode()]
-        parts += [array.astype("<f8").tobytes() for array in (np.column_stack(columns), points)]
+        """Create the file, which must not exist yet.
+
+        `line` is the line as planned for the car, and `points` are the track's own. `tuning` is the
+        controller's live float32 array, which each step checks for changes.
+        """
+        start = _encode_start(header, line, points, len(tuning))
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
         except OSError as error:
             raise InputError(f"cannot start the log {path}: {error.strerror}") from None
+        # This closes the file once: when it is called, or else when the writer is collected.
         self.close = weakref.finalize(self, os.close, self._file)
         self._path = path
         self._tuning = tuning
         self._written_tuning = b""
         self._size = 0
-        self._write(b"".join(parts))
+        self._write(start)
 
     def _write(self, data: bytes) -> None:
         if not self.close.alive:
@@ -95,25 +150,29 @@ class Writer:
             self.close()
 
     def step(self, given: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
-        """`given` is the driver's `Measured`."""
-        *sensed, applied_speed, applied_steering = given
-        record = _STEP.pack(b"S", *sensed, *command)
+        """Record one step: the driver's `Measured`, its (count, 5) obstacles and its `Command`."""
+        *measured, applied_speed, applied_steering = given
+        records = b""
         tuning = self._tuning.tobytes()
-        if not math.isnan(applied_speed):
-            record = _APPLIED.pack(b"A", applied_speed, applied_steering) + record
-        if len(discs):
-            record = _DISCS.pack(b"O", len(discs)) + discs.astype("<f8").tobytes() + record
         if tuning != self._written_tuning:
-            record = b"T" + tuning + record
+            records += _TUNING_TAG + tuning
             self._written_tuning = tuning
-        self._write(record)
+        if len(discs):
+            records += _OBSTACLES_PREFIX.pack(_OBSTACLES_TAG, len(discs))
+            records += discs.astype("<f8").tobytes()
+        if not math.isnan(applied_speed):
+            records += _APPLIED_RECORD.pack(_APPLIED_TAG, applied_speed, applied_steering)
+        records += _STEP_RECORD.pack(_STEP_TAG, *measured, *command)
+        self._write(records)
 
 
 @dataclass
 class Drive:
+    """The contents of a drive log, in SI units. The dicts are keyed by the step's number."""
+
     header: dict[str, Any]
     line: Line  # as planned for the car
-    points: np.ndarray  # as in the track's file
+    points: np.ndarray  # (count, 2), as in the track's file
     given: np.ndarray  # (steps, 8): x, y, yaw, speed, steering angle, yaw rate, slip angle, time
     commands: np.ndarray  # (steps, 5), in the order of `Command`
     tunings: dict[int, np.ndarray]  # parameters, bounds and temperature, from each step on
@@ -122,59 +181,105 @@ class Drive:
     obstacles: dict[int, np.ndarray]  # (count, 5), at the steps that had them
 
 
-def _parse(data: bytes, at: int, length: int) -> Drive:
-    header = {"has_speed": True, "driver": 1, **json.loads(data[at : at + length])}  # format 1's
-    sizes = header["sizes"]
-    at = at + length
-    table = np.frombuffer(data, "<f8", 7 * sizes["line"], at).reshape(-1, 7)
-    points = np.frombuffer(data, "<f8", 2 * sizes["points"], at + table.nbytes).reshape(-1, 2)
-    extras = dict(zip(_EXTRAS, table[:, 4:].T, strict=True))
-    line = Line(table[:, :2], table[:, 2], table[:, 3], header["length"], header["closed"], extras)
-    at += table.nbytes + points.nbytes
-    records = bytearray()
-    tunings = {}
-    lengths = {b"S": _STEP.size, b"T": 1 + 4 * sizes["tuning"]}
-    applied = {}
-    obstacles = {}
-    lengths[b"A"] = _APPLIED.size
-    lengths[b"O"] = _DISCS.size
-    while (kind := data[at : at + 1]) in lengths and at + lengths[kind] <= len(data):
-        if kind == b"S":
-            records += data[at : at + _STEP.size]
-        elif kind == b"A":
-            applied[len(records) // _STEP.size] = _APPLIED.unpack_from(data, at)[1:]
-        elif kind == b"O":
-            size = _DISC_BYTES * _DISCS.unpack_from(data, at)[1]
-            cells = data[at + _DISCS.size : at + _DISCS.size + size]
-            if len(cells) < size:
-                break
-            obstacles[len(records) // _STEP.size] = np.frombuffer(cells, "<f8").reshape(-1, 5)
-            at += size
+@dataclass
+class _Records:
+    """A log's records, sorted by their kind. The dicts are as in `Drive`."""
+
+    steps: bytearray = field(default_factory=bytearray)  # the S records, end to end
+    tunings: dict[int, np.ndarray] = field(default_factory=dict)
+    applied: dict[int, tuple[float, float]] = field(default_factory=dict)
+    obstacles: dict[int, np.ndarray] = field(default_factory=dict)
+    unread_bytes: int = 0
+
+
+def _parse_records(data: bytes, offset: int, tuning_size: int) -> _Records:
+    """Read from `offset` up to the end, or to the first record that is unknown or cut short."""
+    fixed_sizes = {
+        _STEP_TAG: _STEP_RECORD.size,
+        _TUNING_TAG: len(_TUNING_TAG) + _TUNING_VALUE_BYTES * tuning_size,
+        _APPLIED_TAG: _APPLIED_RECORD.size,
+        _OBSTACLES_TAG: _OBSTACLES_PREFIX.size,
+    }
+    records = _Records()
+    step = 0
+    while True:
+        tag = data[offset : offset + 1]
+        if tag not in fixed_sizes:
+            break
+        end = offset + fixed_sizes[tag]
+        if end > len(data):
+            break
+        if tag == _STEP_TAG:
+            records.steps += data[offset:end]
+            step += 1
+        elif tag == _TUNING_TAG:
+            records.tunings[step] = np.frombuffer(data, "<f4", tuning_size, offset + len(tag))
+        elif tag == _APPLIED_TAG:
+            _, speed, steering_angle = _APPLIED_RECORD.unpack_from(data, offset)
+            records.applied[step] = (speed, steering_angle)
         else:
-            tunings[len(records) // _STEP.size] = np.frombuffer(
-                data, "<f4", sizes["tuning"], at + 1
-            )
-        at += lengths[kind]
-    steps = np.frombuffer(records, [("kind", "S1"), ("values", "<f8", 12), ("status", "u1")])
-    commands = np.column_stack([steps["values"][:, 8:], steps["status"]])
-    given = steps["values"][:, :8]
-    return Drive(header, line, points, given, commands, tunings, len(data) - at, applied, obstacles)
+            _, count = _OBSTACLES_PREFIX.unpack_from(data, offset)
+            start = end
+            end += count * _OBSTACLE_BYTES
+            if end > len(data):
+                break
+            values = np.frombuffer(data[start:end], "<f8")
+            records.obstacles[step] = values.reshape(-1, _OBSTACLE_COLUMNS)
+        offset = end
+    records.unread_bytes = len(data) - offset
+    return records
+
+
+def _read_doubles(data: bytes, offset: int, rows: int, columns: int) -> np.ndarray:
+    return np.frombuffer(data, "<f8", rows * columns, offset).reshape(-1, columns)
+
+
+def _parse(data: bytes, header_length: int) -> Drive:
+    offset = len(MAGIC) + _PREAMBLE.size
+    header = {**_FORMAT_1_DEFAULTS, **json.loads(data[offset : offset + header_length])}
+    sizes = header["sizes"]
+    offset += header_length
+    line_table = _read_doubles(data, offset, sizes["line"], _LINE_COLUMNS)
+    offset += line_table.nbytes
+    points = _read_doubles(data, offset, sizes["points"], 2)
+    offset += points.nbytes
+    line = Line(
+        points=line_table[:, :2],
+        heading=line_table[:, 2],
+        curvature=line_table[:, 3],
+        length=header["length"],
+        closed=header["closed"],
+        extras=dict(zip(_LINE_EXTRAS, line_table[:, 4:].T, strict=True)),
+    )
+    records = _parse_records(data, offset, sizes["tuning"])
+    steps = np.frombuffer(records.steps, _STEP_DTYPE)
+    return Drive(
+        header=header,
+        line=line,
+        points=points,
+        given=steps["measured"],
+        commands=np.column_stack([steps["command"], steps["status"]]),
+        tunings=records.tunings,
+        unread=records.unread_bytes,
+        applied=records.applied,
+        obstacles=records.obstacles,
+    )
 
 
 def read(path: Path) -> Drive:
+    """Read a drive log of any released format. One that was cut short gives its whole steps."""
     if not path.is_file():
-        raise InputError(
-            f"{path}: {'a folder, not a drive log' if path.is_dir() else 'no such file'}"
-        )
+        cause = "a folder, not a drive log" if path.is_dir() else "no such file"
+        raise InputError(f"{path}: {cause}")
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of 1 GB for a drive log")
     data = path.read_bytes()
     if not data.startswith(MAGIC):
         raise InputError(f"{path} is not a drive log")
     try:
-        version, length = _SIZES.unpack_from(data, len(MAGIC))
+        version, header_length = _PREAMBLE.unpack_from(data, len(MAGIC))
         if version <= FORMAT_VERSION:
-            return _parse(data, len(MAGIC) + _SIZES.size, length)
+            return _parse(data, header_length)
     except (struct.error, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is truncated or damaged before its first step") from None
     raise InputError(

@@ -1,4 +1,9 @@
-"""Group the returns that are not walls, and guess each object's hidden side."""
+"""Group the returns that are not walls into objects, and estimate each object's hidden side.
+
+A rectangle is fitted to each group. The scanner sees only an object's near faces, so the rectangle
+is extended away from the scanner before a disc is drawn round it. Points in the plane are complex
+numbers, x + iy, in metres.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,7 +15,8 @@ from ..car import Car
 LINK = 0.3  # m: neighbouring returns that are nearer belong to one object
 FEWEST = 3  # returns: fewer are dust, or a beam that caught an edge
 PROUD = 0.04  # m beyond the tolerance, that one of them must be: else it is a rough wall
-LONG, PIECE = 0.85, 0.45  # m: more than a box's diagonal is cut into pieces of at most this
+LONG = 0.85  # m: a group that is wider than this, a box's diagonal, is cut into pieces
+PIECE = 0.45  # m: the widest of those pieces
 DEPTH = 0.5  # m: a face is taken to hide as much as it is wide, up to this
 PAD = 0.01  # m, for the ranges' noise
 _SHARES = np.linspace(0, 1, 12)  # of a group's returns, that a rectangle is fitted to
@@ -19,7 +25,7 @@ _AXES = np.array([[_TURNS.real, _TURNS.imag], [-_TURNS.imag, _TURNS.real]]).resh
 
 
 class Span(NamedTuple):
-    """Along one of a rectangle's axes, from the scanner."""
+    """The interval that a rectangle covers along one of its axes, in metres from the scanner."""
 
     low: float
     high: float
@@ -33,7 +39,7 @@ class Span(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What one scan shows of an object. Places are complex numbers."""
+    """What one scan shows of an object: some of its returns, and the rectangle that fits them."""
 
     scanner: complex
     rays: list[complex]  # some of its returns, from the scanner
@@ -54,7 +60,7 @@ class Shape(NamedTuple):
 
     def as_car(self, car: Car, velocity: complex) -> tuple[complex, float]:
         """What moves is at least as large as our own car, and points roughly where it goes."""
-        (along, across) = self.spans
+        along, across = self.spans
         axis = self.axis
         local = velocity / axis
         sizes = (car.length, car.width)[:: 1 if abs(local.real) > abs(local.imag) else -1]
@@ -106,7 +112,7 @@ def shapes(rays: np.ndarray, excess: np.ndarray, scanner: complex, increment: fl
     inside = np.minimum(local - low, high - local)
     best = np.minimum(inside[:, :, 0], inside[:, :, 1]).sum(0).argmin(1)
     rows = np.arange(len(groups))
-    columns = picked.T, _TURNS[best].conj(), low[rows, :, best], high[rows, :, best]
+    columns = (picked.T, _TURNS[best].conj(), low[rows, :, best], high[rows, :, best])
     return [
         Shape(
             scanner,

@@ -1,4 +1,7 @@
-"""What a scan shows that the map does not."""
+"""Find obstacles in a laser scan: whatever the scan shows and the map does not.
+
+Inside this module, points in the plane are complex numbers, x + iy, in metres.
+"""
 
 import cmath
 import math
@@ -14,16 +17,29 @@ from .distance_field import Field
 from .tracker import Tracker
 
 RANGE = 9.9  # m: just short of the usual scanner's, which may report its limit for no return
-MOST_BEAMS = 20_000
+MOST_BEAMS = 20_000  # a scan with more is unusable
 USABLE = 0.05  # of the beams must return from within range
 LARGEST = 1e8  # m, of a coordinate
-# A return is a wall's if it is within this of one, and half a cell.
-TOLERANCE, TOLERANCE_ANGLE = 0.08, 0.005  # m, and m for each m of range
-UNUSABLE = (math.nan, math.nan, math.nan)
+# A return belongs to a wall if it is no further from one than these two and half a cell.
+TOLERANCE = 0.08  # m
+TOLERANCE_ANGLE = 0.005  # m for each m of range
+UNUSABLE = (math.nan, math.nan, math.nan)  # a malformed obstacle, for which the driver stops
 
 
 class Lidar:
-    """Finds and follows what is not in the track's map. docs/racing.md says what it cannot see."""
+    """Finds the obstacles in laser scans, and follows them from one scan to the next.
+
+    An obstacle is anything that a scan shows in the free space of the track's map. docs/racing.md
+    says what it cannot see.
+
+    Args:
+        track: A track whose borders came from a ROS map.
+        car: Our own car. Its pose noise limits how far a scan is shifted to fit the map, and a
+            moving obstacle is taken to be at least as large as it. The default is `Car()`.
+
+    Raises:
+        InputError: If the track has no map.
+    """
 
     def __init__(self, track: Track, car: Car | None = None) -> None:
         if track.map is None:
@@ -48,9 +64,24 @@ class Lidar:
         yaw: float,
         time: float,
     ) -> list[tuple[float, ...]]:
-        """Discs `(x, y, radius, vx, vy)` in the map's frame. The pose is the scanner's at `time`.
+        """Return the obstacles that one scan shows, and those that were hidden only lately.
 
-        Never raises. An unusable scan or pose gives `[(nan, nan, nan)]`, on which the driver stops.
+        Call it once for each scan, in order. It never raises.
+
+        Args:
+            ranges: The distance that each beam measured, in metres. A value that is not finite, is
+                within the car's own body or is 9.9 m or more counts as no return.
+            angle_min: The first beam's angle from the scanner's heading, in radians to the left.
+            angle_increment: The angle from each beam to the next, in radians. It is negative for
+                a scanner that turns clockwise.
+            x: The scanner's x in the map's frame at `time`, in metres.
+            y: The scanner's y, likewise.
+            yaw: The scanner's heading in the map's frame at `time`, in radians.
+            time: When the scan was taken, in seconds.
+
+        Returns:
+            A disc `(x, y, radius, vx, vy)` for each obstacle, in the map's frame, in m and m/s.
+            An unusable scan or pose gives `[(nan, nan, nan)]`, on which the driver stops.
         """
         try:
             ranges = np.asarray(ranges, float)

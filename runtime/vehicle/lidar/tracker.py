@@ -1,4 +1,7 @@
-"""Follow objects from scan to scan. Places and velocities are complex numbers."""
+"""Follow objects from scan to scan, to estimate their velocities and remember hidden ones.
+
+Positions and velocities are complex numbers, x + iy, in m and m/s. A disc is a centre and a radius.
+"""
 
 from collections.abc import Callable
 
@@ -9,20 +12,27 @@ GATE = 0.6  # m from where an object was expected, within which a shape is that 
 NOISE = 0.03  # m, of a centre
 AGILITY = 1.5  # m^2/s^3, of the velocity's random walk: it lags by about 0.1 s
 FIRST_SPEED = 5.0  # m/s, the spread of a new object's
-STILL = 0.3  # m/s
+STILL = 0.3  # m/s: a slower object is taken to stand still
 # A centre shifts with the viewpoint, so a thing moves only once it has left its home: the disc of
 # the fullest recent view.
-MOVED, HOME_TIME, FULLER = 0.05, 1.5, 1.15  # m beyond it, s for which it is kept, times its radius
-MEMORY_STILL, MEMORY_MOVING = 1.0, 0.5  # s for which what is hidden is remembered
-DROPOUT = 0.06  # s for which it is, even where the beams pass
+MOVED = 0.05  # m by which all its returns must be outside that disc
+HOME_TIME = 1.5  # s after which the present view becomes the home
+FULLER = 1.15  # times the home's radius: a larger view becomes the home at once
+MEMORY_STILL = 1.0  # s for which a hidden object is remembered, if it stood still
+MEMORY_MOVING = 0.5  # s for which it is remembered if it was moving
+DROPOUT = 0.06  # s for which an object is remembered even though the beams pass through its place
 SHRUNK = 0.87  # of its radius: an object that seems smaller is partly hidden
 
 
 class Followed:
-    """One object, with a Kalman filter of constant velocity that both axes share."""
+    """One tracked object: a disc, with a constant-velocity Kalman filter on its centre.
+
+    The x and y axes have the same noise, so they share one covariance.
+    """
 
     def __init__(self, disc: tuple[complex, float], time: float) -> None:
-        self.place, self.radius = self._centre, _ = disc
+        self.place, self.radius = disc
+        self._centre = self.place
         self.moving = False
         self.seen = time
         self._velocity = 0j
@@ -76,6 +86,8 @@ class Followed:
 
 
 class Tracker:
+    """Matches each scan's shapes to the known objects, nearest first, and starts new ones."""
+
     def __init__(self, car: Car) -> None:
         self._car = car
         self._time = 0.0
