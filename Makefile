@@ -5,7 +5,7 @@ INSTALL := $(RUN) -m pip install --quiet --constraint constraints.txt
 # Through the environment, so that a path with spaces or quotes stays one word.
 export TRACK BORDERS MAP
 
-.PHONY: demo test lint setup
+.PHONY: demo test quick lint docs setup
 
 ifneq ($(value MAP),)
 # With a map, TRACK only chooses the loop. Each run replaces the line, like the rest of its report.
@@ -26,6 +26,12 @@ demo: $(VENV)/.train
 
 test: $(VENV)/.dev
 	$(RUN) -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+quick: $(VENV)/.dev
+	$(RUN) -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
+
+docs: $(VENV)/.dev
+	$(RUN) -m mkdocs build --strict
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check .
