@@ -81,5 +81,5 @@ def controller(car_bundle):
 def data():
     folder = os.environ.get("STEP_MPPI_TEST_DATA")
     if not folder:
-        pytest.skip("needs third-party files: set STEP_MPPI_TEST_DATA (see docs/architecture.md)")
+        pytest.skip("needs third-party files: set STEP_MPPI_TEST_DATA (see CONTRIBUTING.md)")
     return Path(folder)

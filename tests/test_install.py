@@ -15,7 +15,7 @@ def sources(tmp_path):
     skipped = shutil.ignore_patterns("__pycache__")
     for name in ("train", "export", "runtime", "targets", "sim"):
         shutil.copytree(ROOT / name, tmp_path / "project" / name, ignore=skipped)
-    for name in ("pyproject.toml", "README.md", ".gitignore"):
+    for name in ("pyproject.toml", "setup.py", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, tmp_path / "project")
     return tmp_path / "project"
 
@@ -69,8 +69,23 @@ def test_the_runtime_alone_works_with_numpy_1_as_on_jetpack_6(sources, car_bundl
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copytree(car_bundle, tmp_path / "bundles/vehicle-cpu")
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    [example] = [block for block in blocks if "Driver(" in block]
     assert "OK" in succeed("-c", example, **there)
     for module in ("train.vehicle", "export", "sim.vehicle"):
         said = run("-m", module, **there).stderr
         assert "pip install" in said and "Traceback" not in said, said
+
+
+def test_the_setuptools_of_ubuntu_22_04_is_refused_with_the_cure(sources, tmp_path):
+    """That system's pip lets its own setuptools into the build, as no isolation does here."""
+    if sys.version_info >= (3, 12):
+        pytest.skip("pip 22.0.2 needs Python 3.11 or older")
+    succeed("-m", "venv", tmp_path / "env")
+    there = {"python": tmp_path / "env/bin/python", "cwd": tmp_path, "PYTHONPATH": ""}
+    stock = ["pip==22.0.2", "setuptools==59.6.0", "wheel==0.37.1"]
+    succeed("-m", "pip", "install", "--no-compile", *stock, **there)
+    done = run("-m", "pip", "install", "--no-deps", "--no-build-isolation", sources, **there)
+    assert done.returncode != 0
+    assert "pip install --upgrade pip" in done.stderr
+    assert "UNKNOWN" not in succeed("-m", "pip", "list", **there)

@@ -1,10 +1,16 @@
 """What has been released keeps working. Add to these lists, and never take from them."""
 
 import inspect
+import re
+import runpy
+import sys
 from importlib import import_module
 from importlib.util import find_spec
 
 import pytest
+from support import ROOT
+
+from runtime.vehicle.ros.node_parameters import PARAMETERS
 
 NAMES = {
     "runtime": "BackendError Controller InputError Result Status",
@@ -20,11 +26,44 @@ NAMES = {
     "export": "write",
     "sim": "evaluate",
 }
-COMMANDS = (
-    "export runtime runtime.vehicle runtime.vehicle.ros_node sim sim.compare sim.compare.training "
-    "sim.calibrate sim.raceline sim.vehicle.passing "
-    "sim.everyday sim.quadruped sim.replay sim.traffic sim.vehicle train train.quadruped "
-    "train.traffic train.vehicle"
+FLAGS = {
+    "export": "--target --out --problem --name",
+    "runtime build": "--json --backend --force",
+    "runtime check": "--json --backend",
+    "runtime bench": "--json --backend --rate --seconds --track --samples --lookahead --save "
+    "--baseline --margin",
+    "runtime.vehicle": "--borders --columns --car --json",
+    "sim": "--problem --episodes --steps --backend --seed --lookahead --out --json",
+    "sim.compare": "--quick --shipped --seeds --runs --no-peers --track --search --out --json",
+    "sim.compare.training": "--json",
+    "sim.calibrate": "--car --out --force --report --bundle --degrees --json --pose --speed "
+    "--command-speed --command-steering --time",
+    "sim.calibrate.rehearsal": "--cars",
+    "sim.raceline": "--out --centreline --car --clearance --speed --grip --direction --speck --force "
+    "--json",
+    "sim.raceline.benchmark": "--bundle --json",
+    "sim.vehicle.passing": "--bundle --seeds --cases --json",
+    "sim.vehicle.rehearsal": "--car --seeds --sweep --json",
+    "sim.vehicle.tick": "--json",
+    "sim.everyday": "--seeds --episodes --examples --runs --json",
+    "sim.quadruped": "--backend --seed --lookahead --out --json --goals --episodes --push --payload "
+    "--friction --yaw --video",
+    "sim.replay": "--backend --out --json",
+    "sim.traffic": "--backend --seed --lookahead --out --json --episodes",
+    "sim.vehicle": "--backend --seed --lookahead --out --json --track --borders --columns --speed "
+    "--car --sim --model --log --laps --rate --delay --assumed-delay --friction "
+    "--noise --animate --boxes --box --opponent --opponent-ahead --lidar --held "
+    "--by-hand --hand-speed --hand-offset --wheel-spin --fault-start --speed-factor "
+    "--motor-factor --steering-lag --steering-gain --steering-trim --pose-rate",
+    "train": "--out --method --config --seed --resume --device --check",
+    "train.quadruped": "--out --method --config --seed --resume --device --check",
+    "train.traffic": "--out --method --config --seed --resume --device --check --network",
+    "train.vehicle": "--out --method --config --seed --resume --device --check --car",
+}
+NODE_PARAMETERS = (
+    "bundle track borders columns car speed delay rate backend log_folder odom_topic drive_topic "
+    "frame pose_topic pose_type base_frame speed_topic applied_topic lookahead scan_topic "
+    "scan_mount deadline"
 )
 ARGUMENTS = {
     "runtime:Controller.load": "bundle backend seed",
@@ -48,10 +87,34 @@ def test_names(module):
     }
 
 
-@pytest.mark.parametrize("command", COMMANDS.split())
-def test_commands(command):
-    spec = find_spec(command)
-    assert find_spec(f"{command}.__main__") if spec.submodule_search_locations else spec.origin
+def printed_by(command, flag, monkeypatch, capsys):
+    """Run in this process, which has already paid for importing torch."""
+    module, *words = command.split()
+    monkeypatch.setattr(sys, "argv", [module, *words, flag])
+    monkeypatch.setenv("COLUMNS", "1000")  # so that no flag is wrapped at a hyphen
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_module(module, run_name="__main__")
+    assert not stop.value.code
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command, monkeypatch, capsys):
+    usage = printed_by(command, "--help", monkeypatch, capsys).split("\n\n")[0]
+    assert set(FLAGS[command].split()) <= set(re.findall(r"--[a-z-]+", usage))
+
+
+@pytest.mark.parametrize(
+    "command", [*{command.split()[0]: None for command in FLAGS}, "sim.benchmarks"]
+)
+def test_each_command_gives_the_version(command, monkeypatch, capsys):
+    version = re.search(r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text(), re.M)[1]
+    assert printed_by(command, "--version", monkeypatch, capsys) == f"step-mppi {version}\n"
+
+
+def test_the_ros_node_and_its_parameters():
+    assert find_spec("runtime.vehicle.ros_node").origin
+    assert set(NODE_PARAMETERS.split()) <= set(PARAMETERS)
 
 
 @pytest.mark.parametrize("place", ARGUMENTS)
