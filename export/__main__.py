@@ -6,6 +6,7 @@ from pathlib import Path
 from runtime import BackendError, InputError
 from runtime.backends.gpu import device, engine
 from runtime.bundle import Bundle
+from runtime.version import versioned_parser
 from train.errors import run_command
 
 from . import footprint, target
@@ -23,7 +24,7 @@ def _build_engine(folder: Path) -> str:
     try:
         if engine.mismatches(bundle):
             return f"This machine is not the target. {advice}"
-        with device.explained("building the engine"):
+        with device.as_backend_error("building the engine"):
             _, _, engine_file = engine.load(bundle)
         return f"Built the engine {engine_file}"
     except BackendError as error:
@@ -32,7 +33,7 @@ def _build_engine(folder: Path) -> str:
 
 
 def _parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m export", description="Write a bundle.")
+    parser = versioned_parser(prog="python -m export", description="Write a bundle.")
     parser.add_argument(
         "checkpoint",
         nargs="?",

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from train.lowering.graph import Node
-from train.problem import draw
+from train.problem import draw_scenario
 from train.step import Step
 
 from .program import input_positions
@@ -38,7 +38,7 @@ def _measure_ranges(step: Step) -> list[Range]:
     """Roll out the policy's mean. Returns the range of each feature, then of each packed input."""
     horizon = step.settings.horizon
     policy = step.policy
-    scenario = draw(step.problem, EPISODES, horizon, SEED)
+    scenario = draw_scenario(step.problem, EPISODES, horizon, SEED)
     state = scenario.state
     # Grows to (2, episodes, values): each episode's maximum of minus the value, and of the value.
     maxima = torch.tensor(-torch.inf)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from runtime import bundle
-from train.lookahead.search import Rollouts
-from train.lowering.graph import needed
+from train.lookahead.search import LookaheadSearch
+from train.lowering.graph import required_nodes
 from train.lowering.trace import trace
 from train.problem import Variable, defaults
 from train.step import Step
-from train.table import changing
+from train.table import replaceable_tables
 
 from . import feature_ranges, source_files
 from .program import Program, input_positions
@@ -56,7 +56,7 @@ def _describe_tables(step: Step) -> list[dict[str, Any]]:
 
     `in_step` says whether the single step reads the table. If not, only lookahead can.
     """
-    tables = changing(step.problem)
+    tables = replaceable_tables(step.problem)
     if not tables:
         return []
 
@@ -64,7 +64,7 @@ def _describe_tables(step: Step) -> list[dict[str, Any]]:
         return torch.cat([step.features(inputs), step.advance(inputs, control)], dim=-1)
 
     examples = {"inputs": step.examples(1), "control": step.policy.centre[None]}
-    nodes = needed(trace(single_step, examples, list(tables.values())))
+    nodes = required_nodes(trace(single_step, examples, list(tables.values())))
     slots_read = {node.cells.slot for node in nodes if node.cells}
     return [
         {"name": name, "axes": len(table.shape), "in_step": slot in slots_read}
@@ -73,7 +73,7 @@ def _describe_tables(step: Step) -> list[dict[str, Any]]:
 
 
 def describe(
-    rollouts: Rollouts, program: Program, target: Target, name: str | None = None
+    rollouts: LookaheadSearch, program: Program, target: Target, name: str | None = None
 ) -> dict[str, Any]:
     """The manifest, but for the hashes, which are added once the other files are written.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from train.lowering.codegen.c_source import listing, literal
+from train.lowering.codegen.c_syntax import float_literal, initialiser
 
 from .program import Layer, Program
 
@@ -51,7 +51,7 @@ def template_values(program: Program) -> dict[str, object]:
         widest = max(widest, width)
         source, destination = destination, source
     return {
-        "weights": listing(map(literal, weights)),
+        "weights": initialiser(map(float_literal, weights)),
         "layers": "\n    ".join(single_calls),
         "lane_layers": "\n    ".join(lane_calls),
         "raw": source,  # the array that holds the last layer's outputs

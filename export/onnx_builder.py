@@ -15,7 +15,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from train.lowering.codegen.schedule import groups
+from train.lowering.codegen.schedule import schedule_groups
 from train.lowering.graph import Node, dependents
 
 IR_VERSION = 8  # of the ONNX file format
@@ -146,7 +146,7 @@ class _Evaluation:
 
     def run(self) -> str:
         """Compute every node that the outputs need, and return the tensor of the outputs."""
-        for group in groups(self._outputs, self._argument_kind):
+        for group in schedule_groups(self._outputs, self._argument_kind):
             if len(group) < MIN_GROUP:
                 for node in group:
                     self._compute([node])

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from train.lookahead.search import Rollouts
-from train.lowering.graph import Node, hoist, needed
+from train.lookahead.search import LookaheadSearch
+from train.lowering.graph import Node, hoist, required_nodes
 from train.lowering.trace import trace
 from train.step import Step
 from train.table import Table
@@ -70,7 +70,7 @@ class Program:
 
 def input_positions(nodes: Sequence[Node]) -> list[int]:
     """The entries of their one input array that `nodes` depend on, in rising order."""
-    return sorted(node.position for node in needed(nodes) if node.op == "input")
+    return sorted(node.position for node in required_nodes(nodes) if node.op == "input")
 
 
 def lower(step: Step, live: Sequence[Table] = ()) -> Program:
@@ -106,7 +106,7 @@ def lower(step: Step, live: Sequence[Table] = ()) -> Program:
     )
 
 
-def lower_lookahead(rollouts: Rollouts, live: Sequence[Table]) -> dict[str, list[Node]]:
+def lower_lookahead(rollouts: LookaheadSearch, live: Sequence[Table]) -> dict[str, list[Node]]:
     """Lower each method in `LOOKAHEAD_ARRAYS`. The `live` tables are read at run time."""
     examples = {
         "inputs": rollouts.step.examples(1),

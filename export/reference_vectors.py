@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from runtime.backends.noise import Noise, even
-from train.lookahead.search import Plan, Rollouts
+from runtime.backends.noise import Noise, lookahead_noise
+from train.lookahead.search import LookaheadSearch, Plan
 from train.step import Step
 
 NUDGE = 3e-7  # relative change to the inputs: a few float32 rounding errors
@@ -69,12 +69,14 @@ def record(step: Step) -> dict[str, np.ndarray]:
     return {"inputs": inputs.numpy(), "controls": controls.numpy(), "states": states.numpy()}
 
 
-def _search_twice(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> _LookaheadCase:
+def _search_twice(rollouts: LookaheadSearch, inputs: Tensor, plan: Plan) -> _LookaheadCase:
     warm_start = torch.zeros(2 * rollouts.size)
     costs = []
     controls = []
     for call in range(2):
-        noise = torch.from_numpy(even(0, call, plan.samples, rollouts.controls, rollouts.goals))
+        noise = torch.from_numpy(
+            lookahead_noise(0, call, plan.samples, rollouts.controls, rollouts.goals)
+        )
         result = rollouts.search(inputs, warm_start, noise, plan)
         warm_start = result.memory
         costs.append(result.costs)
@@ -82,7 +84,7 @@ def _search_twice(rollouts: Rollouts, inputs: Tensor, plan: Plan) -> _LookaheadC
     return _LookaheadCase(inputs, torch.stack(costs), torch.stack(controls))
 
 
-def _well_conditioned_cases(rollouts: Rollouts, plan: Plan) -> list[_LookaheadCase]:
+def _well_conditioned_cases(rollouts: LookaheadSearch, plan: Plan) -> list[_LookaheadCase]:
     """Up to `LOOKAHEAD_CASES` cases whose costs the nudge does not move."""
     cases = []
     for inputs in rollouts.step.examples(LOOKAHEAD_TRIES, seed=2):
@@ -96,7 +98,7 @@ def _well_conditioned_cases(rollouts: Rollouts, plan: Plan) -> list[_LookaheadCa
     return cases
 
 
-def record_lookahead(rollouts: Rollouts) -> dict[str, np.ndarray]:
+def record_lookahead(rollouts: LookaheadSearch) -> dict[str, np.ndarray]:
     """Lookahead's costs and controls, or nothing if even short rollouts are too sensitive."""
     default_plan = rollouts.plan
     for steps in (default_plan.steps, min(SHORT_ROLLOUT_STEPS, default_plan.steps)):

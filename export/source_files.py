@@ -12,21 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.backends import noise
-from runtime.backends.base import OUTSIDE
+from runtime.backends.base import OUTSIDE_TRAINING_RANGE
 from runtime.backends.gpu.tensor_rt import THREADS
 from runtime.bundle import GROUPS, default_inputs, feature_limits
 from train.lookahead import search
 from train.lowering.codegen.c_source import (
     VECTOR_HEADER,
-    Function,
-    array,
-    fill,
-    function,
-    listing,
-    literal,
-    together,
+    GeneratedFunction,
+    join_functions,
+    write_function,
 )
-from train.table import Table, changing
+from train.lowering.codegen.c_syntax import fill_template, float_array, float_literal, initialiser
+from train.table import Table, replaceable_tables
 
 from . import memory_sizes, network_layout
 from .network_layout import MAX_LANES
@@ -46,9 +43,9 @@ CONTROLLER_PARTS = ("single_step", "controller_api", "lookahead", "lookahead_api
 class _SamplingFunctions(NamedTuple):
     """The generated functions that follow the network. The C and the CUDA both have them."""
 
-    prepare: Function
-    score: Function
-    constrain: Function
+    prepare: GeneratedFunction
+    score: GeneratedFunction
+    constrain: GeneratedFunction
 
 
 def symbol_prefix(name: str) -> str:
@@ -59,7 +56,7 @@ def symbol_prefix(name: str) -> str:
 
 def _float_list(values: Iterable[float]) -> str:
     """The values as C literals, with commas between them."""
-    return listing(map(literal, values))
+    return initialiser(map(float_literal, values))
 
 
 def _escape_for_comment(text: str) -> str:
@@ -102,8 +99,8 @@ def _sampling_functions(
     score_arrays = {"prepared": SHARED, "control": PER_SAMPLE}
     constrain_arrays = {"inputs": SHARED, "control": SHARED}
     return _SamplingFunctions(
-        function("prepare", program.prepare, prepare_arrays, SHARED, live=live),
-        function(
+        write_function("prepare", program.prepare, prepare_arrays, SHARED, live=live),
+        write_function(
             "score",
             program.score,
             score_arrays,
@@ -112,12 +109,12 @@ def _sampling_functions(
             stride=program.controls,
             live=live,
         ),
-        function("constrain", program.constrain, constrain_arrays, SHARED, live=live),
+        write_function("constrain", program.constrain, constrain_arrays, SHARED, live=live),
     )
 
 
 def _c_function_values(
-    rollouts: search.Rollouts, program: Program, tables: Sequence[Table], bare_metal: bool
+    rollouts: search.LookaheadSearch, program: Program, tables: Sequence[Table], bare_metal: bool
 ) -> dict[str, object]:
     """All the generated functions of controller.c, and the sizes that follow from them."""
     # Interleaving keeps a wide core busy. On a small one it only fills the flash and the stack.
@@ -125,16 +122,18 @@ def _c_function_values(
     sampling = _sampling_functions(program, interleave, live=True)
     advance_arrays = {"inputs": PER_SAMPLE, "control": PER_SAMPLE, "dt": PER_SAMPLE}
     functions = [
-        function("features", program.features, {"inputs": SHARED}, SHARED, live=True),
-        function("finish", program.finish, {"raw": SHARED}, SHARED),
+        write_function("features", program.features, {"inputs": SHARED}, SHARED, live=True),
+        write_function("finish", program.finish, {"raw": SHARED}, SHARED),
         *sampling,
-        function("advance", program.advance, advance_arrays, PER_SAMPLE, live=True),
+        write_function("advance", program.advance, advance_arrays, PER_SAMPLE, live=True),
     ]
     for method, nodes in lower_lookahead(rollouts, tables).items():
         arrays = dict.fromkeys(LOOKAHEAD_ARRAYS[method], PER_SAMPLE)
-        functions.append(function(f"lookahead_{method}", nodes, arrays, PER_SAMPLE, live=True))
+        functions.append(
+            write_function(f"lookahead_{method}", nodes, arrays, PER_SAMPLE, live=True)
+        )
     return {
-        "functions": together(functions),
+        "functions": join_functions(functions),
         "work": max(generated.work for generated in functions),
         "copies": sampling.score.copies,
     }
@@ -149,9 +148,9 @@ def _table_values(tables: Sequence[Table]) -> dict[str, object]:
     initialisers = []  # of `smp_table`: its cells, the index of the last one, and its axes
     for index, table in enumerate(tables):
         name = f"initial_cells_{index}"
-        last_cell = literal(len(table.cells) - 1)
+        last_cell = float_literal(len(table.cells) - 1)
         axes = _float_list(table.axes.flatten().tolist())
-        cell_arrays.append(array(name, table.cells.tolist()))
+        cell_arrays.append(float_array(name, table.cells.tolist()))
         initialisers.append(f"{{{name}, {last_cell}, {{{axes}}}}}")
     initialisers.append("{0, 0.0f, {0.0f}}")
     axis_counts = [len(table.shape) for table in tables]
@@ -159,24 +158,26 @@ def _table_values(tables: Sequence[Table]) -> dict[str, object]:
         "tables": len(tables),
         "table_cells": "".join(cell_arrays),
         "initial_tables": ",\n    ".join(initialisers),
-        "table_axes": listing([*axis_counts, 0]),
+        "table_axes": initialiser([*axis_counts, 0]),
     }
 
 
-def _lookahead_values(rollouts: search.Rollouts, manifest: Mapping[str, Any]) -> dict[str, object]:
+def _lookahead_values(
+    rollouts: search.LookaheadSearch, manifest: Mapping[str, Any]
+) -> dict[str, object]:
     """Lookahead's default plan, its sizes, and the constants that the C shares with torch."""
     lookahead = manifest["lookahead"]
     return {
         "steps": lookahead["steps"],
         "lookahead_samples": lookahead["samples"],
         "goal_samples": int(lookahead["samples"] * lookahead["goal_share"]),
-        "decay": literal(lookahead["decay"]),
-        "margin": literal(lookahead["margin"]),
-        "dt": literal(manifest["dt"]),
+        "decay": float_literal(lookahead["decay"]),
+        "margin": float_literal(lookahead["margin"]),
+        "dt": float_literal(manifest["dt"]),
         "goals": rollouts.goals,
         "draws": rollouts.draws,
-        "unpaired": search.FIXED,
-        "typical_gap_in_temperatures": literal(search.COLDNESS),
+        "unpaired": search.UNPAIRED,
+        "typical_gap_in_temperatures": float_literal(search.TYPICAL_GAP_IN_TEMPERATURES),
     }
 
 
@@ -187,7 +188,7 @@ def _feature_limit_values(manifest: Mapping[str, Any]) -> dict[str, object]:
     return {
         "feature_low": _float_list(low + [-np.inf] * padding),
         "feature_high": _float_list(high + [np.inf] * padding),
-        "outside": OUTSIDE,
+        "outside": OUTSIDE_TRAINING_RANGE,
     }
 
 
@@ -197,15 +198,15 @@ def _kernel_source(program: Program, c_values: Mapping[str, object]) -> str:
     values = {
         **c_values,
         "threads": THREADS,
-        "functions": together(functions),
+        "functions": join_functions(functions),
         "prepared": len(program.prepare),
         "work": max(generated.work for generated in functions),
     }
-    return fill(TEMPLATES / "kernel.cu", **values)
+    return fill_template(TEMPLATES / "kernel.cu", **values)
 
 
 def generate(
-    rollouts: search.Rollouts,
+    rollouts: search.LookaheadSearch,
     constant_program: Program,
     manifest: Mapping[str, Any],
     bare_metal: bool = False,
@@ -215,7 +216,7 @@ def generate(
     `constant_program` has every table as a constant, which is what the CUDA kernel needs. If the
     single step reads a table that can be replaced, the step is lowered again for the C.
     """
-    tables = list(changing(rollouts.problem).values())
+    tables = list(replaceable_tables(rollouts.problem).values())
     step_reads_tables = any(table["in_step"] for table in manifest["tables"])
     program = lower(rollouts.step, tables) if step_reads_tables else constant_program
     prefix = manifest["prefix"]
@@ -245,11 +246,11 @@ def generate(
     values.update(memory_sizes.controller_sizes(values))
     values.update(memory_sizes.lookahead_sizes(values))
     for part in CONTROLLER_PARTS:
-        values[part] = fill(TEMPLATES / f"{part}.c", **values)
+        values[part] = fill_template(TEMPLATES / f"{part}.c", **values)
     return {
-        "controller.h": fill(TEMPLATES / "controller.h", **values),
-        "controller.c": fill(TEMPLATES / "controller.c", **values),
-        "CMakeLists.txt": fill(TEMPLATES / "CMakeLists.txt", **values),
-        f"{prefix}.h": fill(TEMPLATES / "named.h"),
+        "controller.h": fill_template(TEMPLATES / "controller.h", **values),
+        "controller.c": fill_template(TEMPLATES / "controller.c", **values),
+        "CMakeLists.txt": fill_template(TEMPLATES / "CMakeLists.txt", **values),
+        f"{prefix}.h": fill_template(TEMPLATES / "named.h"),
         "kernel.cu": _kernel_source(constant_program, values),
     }

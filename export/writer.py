@@ -18,9 +18,9 @@ import numpy as np
 
 from runtime import bundle
 from runtime.diagnostics.parity import check_backend
-from train.checks.problem_check import check_lookahead
+from train.checks.lookahead_check import check_lookahead
 from train.errors import TrainError
-from train.lookahead.search import Rollouts
+from train.lookahead.search import LookaheadSearch
 from train.step import Step
 
 from . import onnx_graphs, reference_vectors, source_files
@@ -83,7 +83,7 @@ def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> 
     step = _with_samples_capped(step, target)
     check_lookahead(step.problem, step.settings)
     program = lower(step)
-    rollouts = Rollouts(step)
+    rollouts = LookaheadSearch(step)
     manifest = describe(rollouts, program, target, name)
     if "tensorrt" in target.backends:
         _check_kernel_fits(program)

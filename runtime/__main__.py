@@ -6,12 +6,13 @@ import json
 from .bundle import Bundle
 from .commands import bench_command, build_command, check_command
 from .errors import run_command
+from .version import versioned_parser
 
 _COMMANDS = {"check": check_command, "bench": bench_command, "build": build_command}
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m runtime")
+    parser = versioned_parser(prog="python -m runtime")
     subparsers = parser.add_subparsers(required=True, dest="command")
     for name, command in _COMMANDS.items():
         subparser = subparsers.add_parser(name, help=command.HELP, description=command.HELP)

@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 
 from . import backends
 from .argument_checks import require_batch, require_integer, require_number, step_shape_error
-from .backends.base import OUTSIDE, Backend
-from .backends.gpu.deadline import DEADLINE, MAX_DEADLINE, MIN_DEADLINE
-from .backends.native.lookahead import MAX_ROLLOUTS, MAX_STEPS, Rollout, plan_for
+from .backends.base import OUTSIDE_TRAINING_RANGE, Backend
+from .backends.gpu.deadline import DEFAULT_DEADLINE, MAX_DEADLINE, MIN_DEADLINE
+from .backends.native.lookahead import MAX_ROLLOUTS, MAX_STEPS, Rollout, lookahead_settings
 from .bundle import Bundle
-from .errors import BackendError, InputError, unknown
+from .errors import BackendError, InputError, unknown_name_error
 from .model import Model
 from .range_monitor import RangeMonitor
 from .status import Status
@@ -116,7 +116,7 @@ class Controller:
         samples: int | None = None,
         lookahead: bool | int = False,
         period: float | None = None,
-        deadline: float = DEADLINE,
+        deadline: float = DEFAULT_DEADLINE,
     ) -> Controller:
         """Load a bundle. The first load on a machine compiles its C or builds its engine.
 
@@ -151,11 +151,11 @@ class Controller:
         if lookahead:
             if samples is not None:
                 samples = require_integer("samples", samples, 1, MAX_ROLLOUTS)
-            plan = plan_for(opened, steps, samples)
+            plan = lookahead_settings(opened, steps, samples)
             if period is not None:
                 plan = plan._replace(period=period)
             samples = plan.samples
-            instance = backends.looking_ahead(opened, backend, seed, plan)
+            instance = backends.create_lookahead(opened, backend, seed, plan)
         else:
             if samples is None:
                 samples = opened.manifest["samples"]
@@ -201,7 +201,7 @@ class Controller:
             status = _STATUS_BY_CODE[code]
         except IndexError:  # OUTSIDE was added. Catching that is cheaper than testing every step
             self._warn_outside_training_range()
-            status = _STATUS_BY_CODE[code - OUTSIDE]
+            status = _STATUS_BY_CODE[code - OUTSIDE_TRAINING_RANGE]
         return _new_tuple(Result, (self._control.copy(), status))
 
     def _write_reference_rows(self, state: Any, reference: Any) -> None:
@@ -336,7 +336,7 @@ class Controller:
         """
         known = self._bundle.names("tables")
         if name not in known:
-            raise unknown("table", name, known)
+            raise unknown_name_error("table", name, known)
         if self._backend is None:
             _raise_closed()
         if self.model.tables is None:

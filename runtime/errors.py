@@ -26,7 +26,7 @@ class BackendError(RuntimeError):
         self.broken = broken
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+def unknown_name_error(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Return the error for a name that is not among the `known` ones, with the closest as a hint.
 
     `kind` says what the name should have been, such as "parameter" or "backend".

@@ -5,7 +5,7 @@ import numpy as np
 from .backends.base import Backend
 from .bundle import Bundle
 from .errors import BackendError
-from .packed_inputs import Inputs
+from .packed_inputs import PackedInputs
 
 
 class Model:
@@ -20,7 +20,7 @@ class Model:
 
     def __init__(self, bundle: Bundle, backend: Backend) -> None:
         self.bundle = bundle
-        self.inputs = Inputs(bundle.manifest, backend.inputs)
+        self.inputs = PackedInputs(bundle.manifest, backend.inputs)
         self.tables = backend.tables
         self.lookahead = backend.lookahead
         self._backend: Backend | None = backend
@@ -45,7 +45,7 @@ class Model:
 
     def detach(self) -> None:
         """Drop every reference to the backend's memory. A copy of the inputs can still be read."""
-        self.inputs = Inputs(self.bundle.manifest, self.inputs.packed.copy())
+        self.inputs = PackedInputs(self.bundle.manifest, self.inputs.packed.copy())
         self._backend = None
         self.tables = None
         self.lookahead = None
@@ -73,7 +73,7 @@ class Batch:
         num_states = len(model.inputs.state)
 
         self.rows = np.zeros((count, num_inputs + num_controls + 1), np.float32)
-        self.inputs = Inputs(model.bundle.manifest, self.rows[:, :num_inputs])
+        self.inputs = PackedInputs(model.bundle.manifest, self.rows[:, :num_inputs])
         self.inputs.tuning[:] = model.inputs.tuning
         self.control = self.rows[:, num_inputs:-1]
         self.dt = self.rows[:, -1]

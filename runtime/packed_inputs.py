@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 
-class Inputs:
+class PackedInputs:
     """Named views of packed inputs of shape (..., size). Writing to a view writes to the array.
 
     The parts lie along the last axis, in the order from `state` to `temperature`.

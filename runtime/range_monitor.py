@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .backends.base import OUTSIDE, Backend, FeatureSource
+from .backends.base import OUTSIDE_TRAINING_RANGE, Backend, FeatureSource
 from .bundle import INPUT_GROUPS, Bundle, feature_limits
 from .errors import BackendError
 from .status import Status
@@ -96,7 +96,7 @@ class RangeMonitor:
             return status
         self._steps_until_poll = self._steps_between_polls
         if self._feature_excess().any():
-            return status + OUTSIDE
+            return status + OUTSIDE_TRAINING_RANGE
         return status
 
     def _feature_excess(self) -> np.ndarray:

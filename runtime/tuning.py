@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .argument_checks import require_number
-from .errors import InputError, unknown
+from .errors import InputError, unknown_name_error
 from .model import Model
-from .packed_inputs import Inputs
-from .warn_once import Once
+from .packed_inputs import PackedInputs
+from .warn_once import WarnOnce
 
 # A change by less than this share of a parameter's default, or of a control's range, is taken as
 # fine tuning and draws no warning.
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 class _Change:
     """A change of tuning that is being checked, and has not been applied yet."""
 
-    inputs: Inputs  # a copy of the controller's inputs, with the new values
+    inputs: PackedInputs  # a copy of the controller's inputs, with the new values
     # Descriptions of the values that deserve a warning, by the name of what was changed.
     outside_training: dict[str, str] = field(default_factory=dict)
     unseen_by_network: dict[str, str] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Tuner:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._once = Once(log)
+        self._once = WarnOnce(log)
 
     def tune(
         self,
@@ -59,7 +59,7 @@ class Tuner:
         cannot see, as the car's driver does for its top speed. They then draw no warning.
         """
         current = self._model.inputs
-        change = _Change(Inputs(self._model.bundle.manifest, current.packed.copy()))
+        change = _Change(PackedInputs(self._model.bundle.manifest, current.packed.copy()))
         for name, value in parameters.items():
             self._set_parameter(change, name, value)
         for name, pair in bounds.items():
@@ -84,7 +84,7 @@ class Tuner:
         """Return the position of the named "parameter" or "control" among those of its kind."""
         names = self._model.bundle.names(f"{kind}s")
         if name not in names:
-            raise unknown(kind, name, names)
+            raise unknown_name_error(kind, name, names)
         return names.index(name)
 
     def _set_parameter(self, change: _Change, name: str, value: Any) -> None:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Hashable
 
 
-class Once:
+class WarnOnce:
     """Logs each kind of message the first time that it occurs, and never again.
 
     A kind is any hashable key that the caller chooses, such as the name of a parameter.

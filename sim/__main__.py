@@ -12,6 +12,7 @@ from runtime import Controller, InputError
 from runtime.arguments import between
 from runtime.bundle import Bundle
 from runtime.errors import run_command
+from runtime.version import versioned_parser
 from train.errors import TrainError
 from train.evaluation.closed_loop import Episodes
 
@@ -27,7 +28,7 @@ PANEL_HEIGHT = 2.6  # inches
 
 
 def _parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m sim", description=__doc__)
+    parser = versioned_parser(prog="python -m sim", description=__doc__)
     parser.add_argument("bundle")
     parser.add_argument(
         "--problem", metavar="FILE.py:Class", help="draws the starts (default: the bundle's 32)"
@@ -46,7 +47,7 @@ def _run_episodes(controller: Controller, arguments: argparse.Namespace) -> eval
 
         problem = load_problem(arguments.problem)
     else:
-        command_line.say(
+        command_line.print_progress(
             "Using the bundle's recorded starts and fixed references. --problem draws more."
         )
     steps = arguments.steps or evaluation.default_steps(problem)
@@ -136,7 +137,7 @@ def main() -> int:
     _draw_episodes(bundle, comparison.episodes, picture)
     report = _json_report(controller, comparison, picture)
     lines = _text_report(controller, comparison, picture)
-    command_line.finish(arguments, report, lines)
+    command_line.print_result(arguments, report, lines)
     return 1 if comparison.episodes.failed_steps else 0
 
 

@@ -16,13 +16,14 @@ from runtime import Controller
 from runtime.arguments import add_lookahead, between, output_folder
 from runtime.backends import NAMES, cache
 from runtime.bundle import Bundle, digest
+from runtime.version import versioned_parser
 
 SOURCE_SUFFIXES = (".py", ".c", ".h", ".cu")  # of the files that decide what an export writes
 
 
-def parser(name: str, description: str) -> argparse.ArgumentParser:
+def make_parser(name: str, description: str) -> argparse.ArgumentParser:
     """Return a parser for `python -m sim.<name>`, with a bundle and the common options."""
-    command = argparse.ArgumentParser(prog=f"python -m sim.{name}", description=description)
+    command = versioned_parser(prog=f"python -m sim.{name}", description=description)
     command.add_argument(
         "bundle",
         nargs="?",
@@ -48,13 +49,13 @@ def add_output(command: argparse.ArgumentParser, name: str) -> None:
     command.add_argument("--json", action="store_true", help="print one JSON object")
 
 
-def say(text: str) -> None:
+def print_progress(text: str) -> None:
     """Print a progress message to stderr, which leaves stdout to the result."""
     print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def suppress_warnings() -> Iterator[None]:
     """Silence logged warnings, for a measurement that expects them."""
     logging.disable(logging.WARNING)
     try:
@@ -63,7 +64,7 @@ def quiet() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def exported(source: str | Path) -> Path:
+def cached_bundle(source: str | Path) -> Path:
     """Return the folder of a CPU bundle of a checkpoint, such as "pretrained:vehicle".
 
     The bundle is cached. It is exported again when the weights or the exporting code change.
@@ -93,10 +94,10 @@ def bundle_for(name: str, path: str | None) -> Bundle:
     folder = Path(path or f"bundles/{name}-cpu")
     if path is None:
         if folder.exists():
-            say(f"Using {folder}")
+            print_progress(f"Using {folder}")
         else:
-            say(f"Using pretrained:{name}")
-            folder = exported(f"pretrained:{name}")
+            print_progress(f"Using pretrained:{name}")
+            folder = cached_bundle(f"pretrained:{name}")
     bundle = Bundle(folder)
     bundle.require(name)
     return bundle
@@ -109,7 +110,9 @@ def controller_for(bundle: Bundle, arguments: argparse.Namespace) -> Controller:
     )
 
 
-def finish(arguments: argparse.Namespace, report: Mapping[str, Any], lines: Iterable[str]) -> None:
+def print_result(
+    arguments: argparse.Namespace, report: Mapping[str, Any], lines: Iterable[str]
+) -> None:
     """Print a command's result: `report` as JSON under --json, and otherwise the `lines`."""
     if arguments.json:
         print(json.dumps(report, allow_nan=False))

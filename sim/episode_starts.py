@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from runtime import Controller
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 
 from . import command_line
 
@@ -49,7 +49,7 @@ def choose_starts(
 
 def _recorded_starts(bundle: Bundle, count: int, steps: int) -> Starts:
     """Return up to `count` of the inputs that the bundle recorded. Each holds its reference."""
-    recorded = Inputs(bundle.manifest, vectors(bundle)["inputs"][:count])
+    recorded = PackedInputs(bundle.manifest, load_vectors(bundle)["inputs"][:count])
 
     def reference(episode: int, state: np.ndarray, step: int) -> np.ndarray:
         return recorded.reference[episode]
@@ -63,12 +63,12 @@ def _sampled_starts(problem: "Problem", count: int, steps: int, seed: int) -> St
 
     from train.evaluation.policy_evaluation import available_steps
     from train.lookahead.search import DEFAULT_STEPS
-    from train.problem import draw, overrides_reference_at, reference_trajectory
-    from train.problem_file import blaming
+    from train.problem import draw_scenario, overrides_reference_at, reference_trajectory
+    from train.problem_file import user_code_errors
 
     # More steps are drawn than are run, or lookahead would see the reference stop near the end.
-    with blaming("sample()"):
-        scenario = draw(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
+    with user_code_errors("sample()"):
+        scenario = draw_scenario(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
     assert scenario.parameters is not None
     single_scenarios = [scenario.part(slice(index, index + 1)) for index in range(count)]
     first_references = problem.reference_at(scenario, scenario.state, 0).numpy()
@@ -115,6 +115,6 @@ def _warn_if_dynamics_differ(problem: "Problem", controller: Controller, starts:
         atol=DYNAMICS_ABSOLUTE_TOLERANCE,
     )
     if not agree:
-        command_line.say(
+        command_line.print_progress(
             "Warning: the problem has other dynamics than the bundle, whose own are simulated."
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from runtime import Controller, InputError, Status
 from runtime.bundle import default_inputs
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 from train.evaluation import closed_loop
 from train.evaluation.closed_loop import Action, Episodes, Observation, Transition
 
@@ -103,7 +103,7 @@ class EnvironmentPlant:
         manifest = controller.model.bundle.manifest
         self.parameters = controller.model.inputs.parameters
         self._state_names = controller.state_names
-        self._default_reference = Inputs(manifest, default_inputs(manifest)).reference
+        self._default_reference = PackedInputs(manifest, default_inputs(manifest)).reference
         self._setup = setup
         self._seed = setup.seed * setup.episodes + episode
 

@@ -16,6 +16,7 @@ from runtime.backends import NAMES
 from runtime.errors import run_command
 from runtime.vehicle import drive_log
 from runtime.vehicle.log_playback import TOLERANCE, replay
+from runtime.version import versioned_parser
 
 from . import command_line
 
@@ -31,7 +32,7 @@ OTHER_RELEASE = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m sim.replay", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.replay", description=__doc__)
     parser.add_argument("log", type=Path)
     # The default is never the bundle that the log names: a bundle holds code, and a log may come
     # from anyone.
@@ -94,12 +95,14 @@ def main() -> int:
         "steering_difference": float(differences[:, STEERING_ANGLE].max()),
         "same_bundle": controller.model.bundle.manifest["checksum"] == header["checksum"],
         "same_driver": header["driver"] == drive_log.DRIVER_REVISION,
-        "unread_bytes": drive.unread,
+        "unread_bytes": drive.unread_bytes,
         "picture": str(picture),
     }
     if len(differing) and not report["same_driver"]:
         report["explanation"] = OTHER_RELEASE
-    command_line.finish(arguments, report, _describe(report, differing, header.get("bundle", "")))
+    command_line.print_result(
+        arguments, report, _describe(report, differing, header.get("bundle", ""))
+    )
     return 1 if len(differing) else 0
 
 

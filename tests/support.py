@@ -14,7 +14,7 @@ import torch
 
 from runtime import Status
 from runtime.backends.noise import Noise
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 from runtime.vehicle import Car, Driver, Track
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
@@ -75,7 +75,7 @@ def shipped(system):
 
 def load_inputs(controller, row):
     """Set the parameters of packed inputs, and return their state and reference."""
-    given = Inputs(controller.model.bundle.manifest, row)
+    given = PackedInputs(controller.model.bundle.manifest, row)
     controller.model.inputs.tuning[:] = given.tuning
     return given.state, given.reference
 

@@ -52,7 +52,11 @@ def test_a_bundle_from_before_lookahead_says_to_export_again():
 
 def test_a_drive_log(controller):
     drive = drive_log.read(FIRST / "lap.drive")
-    assert (len(drive.given), drive.unread, drive.header["car"]["delay"]) == (20, 0, 0.08)
+    assert (len(drive.measurements), drive.unread_bytes, drive.header["car"]["delay"]) == (
+        20,
+        0,
+        0.08,
+    )
     assert drive.commands[-1].tolist() == EXPECTED["last_command"]
     assert drive.line.length == pytest.approx(2 * np.pi, abs=0.01)
     assert np.isfinite(replay(drive, controller)).all()
@@ -66,14 +70,22 @@ def test_an_older_drivers_log_is_drawn_and_its_differences_explained(car_bundle,
 
 def test_a_drive_log_with_what_the_motor_got(controller):
     drive = drive_log.read(FIXTURES / "format-2" / "lap.drive")
-    assert (len(drive.given), drive.unread, drive.header["car"]["steering_lag"]) == (20, 0, 0.06)
+    assert (len(drive.measurements), drive.unread_bytes, drive.header["car"]["steering_lag"]) == (
+        20,
+        0,
+        0.06,
+    )
     assert drive.applied == dict.fromkeys(range(10, 20), (0.5, 0.25))
     assert np.isfinite(replay(drive, controller)).all()
 
 
 def test_a_drive_log_with_obstacles(controller):
     drive = drive_log.read(FIXTURES / "format-2" / "obstacles.drive")
-    assert (len(drive.given), drive.unread, list(drive.obstacles)) == (6, 0, [0, 1, 2, 3])
+    assert (len(drive.measurements), drive.unread_bytes, list(drive.obstacles)) == (
+        6,
+        0,
+        [0, 1, 2, 3],
+    )
     assert drive.obstacles[1].tolist() == [[0, 1.5, 0.2, 0, 0], [-1.5, 0, 0.25, 0, -1]]
     assert replay(drive, controller)[:, 4].tolist() == [0, 0, 1, 1, 0, 0]
 

@@ -39,15 +39,15 @@ FLAGS = {
     "sim.calibrate": "--car --out --force --report --bundle --degrees --json --pose --speed "
     "--command-speed --command-steering --time",
     "sim.calibrate.rehearsal": "--cars",
-    "sim.raceline": "--out --centreline --car --clearance --speed --grip --direction --speck --force "
-    "--json",
+    "sim.raceline": "--out --centreline --car --clearance --speed --grip --direction --speck "
+    "--force --json",
     "sim.raceline.benchmark": "--bundle --json",
     "sim.vehicle.passing": "--bundle --seeds --cases --json",
     "sim.vehicle.rehearsal": "--car --seeds --sweep --json",
     "sim.vehicle.tick": "--json",
     "sim.everyday": "--seeds --episodes --examples --runs --json",
-    "sim.quadruped": "--backend --seed --lookahead --out --json --goals --episodes --push --payload "
-    "--friction --yaw --video",
+    "sim.quadruped": "--backend --seed --lookahead --out --json --goals --episodes --push "
+    "--payload --friction --yaw --video",
     "sim.replay": "--backend --out --json",
     "sim.traffic": "--backend --seed --lookahead --out --json --episodes",
     "sim.vehicle": "--backend --seed --lookahead --out --json --track --borders --columns --speed "
@@ -60,6 +60,7 @@ FLAGS = {
     "train.traffic": "--out --method --config --seed --resume --device --check --network",
     "train.vehicle": "--out --method --config --seed --resume --device --check --car",
 }
+NODE = "runtime.vehicle.ros_node"
 NODE_PARAMETERS = (
     "bundle track borders columns car speed delay rate backend log_folder odom_topic drive_topic "
     "frame pose_topic pose_type base_frame speed_topic applied_topic lookahead scan_topic "
@@ -105,7 +106,7 @@ def test_flags(command, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "command", [*{command.split()[0]: None for command in FLAGS}, "sim.benchmarks"]
+    "command", [*{command.split()[0]: None for command in FLAGS}, "sim.benchmarks", NODE]
 )
 def test_each_command_gives_the_version(command, monkeypatch, capsys):
     version = re.search(r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text(), re.M)[1]
@@ -113,7 +114,7 @@ def test_each_command_gives_the_version(command, monkeypatch, capsys):
 
 
 def test_the_ros_node_and_its_parameters():
-    assert find_spec("runtime.vehicle.ros_node").origin
+    assert find_spec(NODE).origin
     assert set(NODE_PARAMETERS.split()) <= set(PARAMETERS)
 
 

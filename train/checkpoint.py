@@ -26,7 +26,7 @@ from torch import Tensor
 
 from .errors import TrainError
 from .problem import Problem
-from .settings import UNAIDED, Settings, merge
+from .settings import NO_TRAINING_AIDS, Settings, merge
 from .step import Step
 
 FORMAT_VERSION = 2
@@ -109,7 +109,7 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 def stored_settings(description: Mapping[str, Any]) -> dict[str, Any]:
     """Return a run's settings. The training aids, which format 1 lacks, are off unless stored."""
-    return {**UNAIDED, **description.get("settings", {})}
+    return {**NO_TRAINING_AIDS, **description.get("settings", {})}
 
 
 def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .settings import Settings, merge, read_toml
+from .version import versioned_parser
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -19,7 +20,7 @@ _SETTING_FLAGS = ("method", "seed")  # the settings that have a flag of their ow
 
 def parser(program: str, description: str) -> argparse.ArgumentParser:
     """Return a parser for `python -m PROGRAM` with the flags that every training takes."""
-    result = argparse.ArgumentParser(prog=f"python -m {program}", description=description)
+    result = versioned_parser(prog=f"python -m {program}", description=description)
     result.add_argument("--out", type=Path, help="the run's folder (default: runs/NAME)")
     result.add_argument("--method", choices=["step-mppi", "dpc"], help="default: step-mppi")
     result.add_argument("--config", type=Path, metavar="FILE.toml", help="settings to change")

@@ -352,7 +352,9 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def draw(problem: Problem, count: int, steps: int, seed: int, device: str = "cpu") -> Scenario:
+def draw_scenario(
+    problem: Problem, count: int, steps: int, seed: int, device: str = "cpu"
+) -> Scenario:
     """Call `problem.sample` with a seed. The result is float32 on `device`, and has parameters."""
     with seeded(seed):
         scenario = problem.sample(count, steps)

@@ -9,14 +9,14 @@ from pathlib import Path
 from types import ModuleType
 
 from .errors import TrainError
-from .lowering.trace import user_line
+from .lowering.user_frames import user_line
 from .problem import Problem, seeded
 
 _MODULE_NAME = "step_mppi_user_problem"  # under which the user's file is imported
 
 
 @contextmanager
-def blaming(what: str) -> Iterator[None]:
+def user_code_errors(what: str) -> Iterator[None]:
     """Turn an exception in the user's code into a `TrainError` that quotes their line.
 
     `what` names the code that the block runs, as in "sample() failed at FILE, line 12: ...".
@@ -47,7 +47,7 @@ def _import_file(path: Path, argument: str) -> ModuleType:
     module = module_from_spec(spec)
     sys.modules[_MODULE_NAME] = module
     sys.path.append(str(path.absolute().parent))  # so that it can import the modules beside it
-    with blaming(f"importing {path}"):
+    with user_code_errors(f"importing {path}"):
         spec.loader.exec_module(module)
     return module
 
@@ -76,5 +76,5 @@ def load_problem(name: str) -> Problem:
             f"{path} has no Problem named {class_name!r}. Its subclasses of Problem: {choices}"
         )
     # Seeded, so that a module made with random weights is the same one at training and at export.
-    with blaming(f"{class_name}()"), seeded(0):
+    with user_code_errors(f"{class_name}()"), seeded(0):
         return classes[class_name]()

@@ -47,7 +47,12 @@ _MAXIMA = {
 }
 # These values switch off the aids that help an untuned problem to train. The built-in problems use
 # them, and so do checkpoints of format 1, which is older than the aids.
-UNAIDED = {"restart_share": 0, "saturation_weight": 0, "limit_weight": 0, "find_angles": False}
+NO_TRAINING_AIDS = {
+    "restart_share": 0,
+    "saturation_weight": 0,
+    "limit_weight": 0,
+    "find_angles": False,
+}
 
 
 @dataclass(frozen=True)

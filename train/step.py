@@ -23,7 +23,7 @@ from .angles import encode_angles, find_angles
 from .lowering.codegen.compiled import eager
 from .optim.mppi_layer import autograd_layer
 from .policy import Policy
-from .problem import Problem, Scenario, bounds, draw, seeded
+from .problem import Problem, Scenario, bounds, draw_scenario, seeded
 from .settings import Settings
 
 SETUP_EXAMPLES = 1024  # scenarios from which the angles and the network's scales are found
@@ -128,10 +128,10 @@ class Step(nn.Module):
 
     def examples(self, count: int, seed: int = 0) -> Tensor:
         """Return the inputs at the start of `count` training scenarios."""
-        scenario = draw(self.problem, count, self.settings.horizon, seed)
+        scenario = draw_scenario(self.problem, count, self.settings.horizon, seed)
         return self.pack(scenario, scenario.state, 0)
 
-    def believed(self, inputs: Tensor) -> Tensor:
+    def network_inputs(self, inputs: Tensor) -> Tensor:
         """Return the inputs as the network is to see them.
 
         With a cost-to-go, the parameters are clamped to their trained range. The network then plans
@@ -150,7 +150,7 @@ class Step(nn.Module):
 
     def features(self, inputs: Tensor) -> Tensor:
         """Return the normalised (batch, features) input of the network."""
-        parts = self.unpack(self.believed(inputs))
+        parts = self.unpack(self.network_inputs(inputs))
         return self.policy.normalise(self._raw_features(parts))
 
     def constrain(self, inputs: Tensor, control: Tensor) -> Tensor:
@@ -177,7 +177,7 @@ class Step(nn.Module):
         if not self.settings.uses_cost_to_go:
             return inputs
         if aim is None:
-            aim = self.advance(self.believed(inputs), proposal[:, : self.policy.controls])
+            aim = self.advance(self.network_inputs(inputs), proposal[:, : self.policy.controls])
         aimed_state = aim[:, :-1]
         state_weights = proposal[:, -self.num_states :]
         return torch.cat([inputs, aimed_state, state_weights], dim=-1)

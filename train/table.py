@@ -128,7 +128,7 @@ def _for_each_axis(value: float | Sequence[float], num_axes: int) -> Tensor:
     return numbers.expand(num_axes)
 
 
-def changing(problem: object) -> dict[str, Table]:
+def replaceable_tables(problem: object) -> dict[str, Table]:
     """Return the problem's tables that the robot can replace, by name and in the names' order."""
     members: dict[str, Any] = {}
     # Base classes come first, so that a subclass or the instance overrides them.

@@ -10,16 +10,16 @@ from collections.abc import Callable
 from functools import partial
 
 from ..bundle import Bundle
-from ..errors import BackendError, unknown
+from ..errors import BackendError, unknown_name_error
 from .base import Backend
 from .fallback import first_available
 from .gpu.deadline import STARTUP_DEADLINE, GpuBackend
 from .gpu.onnx_cuda import OnnxRuntimeCuda
 from .gpu.tensor_rt import TensorRT
-from .native.lookahead import Plan
+from .native.lookahead import LookaheadSettings
 from .native.single_step import Native
 from .onnx.cpu import OnnxRuntime
-from .recorded_vectors import RECORDED_SEED, largest_error, vectors
+from .recorded_vectors import RECORDED_SEED, largest_error, load_vectors
 
 # Each class is constructed from a bundle, a seed and a number of samples.
 _GPU_BACKENDS: dict[str, Callable[[Bundle, int, int], GpuBackend]] = {
@@ -52,7 +52,7 @@ def create(
         backend.deadline = deadline
         return backend
     if name != "auto":
-        raise unknown("backend", name, ["auto", *NAMES])
+        raise unknown_name_error("backend", name, ["auto", *NAMES])
     factories = {
         candidate: partial(create, bundle, candidate, seed, samples, deadline)
         for candidate in _order_of_preference(bundle)
@@ -60,10 +60,10 @@ def create(
     return first_available(factories)
 
 
-def looking_ahead(bundle: Bundle, name: str, seed: int, plan: Plan) -> Backend:
+def create_lookahead(bundle: Bundle, name: str, seed: int, plan: LookaheadSettings) -> Backend:
     """Create a backend that scores its samples by rollouts. Only `native` can."""
     if name not in ("auto", *NAMES):
-        raise unknown("backend", name, ["auto", *NAMES])
+        raise unknown_name_error("backend", name, ["auto", *NAMES])
     if name not in ("auto", "native"):
         raise BackendError(
             f"the {name} backend has no lookahead, which runs on the CPU. Use native or auto"
@@ -90,7 +90,7 @@ def _create_verified_gpu_backend(bundle: Bundle, name: str, seed: int, samples: 
     backend_class = _GPU_BACKENDS[name]
     recorded_samples = bundle.manifest["samples"]
     backend = backend_class(bundle, RECORDED_SEED, recorded_samples)
-    error = largest_error(bundle, backend, vectors(bundle))
+    error = largest_error(bundle, backend, load_vectors(bundle))
     is_accurate = error <= _MAX_GPU_ERROR[bundle.manifest["target"]["precision"]]
     is_as_requested = seed == RECORDED_SEED and samples == recorded_samples
     if is_accurate and is_as_requested:

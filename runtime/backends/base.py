@@ -7,16 +7,16 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from ..bundle import Bundle, default_inputs
-from ..packed_inputs import Inputs
+from ..packed_inputs import PackedInputs
 from ..status import Status
-from ..warn_once import Once
+from ..warn_once import WarnOnce
 from .cpu_model import CpuModel
 from .native.lookahead import Lookahead
 from .native.table_inputs import Tables
 
 # Added to a step's status code when the network's features are outside their training range. It is
 # larger than any Status, so the two can be told apart again.
-OUTSIDE = 64
+OUTSIDE_TRAINING_RANGE = 64
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ class FeatureSource(Protocol):
         """
 
 
-class Guarded:
+class GuardedBackend:
     """The base class of the backends whose step is not the generated C.
 
     A subclass provides `solve`, `reset` and `close`. This class guards `solve` with the checks
@@ -71,7 +71,7 @@ class Guarded:
 
     Attributes:
         inputs: The packed inputs.
-        named: Views of the parts of `inputs`, by name.
+        named_inputs: Views of the parts of `inputs`, by name.
         control: The result of the last step.
     """
 
@@ -82,12 +82,12 @@ class Guarded:
 
     def __init__(self, bundle: Bundle) -> None:
         self.inputs = default_inputs(bundle.manifest)
-        self.named = Inputs(bundle.manifest, self.inputs)
+        self.named_inputs = PackedInputs(bundle.manifest, self.inputs)
         defaults = [control["default"] for control in bundle.manifest["controls"]]
         self._safe_control = np.array(defaults)
         self.control = self._safe_control.astype(np.float32)
         self._cpu_model = CpuModel(bundle)
-        self._logged_errors = Once(log)
+        self._logged_errors = WarnOnce(log)
 
     def solve(self) -> np.ndarray:
         """Compute one step from `inputs`, and return the control followed by the lowest cost.
@@ -113,7 +113,7 @@ class Guarded:
 
     def _fail(self, status: Status) -> Status:
         """Set the safe control, within the current bounds, and pass the status on."""
-        self.control[:] = np.clip(self._safe_control, self.named.low, self.named.high)
+        self.control[:] = np.clip(self._safe_control, self.named_inputs.low, self.named_inputs.high)
         return status
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:

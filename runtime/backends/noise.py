@@ -67,7 +67,7 @@ def table(seed: int, samples: int, controls: int) -> np.ndarray:
     return (radius * np.cos(angle)).astype(np.float32)
 
 
-def even(seed: int, call: int, samples: int, controls: int, goals: int) -> np.ndarray:
+def lookahead_noise(seed: int, call: int, samples: int, controls: int, goals: int) -> np.ndarray:
     """Return lookahead's noise at its `call`-th step, uniform on (-1, 1), as the C draws it.
 
     The shape is (samples, controls + 1 + 2 * goals). The first `controls + 1` columns vary the

@@ -13,7 +13,7 @@ from .base import Backend
 RECORDED_SEED = 0  # of the noise with which the answers were recorded
 
 
-def vectors(bundle: Bundle) -> dict[str, np.ndarray]:
+def load_vectors(bundle: Bundle) -> dict[str, np.ndarray]:
     """Return the arrays of the bundle's vectors.npz, by name.
 
     "inputs" has the packed inputs of successive steps, one in each row. "controls" has torch's

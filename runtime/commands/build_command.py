@@ -28,7 +28,7 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
     lines = []
     for name in names:
         if name == "tensorrt":
-            with device.explained("building the engine"):
+            with device.as_backend_error("building the engine"):
                 engine_path = engine.load(bundle, arguments.force).path
             report["engine"] = str(engine_path)
             lines += [f"Unlike the bundle's target, {text}" for text in engine.mismatches(bundle)]

@@ -10,11 +10,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..backends.recorded_vectors import vectors
+from ..backends.recorded_vectors import load_vectors
 from ..bundle import Bundle
 from ..controller import Controller, Result
 from ..errors import BackendError
-from ..packed_inputs import Inputs
+from ..packed_inputs import PackedInputs
 from ..status import Status
 
 MIN_PACED_CALLS = 3  # however short the measurement is asked to be
@@ -46,7 +46,7 @@ def measure(
 
 def stepper(controller: Controller, bundle: Bundle) -> Callable[[], Result]:
     """Return a function that steps the controller on the bundle's recorded states in turn."""
-    recorded = Inputs(bundle.manifest, vectors(bundle)["inputs"].astype(np.float64))
+    recorded = PackedInputs(bundle.manifest, load_vectors(bundle)["inputs"].astype(np.float64))
     states_and_references = list(zip(recorded.state, recorded.reference, strict=True))
     arguments = itertools.cycle(states_and_references)
     return lambda: controller.step(*next(arguments))

@@ -13,8 +13,8 @@ import numpy as np
 
 from .. import backends
 from ..backends.base import Backend
-from ..backends.native.lookahead import plan_for
-from ..backends.recorded_vectors import RECORDED_SEED, largest_error, vectors
+from ..backends.native.lookahead import lookahead_settings
+from ..backends.recorded_vectors import RECORDED_SEED, largest_error, load_vectors
 from ..bundle import Bundle, control_ranges
 from ..errors import BackendError
 
@@ -42,7 +42,7 @@ class Check:
 def check_backend(bundle: Bundle, name: str) -> Check:
     """Check the named backend. One that cannot start gives a `Check` too, and not an exception."""
     try:
-        recorded = vectors(bundle)
+        recorded = load_vectors(bundle)
         backend = backends.create(bundle, name, RECORDED_SEED, bundle.manifest["samples"])
         with closing(backend):
             check = _check_single_step(bundle, backend, recorded)
@@ -103,8 +103,8 @@ def _add_lookahead_check(bundle: Bundle, check: Check, recorded: Mapping[str, np
 
 def _lookahead_error(bundle: Bundle, recorded: Mapping[str, np.ndarray]) -> float:
     """Return the largest relative error of a rollout's cost, or infinity for a wrong choice."""
-    plan = plan_for(bundle, int(recorded["lookahead_steps"]))
-    backend = backends.looking_ahead(bundle, "native", RECORDED_SEED, plan)
+    plan = lookahead_settings(bundle, int(recorded["lookahead_steps"]))
+    backend = backends.create_lookahead(bundle, "native", RECORDED_SEED, plan)
     ranges = control_ranges(bundle.manifest)
     cases = zip(
         recorded["lookahead_inputs"],

@@ -5,18 +5,17 @@ import platform
 import shlex
 import subprocess
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import import_module
 
 from ..backends.gpu import device
+from ..version import VERSION
 
 COMMAND_TIMEOUT = 10  # s for a program that is asked for its version or its mode
 
 
 def collect() -> dict[str, str]:
     """Return a description of each component that this machine has, by the component's name."""
-    versions: dict[str, str | None] = {}
-    with suppress(metadata.PackageNotFoundError):
-        versions["step-mppi"] = metadata.version("step-mppi")
+    versions: dict[str, str | None] = {"step-mppi": VERSION}
     versions["python"] = platform.python_version()
     versions["system"] = platform.platform()
     versions["processor"] = processor()

@@ -4,13 +4,14 @@ import argparse
 import json
 
 from ..errors import run_command
+from ..version import versioned_parser
 from .car import Car
 from .driver.planning.plan import plan
 from .track import Track
 
 
 def _parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m runtime.vehicle", description=__doc__)
+    parser = versioned_parser(prog="python -m runtime.vehicle", description=__doc__)
     parser.add_argument("track")
     parser.add_argument("--borders", help="a centreline with widths, or a ROS map's YAML file")
     parser.add_argument(

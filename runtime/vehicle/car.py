@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown
+from ..errors import InputError, unknown_name_error
 from ..files.text import read_toml
 from .braking import planned_deceleration
 
@@ -215,7 +215,7 @@ def _entries_of(document: Mapping[str, Any]) -> dict[str, Any]:
         group = content if isinstance(content, dict) else {heading: content}
         for name, value in group.items():
             if name not in ENTRY_RANGES:
-                raise unknown("setting", name, list(ENTRY_RANGES))
+                raise unknown_name_error("setting", name, list(ENTRY_RANGES))
             if name in values:
                 raise InputError(f"{name} is given twice")
             values[name] = value

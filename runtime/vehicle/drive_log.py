@@ -59,7 +59,7 @@ _TUNING_VALUE_BYTES = 4  # as floats
 log = logging.getLogger(__name__)
 
 
-def header(
+def make_header(
     controller: Controller, track: Track, car: Car, period: float, has_speed: bool
 ) -> dict[str, Any]:
     """Return what a replay needs in order to build the same controller and driver again.
@@ -149,9 +149,9 @@ class Writer:
             log.error("Driving on without the log %s: %s", self._path, error)
             self.close()
 
-    def step(self, given: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
+    def step(self, inputs: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
         """Record one step: the driver's `Measured`, its (count, 5) obstacles and its `Command`."""
-        *measured, applied_speed, applied_steering = given
+        *measured, applied_speed, applied_steering = inputs
         records = b""
         tuning = self._tuning.tobytes()
         if tuning != self._written_tuning:
@@ -167,16 +167,16 @@ class Writer:
 
 
 @dataclass
-class Drive:
+class DriveLog:
     """The contents of a drive log, in SI units. The dicts are keyed by the step's number."""
 
     header: dict[str, Any]
     line: Line  # as planned for the car
     points: np.ndarray  # (count, 2), as in the track's file
-    given: np.ndarray  # (steps, 8): x, y, yaw, speed, steering angle, yaw rate, slip angle, time
+    measurements: np.ndarray  # (steps, 8): x, y, yaw, speed, steering, yaw rate, slip, time
     commands: np.ndarray  # (steps, 5), in the order of `Command`
     tunings: dict[int, np.ndarray]  # parameters, bounds and temperature, from each step on
-    unread: int  # bytes at the end that are no whole record
+    unread_bytes: int  # bytes at the end that are no whole record
     applied: dict[int, tuple[float, float]]  # speed and steering angle, at the steps that had them
     obstacles: dict[int, np.ndarray]  # (count, 5), at the steps that had them
 
@@ -234,7 +234,7 @@ def _read_doubles(data: bytes, offset: int, rows: int, columns: int) -> np.ndarr
     return np.frombuffer(data, "<f8", rows * columns, offset).reshape(-1, columns)
 
 
-def _parse(data: bytes, header_length: int) -> Drive:
+def _parse(data: bytes, header_length: int) -> DriveLog:
     offset = len(MAGIC) + _PREAMBLE.size
     header = {**_FORMAT_1_DEFAULTS, **json.loads(data[offset : offset + header_length])}
     sizes = header["sizes"]
@@ -253,20 +253,20 @@ def _parse(data: bytes, header_length: int) -> Drive:
     )
     records = _parse_records(data, offset, sizes["tuning"])
     steps = np.frombuffer(records.steps, _STEP_DTYPE)
-    return Drive(
+    return DriveLog(
         header=header,
         line=line,
         points=points,
-        given=steps["measured"],
+        measurements=steps["measured"],
         commands=np.column_stack([steps["command"], steps["status"]]),
         tunings=records.tunings,
-        unread=records.unread_bytes,
+        unread_bytes=records.unread_bytes,
         applied=records.applied,
         obstacles=records.obstacles,
     )
 
 
-def read(path: Path) -> Drive:
+def read(path: Path) -> DriveLog:
     """Read a drive log of any released format. One that was cut short gives its whole steps."""
     if not path.is_file():
         cause = "a folder, not a drive log" if path.is_dir() else "no such file"

@@ -8,7 +8,7 @@ from ..controller import Controller
 from ..errors import InputError
 from ..status import Status
 from .car import Car
-from .drive_log import Drive
+from .drive_log import DriveLog
 from .driver import Command
 from .driver.control_loop import Loop
 from .driver.planning.obstacles import NONE
@@ -18,12 +18,12 @@ from .track import Track
 TOLERANCE = 1e-3  # m/s and rad: a replayed command this close to the logged one is the same
 
 
-def track_of(drive: Drive) -> Track:
+def logged_track(drive: DriveLog) -> Track:
     """Return the track that was driven, with its line as it was planned for the car."""
     return Track(Path(drive.header["track"]), drive.line, drive.points, notes=[])
 
 
-def replay(drive: Drive, controller: Controller) -> np.ndarray:
+def replay(drive: DriveLog, controller: Controller) -> np.ndarray:
     """Return what `controller` commands at each logged step, shaped like `drive.commands`.
 
     The controller's parameters, bounds and temperature are overwritten with the logged ones.
@@ -34,7 +34,7 @@ def replay(drive: Drive, controller: Controller) -> np.ndarray:
         raise InputError("the log was made with a bundle that has other parameters")
     loop = Loop(controller, car, drive.line, header["period"], header["has_speed"])
     commands = np.empty_like(drive.commands)
-    for step, (inputs, logged) in enumerate(zip(drive.given, drive.commands, strict=True)):
+    for step, (inputs, logged) in enumerate(zip(drive.measurements, drive.commands, strict=True)):
         if step in drive.tunings:
             controller.model.inputs.tuning[:] = drive.tunings[step]
         *logged_values, status = logged.tolist()

@@ -4,7 +4,12 @@ import signal
 import sys
 
 from ..errors import run_command
+from ..version import versioned_parser
 from .ros.node_parameters import PARAMETERS
+
+# The node's other arguments are ROS's, and this one must be answered even without ROS.
+if __name__ == "__main__" and sys.argv[1:] == ["--version"]:
+    versioned_parser().parse_args()
 
 try:
     import rclpy

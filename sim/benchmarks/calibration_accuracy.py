@@ -1,6 +1,6 @@
 """Calibrate random simulated cars from a minute of noisy driving, and race with the result."""
 
-import argparse
+import json
 import math
 from collections import deque
 from pathlib import Path
@@ -12,6 +12,7 @@ from runtime import Controller, Status
 from runtime.arguments import between
 from runtime.errors import run_command
 from runtime.vehicle import Car, Command, Driver
+from runtime.version import versioned_parser
 
 from .. import command_line
 from ..calibrate.calibration import calibrate
@@ -90,8 +91,8 @@ def simulate_manual_drive(
     """
     random = np.random.default_rng(seed)
     person = _ManualDriver(random, weave)
-    plant = plant or SingleTrack(car, [0, 0, 0], raw=False)
-    actuators = Actuators(Faults(), car, circuit.generated().line)
+    plant = plant or SingleTrack(car, [0, 0, 0], takes_rates=False)
+    actuators = Actuators(Faults(), car, circuit.generate_track().line)
     delayed_commands = deque([STOP] * round(car.delay / STEP))
     command = STOP
     times = []
@@ -129,18 +130,18 @@ def worst_lap_error(controller: Controller, real: Car, believed: Car, seed: int)
     Returns:
         The largest distance from the line in cm, or infinity if the lap was not finished.
     """
-    track = circuit.generated(seed=seed)
+    track = circuit.generate_track(seed=seed)
     driver = Driver(controller, track, car=believed)
     conditions = lap.Conditions(
         period=_RACE_PERIOD, delay=real.delay, noise=1.0, full_state=False, seed=seed, real=real
     )
-    plant = SingleTrack(real, lap.start_pose(driver), raw=False)
+    plant = SingleTrack(real, lap.start_pose(driver), takes_rates=False)
     driven = lap.drive(driver, plant, track, conditions)
     worst = lap.measure(driven, track, believed)["cross_track_cm"]["max"]
     return worst if driven.outcome == "finished" else math.inf
 
 
-@command_line.quiet()
+@command_line.suppress_warnings()
 def evaluate_car(job: tuple[Path, int]) -> dict[str, Any]:
     """Calibrate and race one random car. `job` is a bundle's folder and a seed.
 
@@ -180,11 +181,10 @@ def _format_result(result: dict[str, Any]) -> str:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        prog="python -m sim.benchmarks calibration", description=__doc__
-    )
+    parser = versioned_parser(prog="python -m sim.benchmarks calibration", description=__doc__)
     parser.add_argument("bundle", nargs="?", help="default: the shipped policy")
     parser.add_argument("--cars", type=between(1, 1000), default=20)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
     from ..parallel import run_all
 
@@ -194,6 +194,9 @@ def main() -> int:
     bundle = command_line.bundle_for("vehicle", arguments.bundle).folder
     jobs = [(bundle, seed) for seed in range(arguments.cars)]
     results = run_all(calibration_accuracy.evaluate_car, jobs, "car")
+    if arguments.json:
+        print(json.dumps({"cars": results}))
+        return 0
     for result in results:
         print(_format_result(result))
     outside_count = sum(len(result["outside"]) for result in results)

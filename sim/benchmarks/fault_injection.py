@@ -4,7 +4,6 @@ Each fault is first tried alone. Two sweeps follow: laps with no fault, and laps
 of faults. Every lap has sensor noise and 80 ms of delay, and each figure is the worst of its laps.
 """
 
-import argparse
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +18,7 @@ import numpy as np
 from runtime import Controller, Status
 from runtime.arguments import between
 from runtime.vehicle import Car, Driver, Track
+from runtime.version import versioned_parser
 
 from .. import command_line
 from ..parallel import run_all
@@ -110,16 +110,16 @@ def run(job: Run) -> Result:
     )
     with _capture_warnings() as warnings:
         driver = Driver(controller, track, PERIOD, DELAY, car=job.car)
-        plant = SingleTrack(job.car, _start_pose(driver, job.offset), raw=False)
+        plant = SingleTrack(job.car, _start_pose(driver, job.offset), takes_rates=False)
         driven = lap.drive(driver, plant, track, conditions)
 
     # There is an error for the initial state, and one after each step of the plant.
-    errors = lap.cross_track(track, driven.states[:, POSITION])
+    errors = lap.cross_track_errors(track, driven.states[:, POSITION])
     plant_steps = len(errors) - 1
     statuses = np.array([command.status for command in driven.commands])
     status_was_ok = statuses.repeat(round(PERIOD / STEP))[:plant_steps] == Status.OK
 
-    release = min(round(job.faults.released / STEP), plant_steps)
+    release = min(round(job.faults.released_at / STEP), plant_steps)
     handover_errors = errors[release : release + round(HANDOVER_TIME / STEP)]
 
     speeds = driven.states[:, SPEED]
@@ -244,7 +244,7 @@ def _table(report: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks faults", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.benchmarks faults", description=__doc__)
     add = parser.add_argument
     add("track", type=Path)
     add("bundle", nargs="?", help="default: as for sim.vehicle")
@@ -264,5 +264,5 @@ def main() -> int:
     for (name, _), result in zip(named_runs, results, strict=True):
         by_row.setdefault(name, []).append(result)
     report = {name: summarise(row) for name, row in by_row.items()}
-    command_line.finish(arguments, report, _table(report))
+    command_line.print_result(arguments, report, _table(report))
     return 0

@@ -5,7 +5,6 @@ and speed at 25 Hz. The lap ends near the end of the centreline, or when a corne
 a wall. docs/benchmarks.md compares the times with the published ones.
 """
 
-import argparse
 import math
 from collections import deque
 from pathlib import Path
@@ -17,6 +16,7 @@ from runtime import Controller
 from runtime.errors import run_command
 from runtime.vehicle import Car, Command, Driver, Track
 from runtime.vehicle.track.line import Line
+from runtime.version import versioned_parser
 
 from .. import command_line
 from ..vehicle import single_track
@@ -144,7 +144,7 @@ def _report(outcome: str, states: np.ndarray) -> dict[str, Any]:
 
 def main() -> int:
     """Run the command, and return 0 if the lap was finished."""
-    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks lap-time", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.benchmarks lap-time", description=__doc__)
     add = parser.add_argument
     add("line", type=Path, metavar="LINE.csv", help=f"made with --grip {GRIP}")
     add("map", type=Path, metavar="MAP.yaml")
@@ -164,7 +164,7 @@ def main() -> int:
         "Lap: {outcome} after {seconds:.2f} s, at up to {top_speed:.2f} m/s. "
         "Sideways: p95 {sideways_p95:.2f}, max {sideways_max:.2f} m/s^2"
     )
-    command_line.finish(arguments, report, [text.format(**report)])
+    command_line.print_result(arguments, report, [text.format(**report)])
     return 0 if report["outcome"] == "finished" else 1
 
 

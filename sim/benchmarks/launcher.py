@@ -13,6 +13,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from runtime.errors import run_command
+from runtime.version import versioned_parser
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def launch(name: str, options: Sequence[str]) -> NoReturn:
 
 def _parser() -> argparse.ArgumentParser:
     lines = [f"  {name:13}{benchmark.summary}" for name, benchmark in BENCHMARKS.items()]
-    parser = argparse.ArgumentParser(
+    parser = versioned_parser(
         prog="python -m sim.benchmarks",
         usage="%(prog)s NAME [its options]",
         description="Repeat a measurement of the manual. NAME --help shows its options.",

@@ -6,7 +6,6 @@ linear and on saturating tyres, and is compared with a "free" lap. Any contact m
 status 1.
 """
 
-import argparse
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -18,11 +17,12 @@ import numpy as np
 from runtime import Controller
 from runtime.arguments import between
 from runtime.vehicle import Car, Driver, Track
+from runtime.version import versioned_parser
 
 from .. import command_line
 from ..vehicle import lap
 from ..vehicle.plant import STEP, SingleTrack
-from ..vehicle.scene import USUAL_GAP, Body, Opponent, Scene, random_box
+from ..vehicle.scene import USUAL_GAP, Body, Opponent, Scene, random_boxes
 from ..vehicle.scene_options import overtakes
 
 OBSTACLE_CASES = ("boxes", "narrow", "blocked", "opponent")
@@ -95,7 +95,7 @@ def _make_scene(job: Job, track: Track, driver: Driver) -> Scene:
     in_sections = np.arange(count) + random.uniform(*PLACE_IN_SECTION, count)
     boxes = []
     for progress in in_sections * track.length / SECTIONS:
-        boxes += random_box(track, progress, GAPS[job.case], is_row, random)
+        boxes += random_boxes(track, progress, GAPS[job.case], is_row, random)
     return Scene(boxes)
 
 
@@ -117,14 +117,14 @@ def _count_passed(job: Job, scene: Scene, track: Track, driven: lap.Lap) -> int:
     return 1
 
 
-@command_line.quiet()
+@command_line.suppress_warnings()
 def run(job: Job) -> LapResult:
     """Drive the job's lap, and measure it."""
     track = _load_track(job.circuit)
     car = replace(Car(), tyre_saturation=job.tyre_saturation)
     driver = Driver(Controller.load(job.bundle), track, PERIOD, DELAY, car=car)
     scene = _make_scene(job, track, driver)
-    plant = SingleTrack(car, lap.start_pose(driver), raw=False)
+    plant = SingleTrack(car, lap.start_pose(driver), takes_rates=False)
     conditions = lap.Conditions(
         PERIOD, DELAY, noise=1.0, full_state=False, seed=job.seed, scene=scene
     )
@@ -193,7 +193,7 @@ def _describe(case: str, summary: Mapping[str, float]) -> str:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks passing", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.benchmarks passing", description=__doc__)
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="LINE BORDERS", help="a pair for each circuit")
     add("--bundle", help="default: the shipped policy")
@@ -213,6 +213,6 @@ def main() -> int:
     jobs = _make_jobs(bundle, circuits, arguments.cases, arguments.seeds)
     report = summarise(run_all(run, jobs, "lap"))
     lines = [_describe(case, summary) for case, summary in report.items()]
-    command_line.finish(arguments, report, lines)
+    command_line.print_result(arguments, report, lines)
     any_contact = any(summary["contacts"] for summary in report.values())
     return 1 if any_contact else 0

@@ -5,7 +5,6 @@ then steps the driver. A lap is simulated first, and its scans are then played t
 so that the plant and the scanner do not disturb the timing.
 """
 
-import argparse
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -18,6 +17,7 @@ from runtime import Controller
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 from runtime.vehicle import Car, Driver, Lidar, Track
+from runtime.version import versioned_parser
 
 from .. import command_line
 from ..vehicle import circuit, lap
@@ -95,19 +95,19 @@ def _record_lap(bundle: Bundle, track: Track, car: Car) -> list[RecordedTick]:
         return scan
 
     driver = _new_driver(bundle, track)
-    plant = SingleTrack(car, lap.start_pose(driver), raw=False)
+    plant = SingleTrack(car, lap.start_pose(driver), takes_rates=False)
     conditions = lap.Conditions(
         PERIOD, DELAY, noise=0.0, full_state=False, scene=Scene(boxes), scan=scan_and_record
     )
     driven = lap.drive(driver, plant, track, conditions)
     if driven.outcome != "finished":
-        command_line.say(f"Timing only a part of the lap: {driven.outcome}")
+        command_line.print_progress(f"Timing only a part of the lap: {driven.outcome}")
     return recording
 
 
 def measure(bundle: Bundle) -> dict[str, float]:
     """Return the median times, in microseconds, and the tick's time as a share of MPPI's."""
-    track = circuit.mapped(None, TRACK_HALF_WIDTH)
+    track = circuit.generate_track_with_map(None, TRACK_HALF_WIDTH)
     car = Car()
     mppi_step = _make_mppi_step(bundle)
     recording = _record_lap(bundle, track, car)
@@ -145,9 +145,9 @@ def measure(bundle: Bundle) -> dict[str, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks tick", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.benchmarks tick", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
-    report = measure(Bundle(command_line.exported("pretrained:vehicle")))
-    command_line.finish(arguments, report, [SUMMARY.format(**report)])
+    report = measure(Bundle(command_line.cached_bundle("pretrained:vehicle")))
+    command_line.print_result(arguments, report, [SUMMARY.format(**report)])
     return 0

@@ -4,7 +4,6 @@ The rollout is compiled or eager, and the layer's gradient comes from autograd o
 Each result is a median time, as a multiple of that of the compiled rollout with autograd.
 """
 
-import argparse
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,9 +12,10 @@ import numpy as np
 import torch
 
 from runtime.diagnostics import bench
+from runtime.version import versioned_parser
 from train import checkpoint
 from train.optim.rollout import Rollout
-from train.problem import draw
+from train.problem import draw_scenario
 
 from .. import command_line
 from .comparison.systems.catalogue import SYSTEMS
@@ -47,7 +47,7 @@ def _make_update(system: str, variant: Variant) -> Callable[[], None]:
     step.settings = settings
     rollout = Rollout(step)
     seed = 0
-    scenario = draw(step.problem, settings.batch, settings.horizon, seed)
+    scenario = draw_scenario(step.problem, settings.batch, settings.horizon, seed)
 
     def update() -> None:
         loss = rollout.loss(scenario, settings.horizon, settings.train_samples, seed)[0]
@@ -64,7 +64,7 @@ def _relative_times(system: str) -> dict[str, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m sim.benchmarks training", description=__doc__)
+    parser = versioned_parser(prog="python -m sim.benchmarks training", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
@@ -72,5 +72,5 @@ def main() -> int:
     lines = []
     for system, ratios in report.items():
         lines += [f"{system:10} {name:22} {ratio:5.2f}" for name, ratio in ratios.items()]
-    command_line.finish(arguments, report, lines)
+    command_line.print_result(arguments, report, lines)
     return 0

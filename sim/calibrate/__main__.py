@@ -11,6 +11,7 @@ from runtime.arguments import new_file, output_folder
 from runtime.errors import run_command
 from runtime.files.text import read_toml
 from runtime.vehicle import Car
+from runtime.version import versioned_parser
 
 from .. import command_line
 from . import car_file_writer, logs
@@ -19,7 +20,7 @@ from .recording import Recording
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = versioned_parser(
         prog="python -m sim.calibrate", description="Make a car file from a drive."
     )
     add = parser.add_argument
@@ -134,9 +135,9 @@ def main() -> int:
             "With no --car, the mass, lengths and limits are F1TENTH Gym's."
         )
     for note in calibration.notes:
-        command_line.say(note)
+        command_line.print_progress(note)
     for warning in calibration.warnings:
-        command_line.say(f"Warning: {warning}")
+        command_line.print_progress(f"Warning: {warning}")
 
     car_file = arguments.out
     _write_atomically(car_file, car_file_writer.format_car_file(calibration))
@@ -148,7 +149,7 @@ def main() -> int:
     result = _as_json(calibration)
     result |= {"covered": not untrained, "car": str(car_file), "page": str(page)}
     lines = [*_value_lines(calibration), *summary, f"Wrote {car_file}", f"Report: {page}"]
-    command_line.finish(arguments, result, lines)
+    command_line.print_result(arguments, result, lines)
     return 0
 
 

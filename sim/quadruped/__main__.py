@@ -31,7 +31,7 @@ SUMMARY = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = command_line.parser("quadruped", "Walk an Aliengo to goals in MuJoCo.")
+    parser = command_line.make_parser("quadruped", "Walk an Aliengo to goals in MuJoCo.")
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--goals", type=Path, metavar="FILE.csv", help="start_x,start_y,goal_x,goal_y"
@@ -117,11 +117,11 @@ def main() -> int:
         "lookahead": setup.lookahead,
         "picture": str(picture),
     }
-    command_line.finish(arguments, report, [SUMMARY.format(**report)])
+    command_line.print_result(arguments, report, [SUMMARY.format(**report)])
     # The video comes last, so that the results are printed even where it cannot be made.
     if arguments.video:
         video.record(walks[0].poses, arguments.payload, arguments.video)
-        command_line.say(f"Video: {arguments.video}")
+        command_line.print_progress(f"Video: {arguments.video}")
     return 0
 
 

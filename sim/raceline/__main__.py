@@ -15,6 +15,7 @@ from runtime.arguments import between
 from runtime.errors import run_command
 from runtime.vehicle import Car
 from runtime.vehicle.track import ros_map
+from runtime.version import versioned_parser
 
 from .. import command_line
 from . import curve
@@ -28,7 +29,7 @@ IS_CLOCKWISE = {"clockwise": True, "cw": True, "anticlockwise": False, "ccw": Fa
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = versioned_parser(
         prog="python -m sim.raceline", description="Find the fastest line round a map's circuit."
     )
     add = parser.add_argument
@@ -76,9 +77,9 @@ def _read_limits(arguments: argparse.Namespace) -> Limits:
             f"--clearance is from the car's centre, so it must be over {car.width / 2:g} m"
         )
     if arguments.speed and arguments.speed > car.max_speed:
-        command_line.say(f"The top speed is the car's max_speed, {car.max_speed:g} m/s.")
+        command_line.print_progress(f"The top speed is the car's max_speed, {car.max_speed:g} m/s.")
     if car.tyre_saturation and limits.grip > car.planned_grip:
-        command_line.say(
+        command_line.print_progress(
             f"The driver will keep to {car.planned_grip:.2f} m/s^2 unless you raise grip_use too."
         )
     return limits
@@ -151,7 +152,7 @@ def main() -> int:
         "borders": str(borders),
     }
     summary = _summary_lines(arguments, line, limits, picture, borders)
-    command_line.finish(arguments, report, [title, *summary])
+    command_line.print_result(arguments, report, [title, *summary])
     return 0
 
 

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from skimage.measure import label
 
 from runtime import InputError
-from runtime.vehicle.track.ros_map import Map
+from runtime.vehicle.track.ros_map import OccupancyMap
 
 DEFAULT_SPECK_AREA = 0.01  # m^2: four cells of the usual size
 AREA_TOLERANCE = 1.001  # a factor, so that rounding does not keep a speck of exactly that area
@@ -20,7 +20,7 @@ GROUPING_RADIUS = 0.1  # m: cells within twice this of each other are one group,
 MAX_STREAK_WIDTH = 0.15  # m: a wider strip of unknown cells is not noise
 
 
-def _find_specks(grid: Map, max_area: float) -> np.ndarray:
+def _find_specks(grid: OccupancyMap, max_area: float) -> np.ndarray:
     """Return a mask of the occupied cells whose group covers at most `max_area` m^2."""
     window = 2 * max(1, round(GROUPING_RADIUS / grid.resolution)) + 1
     group_of_cell = label(ndimage.maximum_filter(grid.walls, window))[grid.walls]
@@ -30,7 +30,7 @@ def _find_specks(grid: Map, max_area: float) -> np.ndarray:
     return specks
 
 
-def _unknown_areas(grid: Map) -> np.ndarray:
+def _unknown_areas(grid: OccupancyMap) -> np.ndarray:
     """Return a mask of the unknown cells that are not streaks, by a morphological opening."""
     if not grid.unknown.any():
         return grid.unknown
@@ -67,7 +67,7 @@ class FreeSpace:
         InputError: If the map has no walls, or no free cells.
     """
 
-    def __init__(self, grid: Map, speck_area: float = DEFAULT_SPECK_AREA) -> None:
+    def __init__(self, grid: OccupancyMap, speck_area: float = DEFAULT_SPECK_AREA) -> None:
         specks = _find_specks(grid, speck_area)
         unknown_areas = _unknown_areas(grid)
         self.map = replace(grid, walls=grid.walls & ~specks)

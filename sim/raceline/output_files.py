@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 from PIL import Image
 
-from runtime.vehicle.track.ros_map import Map
+from runtime.vehicle.track.ros_map import OccupancyMap
 
 from . import curve
 from .raceline import Raceline
@@ -67,7 +67,7 @@ def raceline_csv(line: Raceline, title: str) -> bytes:
     return content.getvalue()
 
 
-def _shades(grid: Map) -> np.ndarray:
+def _shades(grid: OccupancyMap) -> np.ndarray:
     """Return the map as grey levels, with row 0 at the bottom."""
     shades = np.full(grid.walls.shape, FREE_SHADE, np.uint8)
     shades[grid.unknown] = UNKNOWN_SHADE
@@ -75,20 +75,20 @@ def _shades(grid: Map) -> np.ndarray:
     return shades
 
 
-def map_image(grid: Map) -> bytes:
+def map_image(grid: OccupancyMap) -> bytes:
     """Return a ROS map's image, as a PNG."""
     content = io.BytesIO()
     Image.fromarray(_shades(grid)[::-1]).save(content, "png")
     return content.getvalue()
 
 
-def map_yaml(grid: Map, image_name: str) -> bytes:
+def map_yaml(grid: OccupancyMap, image_name: str) -> bytes:
     """Return a ROS map's YAML file, which names the image beside it."""
     entries = {"image": image_name, "resolution": grid.resolution, "origin": list(grid.origin)}
     return yaml.safe_dump({**entries, **MAP_THRESHOLDS}).encode()
 
 
-def picture(grid: Map, line: Raceline, title: str) -> bytes:
+def picture(grid: OccupancyMap, line: Raceline, title: str) -> bytes:
     """Return a PNG of the line on its map, coloured by speed."""
     points = np.vstack([line.points, line.points[0]])
     left, bottom = points.min(0) - PICTURE_MARGIN
@@ -118,7 +118,7 @@ def picture(grid: Map, line: Raceline, title: str) -> bytes:
     return content.getvalue()
 
 
-def _draw_map(axes: Axes, grid: Map) -> None:
+def _draw_map(axes: Axes, grid: OccupancyMap) -> None:
     image = Image.fromarray(_shades(grid))
     image.thumbnail((MAX_MAP_PIXELS, MAX_MAP_PIXELS))
     x, y, yaw = grid.origin

@@ -43,7 +43,7 @@ COLOURS = {
 }
 
 
-def span(times: Sequence[float]) -> tuple[float, float]:
+def parse_time_span(times: Sequence[float]) -> tuple[float, float]:
     """Return the start and end, in s, that --animate asks for. No times mean the whole drive."""
     if not times:
         return 0.0, math.inf
@@ -182,7 +182,7 @@ class _Renderer:
     def _draw_scene(self, frame: _Frame, now: float) -> None:
         """Draw the true obstacles, with what the driver saw and chose at its latest tick."""
         tick = int(now / self._period + 1e-6)  # rounding must not give the tick before
-        sight = self._lap.sights[min(tick, len(self._lap.sights) - 1)]
+        sight = self._lap.obstacle_views[min(tick, len(self._lap.obstacle_views) - 1)]
         if sight.path is not None:
             frame.draw_line(sight.path, "chosen path", width=2)
         for box in self._scene.boxes:

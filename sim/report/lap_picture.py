@@ -12,7 +12,7 @@ from runtime.diagnostics import versions
 from runtime.vehicle import Track
 
 from ..vehicle import scene_options
-from ..vehicle.lap import Lap, cross_track
+from ..vehicle.lap import Lap, cross_track_errors
 from ..vehicle.plant import STEP
 from ..vehicle.scene import Scene
 from .page import Page, small_figure
@@ -59,7 +59,7 @@ def _draw_map(figure: Any, track: Track, lap: Lap, scene: Scene) -> None:
 
 def _draw_time_series(figure: Any, track: Track, states: np.ndarray) -> None:
     series = {
-        "cross-track\nerror (cm)": 100 * cross_track(track, states[:, POSITION]),
+        "cross-track\nerror (cm)": 100 * cross_track_errors(track, states[:, POSITION]),
         "speed (m/s)": states[:, SPEED],
         "steering (rad)": states[:, STEERING_ANGLE],
     }

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from runtime import Status
-from runtime.vehicle.drive_log import Drive
-from runtime.vehicle.log_playback import track_of
+from runtime.vehicle.drive_log import DriveLog
+from runtime.vehicle.log_playback import logged_track
 
-from ..vehicle.lap import cross_track
+from ..vehicle.lap import cross_track_errors
 
 # Columns of the measurements that the driver was given.
 POSITION = slice(0, 2)
@@ -35,16 +35,16 @@ def _is_drawable(rows: np.ndarray) -> np.ndarray:
     return (np.abs(rows) < MAX_COORDINATE).all(1)
 
 
-def _times(drive: Drive) -> np.ndarray:
+def _times(drive: DriveLog) -> np.ndarray:
     """Return each step's time in s: from the stamps if they are in order, else from the period."""
-    stamps = drive.given[:, STAMP]
+    stamps = drive.measurements[:, STAMP]
     in_order = (np.diff(stamps) >= 0).all() and stamps[0] >= 0
     if in_order:
         return stamps - stamps[0]
     return np.arange(len(stamps)) * drive.header["period"]
 
 
-def _draw_obstacles(axes: Any, drive: Drive) -> None:
+def _draw_obstacles(axes: Any, drive: DriveLog) -> None:
     """Draw the obstacles of all steps at once. Each is a disc: x, y, radius, vx and vy."""
     discs = np.vstack([np.zeros((0, 5)), *drive.obstacles.values()])
     discs = discs[_is_drawable(discs)]
@@ -60,8 +60,8 @@ def _draw_obstacles(axes: Any, drive: Drive) -> None:
         axes.plot([], [], "o", color=colour, label=f"{name} obstacles")  # for the legend
 
 
-def _draw_map(axes: Any, drive: Drive) -> None:
-    positions = drive.given[:, POSITION]
+def _draw_map(axes: Any, drive: DriveLog) -> None:
+    positions = drive.measurements[:, POSITION]
     drawable = _is_drawable(positions)
     faulty = drawable & (drive.commands[:, STATUS] != Status.OK)
     axes.plot(*positions[drawable].T, ".", markersize=2, label="poses given")
@@ -74,24 +74,24 @@ def _draw_map(axes: Any, drive: Drive) -> None:
     axes.legend(fontsize="small")
 
 
-def _draw_cross_track_error(axes: Any, times: np.ndarray, drive: Drive) -> None:
-    positions = drive.given[:, POSITION]
+def _draw_cross_track_error(axes: Any, times: np.ndarray, drive: DriveLog) -> None:
+    positions = drive.measurements[:, POSITION]
     drawable = _is_drawable(positions)
     errors_cm = np.full(len(positions), np.nan)
     if drawable.any():
-        errors_cm[drawable] = 100 * cross_track(track_of(drive), positions[drawable])
+        errors_cm[drawable] = 100 * cross_track_errors(logged_track(drive), positions[drawable])
     axes.plot(times, errors_cm, linewidth=1)
     axes.set_ylabel("off line (cm)")
 
 
-def _draw_status(axes: Any, times: np.ndarray, drive: Drive) -> None:
+def _draw_status(axes: Any, times: np.ndarray, drive: DriveLog) -> None:
     statuses, levels = np.unique(drive.commands[:, STATUS], return_inverse=True)
     axes.step(times, levels, where="post")
     axes.set_yticks(range(len(statuses)), [Status(int(status)).name for status in statuses])
     axes.set_xlabel("time (s)")
 
 
-def save(path: Path, drive: Drive, replayed: np.ndarray, title: str) -> None:
+def save(path: Path, drive: DriveLog, replayed: np.ndarray, title: str) -> None:
     """Save a map of the drive beside its time series. `replayed` is shaped like its commands."""
     figure = Figure(figsize=(11, 6), layout="constrained")
     layout: Any = [["map", series] for series in ("error", "speed", "steering", "status")]
@@ -102,7 +102,7 @@ def save(path: Path, drive: Drive, replayed: np.ndarray, title: str) -> None:
     for name, column in (("speed", SPEED), ("steering", STEERING_ANGLE)):
         axes[name].plot(times, drive.commands[:, column], linewidth=2, label="commanded")
         axes[name].plot(times, replayed[:, column], "--", linewidth=1, label="replayed")
-    measured_speed = drive.given[:, MEASURED_SPEED].clip(-MAX_SPEED, MAX_SPEED)
+    measured_speed = drive.measurements[:, MEASURED_SPEED].clip(-MAX_SPEED, MAX_SPEED)
     axes["speed"].plot(times, measured_speed, color="0.6", zorder=0, label="measured")
     axes["speed"].legend(fontsize="small")
     axes["speed"].set_ylabel("speed (m/s)")

@@ -35,7 +35,9 @@ def _table_row(case: str, method: str, statistics: Statistics) -> str:
 
 
 def main() -> int:
-    parser = command_line.parser("traffic", "Compare a bundle's gates with leaving them all open.")
+    parser = command_line.make_parser(
+        "traffic", "Compare a bundle's gates with leaving them all open."
+    )
     parser.add_argument("--episodes", type=between(1, 10_000), default=100, help="default: 100")
     arguments = parser.parse_args()
     # Imported here, so that `run_command` can explain a missing matplotlib.
@@ -67,7 +69,7 @@ def main() -> int:
     picture = arguments.out / "accumulation.png"
     traffic_picture.draw(histories, network.dt).savefig(picture, dpi=110)
     report["picture"] = str(picture)
-    command_line.finish(arguments, report, [*lines, f"Picture: {picture}"])
+    command_line.print_result(arguments, report, [*lines, f"Picture: {picture}"])
     return 0
 
 

@@ -25,7 +25,7 @@ TIMING_SECONDS = 0.2  # for which `Controller.step` is timed after the lap
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = command_line.parser("vehicle", "Drive a lap from a standing start.")
+    parser = command_line.make_parser("vehicle", "Drive a lap from a standing start.")
     add = parser.add_argument
     add("--track", type=Path, help="waypoints (default: a generated circuit)")
     add("--borders", type=Path, help="a centreline with widths, or a ROS map's YAML file")
@@ -79,8 +79,8 @@ def _load_track(arguments: argparse.Namespace, car: Car) -> Track:
     if arguments.borders or arguments.columns:
         raise InputError("--borders and --columns need a --track")
     if arguments.lidar:
-        return circuit.mapped(arguments.speed)
-    return circuit.generated(arguments.speed)
+        return circuit.generate_track_with_map(arguments.speed)
+    return circuit.generate_track(arguments.speed)
 
 
 def _assumed_delay(arguments: argparse.Namespace, true_delay: float) -> float:
@@ -103,7 +103,7 @@ def _make_plant(
         return SingleTrack(replace(car, friction=friction), pose, raw)
     plant = gym.Gym(car, pose, raw, track, arguments.model or "st", friction / car.friction, scene)
     walls = "the map's walls" if track.map else "no walls (give a ROS map as --borders)"
-    command_line.say(f"Driving in {plant.name}, with {walls}")
+    command_line.print_progress(f"Driving in {plant.name}, with {walls}")
     return plant
 
 
@@ -141,12 +141,12 @@ def main() -> int:
     # These need Matplotlib, which --help can do without.
     from ..report import lap_animation, lap_picture
 
-    animation_span = lap_animation.span(arguments.animate or [])
+    animation_span = lap_animation.parse_time_span(arguments.animate or [])
     bundle = command_line.bundle_for("vehicle", arguments.bundle)
     controller = command_line.controller_for(bundle, arguments)
     car = Car.load(arguments.car) if arguments.car else Car.from_model(controller.parameters)
     track = _load_track(arguments, car)
-    command_line.say(track.description)
+    command_line.print_progress(track.description)
 
     period = 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
@@ -164,7 +164,7 @@ def main() -> int:
         faults=fault_options.read_faults(arguments),
         scene=scene,
         scan=scene_options.scan_source(arguments, track, scene, plant),
-        filmed=arguments.animate is not None,
+        record_paths=arguments.animate is not None,
     )
     driven = lap.drive(driver, plant, track, conditions)
 
@@ -182,12 +182,14 @@ def main() -> int:
     lap_picture.save(arguments.out, track, driven, rows, scene)
     rows["Picture"] = report["picture"]
     rows["Report"] = report["page"]
-    if conditions.filmed:
+    if conditions.record_paths:
         animation = arguments.out / "lap.gif"
         lap_animation.save(animation, track, car, driven, conditions, animation_span)
         report["animation"] = str(animation)
         rows["Animation"] = str(animation)
-    command_line.finish(arguments, report, [f"{label}: {text}" for label, text in rows.items()])
+    command_line.print_result(
+        arguments, report, [f"{label}: {text}" for label, text in rows.items()]
+    )
     return 0 if report["finished"] else 1
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from runtime.vehicle import Track
-from runtime.vehicle.track.ros_map import Map
+from runtime.vehicle.track.ros_map import OccupancyMap
 
 MEAN_RADIUS = 22.0  # m, before the stretch
 X_STRETCH = 1.3  # factor on the circuit's size along x
@@ -36,7 +36,9 @@ def centreline(seed: int = 0) -> np.ndarray:
     return MEAN_RADIUS * np.column_stack([x, y])
 
 
-def generated(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0) -> Track:
+def generate_track(
+    speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0
+) -> Track:
     """Return the circuit as a track with borders. `speed` is as for `Track.load`, in m/s."""
     points = centreline(seed)
     widths = np.full((len(points), 2), half_width)
@@ -46,9 +48,11 @@ def generated(speed: float | None = None, half_width: float = HALF_WIDTH, seed: 
         return Track.load(path, speed=speed)
 
 
-def mapped(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0) -> Track:
+def generate_track_with_map(
+    speed: float | None = None, half_width: float = HALF_WIDTH, seed: int = 0
+) -> Track:
     """Return the same track, with a map of walls along its borders for a lidar to see."""
-    track = generated(speed, half_width, seed)
+    track = generate_track(speed, half_width, seed)
     points = track.line.points
     margin = half_width + MAP_MARGIN
     low = points.min(0) - margin
@@ -58,5 +62,5 @@ def mapped(speed: float | None = None, half_width: float = HALF_WIDTH, seed: int
     cell_centres = np.stack(np.meshgrid(x, y), axis=-1)
     distances, _ = cKDTree(points).query(cell_centres, distance_upper_bound=half_width)
     walls = np.isinf(distances)  # which is what the query gives beyond its bound
-    track.map = Map(walls, MAP_RESOLUTION, (low[0], low[1], 0.0), np.zeros_like(walls))
+    track.map = OccupancyMap(walls, MAP_RESOLUTION, (low[0], low[1], 0.0), np.zeros_like(walls))
     return track

@@ -45,7 +45,7 @@ class Faults:
     pose_rate: float = math.inf  # Hz. In between, the last pose and its stamp are given again
 
     @property
-    def released(self) -> float:
+    def released_at(self) -> float:
         """The time from which the car is neither held nor driven by hand, in s."""
         duration = max(self.held, self.by_hand)
         return self.start + duration if duration else 0.0

@@ -14,7 +14,7 @@ import numpy as np
 
 from runtime import InputError
 from runtime.vehicle import Car, Command, Track
-from runtime.vehicle.track.ros_map import Map
+from runtime.vehicle.track.ros_map import OccupancyMap
 
 from .plant import STEP
 from .scanner import Scan
@@ -68,7 +68,7 @@ def _installed_package(model: str) -> str:
     )
 
 
-def _walls_with_boxes(grid: Map, boxes: Sequence[Body]) -> np.ndarray:
+def _walls_with_boxes(grid: OccupancyMap, boxes: Sequence[Body]) -> np.ndarray:
     """Return a copy of the map's walls that includes each cell whose centre is in a box.
 
     Positions are complex numbers here, in units of cells: column + 1j * row.
@@ -131,7 +131,7 @@ class Gym:
     Args:
         car: The car to simulate, if the model is `st`.
         pose: The x, y and yaw at which it starts, standing still.
-        raw: If true, it obeys a command's acceleration and steering rate. If false, it obeys the
+        takes_rates: Whether it obeys a command's acceleration and steering rate, and not the
             speed and steering angle.
         track: The track, whose ROS map gives the walls if it has one.
         model: `st` for linear tyres, or `std` for gymkhana's own car with Pacejka tyres.
@@ -148,7 +148,7 @@ class Gym:
         self,
         car: Car,
         pose: Sequence[float],
-        raw: bool,
+        takes_rates: bool,
         track: Track,
         model: str,
         grip: float,
@@ -158,7 +158,7 @@ class Gym:
         self.name = _installed_package(model)
         self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
         self.crashed = False
-        self._raw = raw
+        self._raw = takes_rates
         self._opponent = scene.opponent
         self._step_count = 0
         poses = [pose]
@@ -176,7 +176,9 @@ class Gym:
                 "params": parameters,
                 "num_agents": len(poses),
                 "timestep": STEP,
-                "control_input": ["accl", "steering_speed"] if raw else ["speed", "steering_angle"],
+                "control_input": ["accl", "steering_speed"]
+                if takes_rates
+                else ["speed", "steering_angle"],
                 "normalize_act": False,
                 "normalize_obs": False,
                 "predictive_collision": True,

@@ -61,7 +61,7 @@ class Conditions:
     faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
     scene: Scene = field(default_factory=Scene)
     scan: ScanSource | None = None  # if given, the driver knows the scene through `Lidar` alone
-    filmed: bool = False  # whether to record the driver's chosen paths, for an animation
+    record_paths: bool = False  # whether to record the driver's chosen paths, for an animation
     real: Car | None = None  # the car that the sensors and servo follow, if not the driver's
 
 
@@ -81,7 +81,7 @@ class Lap:
     states: np.ndarray  # (steps, 7): the plant's, at every STEP
     commands: list[Command]  # one for each step of the driver
     latencies: list[float]  # s, of Driver.step, with Lidar.obstacles if there is a scan
-    sights: list[ObstacleView] = field(default_factory=list)  # one for each command
+    obstacle_views: list[ObstacleView] = field(default_factory=list)  # one for each command
 
 
 def start_pose(driver: Driver) -> list[float]:
@@ -108,7 +108,7 @@ def drive(driver: Driver, plant: Plant, track: Track, conditions: Conditions) ->
         states=lap.states[: last_step + 1],
         commands=lap.commands[:command_count],
         latencies=lap.latencies[:command_count],
-        sights=lap.sights[:command_count],
+        obstacle_views=lap.obstacle_views[:command_count],
     )
 
 
@@ -143,7 +143,7 @@ class _EndDetector:
         planned_time = (line.spacing / planned_speeds).sum()
         allowed = _END_RULES.spare_time + _END_RULES.time_factor * conditions.laps * planned_time
         # The time for which the car is held or driven by hand does not count against the driver.
-        self._released_at = conditions.faults.released
+        self._released_at = conditions.faults.released_at
         self._deadline = allowed + self._released_at
         self._moved_at = 0.0
 
@@ -220,7 +220,7 @@ class _Simulation:
             states=np.array(states),
             commands=self._commands,
             latencies=self._latencies,
-            sights=self._obstacle_views,
+            obstacle_views=self._obstacle_views,
         )
 
     def _step_driver(self, now: float) -> None:
@@ -231,7 +231,7 @@ class _Simulation:
         command = self._driver.step(*sensor.measurement, time=sensor.stamp, obstacles=discs)
         self._latencies.append(time.perf_counter() - started + self._detector.lidar_seconds)
         self._commands.append(command)
-        path = self._driver.view.path() if self._conditions.filmed else None
+        path = self._driver.view.path() if self._conditions.record_paths else None
         self._obstacle_views.append(ObstacleView(discs, path))
         self._in_flight.append(_DelayedCommand(now + self._conditions.delay, command))
 
@@ -242,7 +242,7 @@ class _Simulation:
         self._plant.step(self._actuators.act(self._acting_command, now, self._plant.state))
 
 
-def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
+def cross_track_errors(track: Track, positions: np.ndarray) -> np.ndarray:
     """Return the distance of each of (count, 2) positions from the track, in m.
 
     It is measured to the polyline through the file's own points, and not to any smoothed line.
@@ -268,7 +268,7 @@ def cross_track(track: Track, positions: np.ndarray) -> np.ndarray:
 
 def measure(lap: Lap, track: Track, car: Car) -> dict[str, Any]:
     """Return a lap's figures, under the keys that `--json` prints."""
-    errors = cross_track(track, lap.states[:, :2])
+    errors = cross_track_errors(track, lap.states[:, :2])
     median_cm, p95_cm, max_cm = (100 * np.percentile(errors, [50, 95, 100])).tolist()
     clearances = wall_clearance.clearances(track, car, lap.states)
     finished = lap.outcome == "finished"

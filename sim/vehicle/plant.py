@@ -40,15 +40,15 @@ class SingleTrack:
     Args:
         car: The car to simulate.
         pose: The x, y and yaw at which it starts, standing still.
-        raw: If true, it obeys a command's acceleration and steering rate. If false, it obeys the
+        takes_rates: Whether it obeys a command's acceleration and steering rate, and not the
             speed and steering angle, as a real car does.
     """
 
     crashed = False  # it knows of no walls; `lap.drive` looks for contact afterwards
 
-    def __init__(self, car: Car, pose: Sequence[float], raw: bool) -> None:
+    def __init__(self, car: Car, pose: Sequence[float], takes_rates: bool) -> None:
         self.car = car
-        self.raw = raw
+        self.takes_rates = takes_rates
         self.state: Sequence[float] = [*pose, 0.0, 0.0, 0.0, 0.0]
 
     def step(self, command: Command) -> None:
@@ -61,7 +61,7 @@ class SingleTrack:
 
     def _acceleration(self, command: Command) -> float:
         speed = self.state[SPEED]
-        if self.raw:
+        if self.takes_rates:
             requested = command.acceleration
         else:
             requested = single_track.speed_loop_acceleration(self.car, speed, command.speed, STEP)
@@ -72,7 +72,7 @@ class SingleTrack:
         car = self.car
         steering = self.state[STEERING]
         rate_to_target = (command.steering_angle - steering) / STEP
-        requested = command.steering_rate if self.raw else rate_to_target
+        requested = command.steering_rate if self.takes_rates else rate_to_target
         lowest = max(-car.max_steering_rate, (car.min_steering - steering) / STEP)
         highest = min(car.max_steering_rate, (car.max_steering - steering) / STEP)
         return min(max(requested, lowest), highest)

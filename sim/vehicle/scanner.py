@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from runtime.vehicle.track.ros_map import Map
+from runtime.vehicle.track.ros_map import OccupancyMap
 
 from .scene import SENSOR_RANGE, Body
 
@@ -60,7 +60,7 @@ def _ranges_to_body(body: Body, position: complex, directions: np.ndarray) -> np
 class Scanner:
     """Casts beams at the walls of a map and at rectangles. `seed` is that of the ranges' noise."""
 
-    def __init__(self, grid: Map, seed: int = 0) -> None:
+    def __init__(self, grid: OccupancyMap, seed: int = 0) -> None:
         self._grid = grid
         self._random = np.random.default_rng(seed)
         # A frame of wall, one cell thick, stops the beams that leave the map.

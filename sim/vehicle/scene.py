@@ -165,7 +165,7 @@ def _clearance(car: Car, state: np.ndarray, obstacle: Body) -> float:
     return obstacle.distance(wall_clearance.outline(car, state[None])[0])
 
 
-def random_box(
+def random_boxes(
     track: Track, progress: float, gap: float, exact: bool, random: np.random.Generator
 ) -> list[Body]:
     """Place square boxes of a random size across a track that has borders.

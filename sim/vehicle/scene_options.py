@@ -17,7 +17,7 @@ from .lap import Lap
 from .lap_progress import LapProgress
 from .plant import STEP, Plant
 from .scanner import Scanner, ScanSource
-from .scene import USUAL_GAP, Body, Opponent, Scene, random_box
+from .scene import USUAL_GAP, Body, Opponent, Scene, random_boxes
 
 CLEAR_START = 6.0  # m after the start that have no random box
 MIN_BOX_SPACING = 3.0  # m along the track between two random boxes
@@ -91,7 +91,7 @@ def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
     stretch_starts = CLEAR_START + stretch * np.arange(count)
     boxes = []
     for progress in stretch_starts + random.uniform(0, stretch - MIN_BOX_SPACING, count):
-        boxes += random_box(track, progress, USUAL_GAP, exact=False, random=random)
+        boxes += random_boxes(track, progress, USUAL_GAP, exact=False, random=random)
     return boxes
 
 
@@ -157,7 +157,7 @@ def measure(scene: Scene, lap: Lap, track: Track, driver: Driver) -> dict[str, A
         "overtakes": len(overtakes(scene.opponent, track, lap.states)) if scene.opponent else None,
         "obstacle_clearance_cm": 100 * clearance if np.isfinite(clearance) else None,
         "blocked_ticks": sum(command.status in blocked_statuses for command in lap.commands),
-        "ticks_with_obstacles": sum(bool(view.discs) for view in lap.sights),
+        "ticks_with_obstacles": sum(bool(view.discs) for view in lap.obstacle_views),
     }
 
 

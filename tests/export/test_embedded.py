@@ -12,10 +12,10 @@ from support import ROOT, Slider, need, run, shipped, untrained
 from toys import Hills, toy
 
 from export import footprint, target, writer
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics.parity import check_backend
-from train.lowering.codegen.c_source import listing, literal
+from train.lowering.codegen.c_syntax import float_literal, initialiser
 from train.problem_file import load_problem
 
 BOARD = ROOT / "examples/cortex-m4"
@@ -66,7 +66,7 @@ class Emulated(NamedTuple):
 
 def emulate(bundle, inputs, folder, steps=0):
     need(footprint.COMPILER, QEMU[0])
-    rows = ",".join(f"{{{listing(map(literal, row))}}}" for row in inputs.tolist())
+    rows = ",".join(f"{{{initialiser(map(float_literal, row))}}}" for row in inputs.tolist())
     table = f"static const float recorded[][{inputs.shape[1]}] = {{{rows}}};\n"
     (folder / "recorded.h").write_text(table)
     sources = HERE / "run_bare.c", BOARD / "board.c", bundle.folder / "controller.c"
@@ -94,8 +94,8 @@ def emulate(bundle, inputs, folder, steps=0):
 
 def test_the_car_is_right_and_small_on_a_cortex_m4(small, tmp_path):
     bundle = small("vehicle")
-    found = emulate(bundle, vectors(bundle)["inputs"], tmp_path)
-    assert_right(bundle, found.controls, vectors(bundle)["controls"])
+    found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
+    assert_right(bundle, found.controls, load_vectors(bundle)["controls"])
     needs = footprint.measure(bundle)["the single step"]
     assert needs.flash < 96_000 and needs.ram + needs.stack < 8000
     assert needs.stack / 2 < found.stack <= needs.stack
@@ -103,8 +103,8 @@ def test_the_car_is_right_and_small_on_a_cortex_m4(small, tmp_path):
 
 def test_the_quadrotors_step_takes_few_instructions(small, tmp_path):
     bundle = small("quadrotor")
-    found = emulate(bundle, vectors(bundle)["inputs"], tmp_path)
-    assert_right(bundle, found.controls, vectors(bundle)["controls"])
+    found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
+    assert_right(bundle, found.controls, load_vectors(bundle)["controls"])
     # 500 Hz at 168 MHz allows 80,000. This leaves room for another compiler, and for no more.
     assert bundle.manifest["samples"] == 16 and found.instructions < 40_000
 
@@ -112,7 +112,7 @@ def test_the_quadrotors_step_takes_few_instructions(small, tmp_path):
 @pytest.mark.parametrize("name", ["vehicle", "hills"])
 def test_lookahead_and_tables_on_a_cortex_m4(name, small, tmp_path):
     bundle = small(name)
-    recorded = vectors(bundle)
+    recorded = load_vectors(bundle)
     found = emulate(
         bundle, recorded["lookahead_inputs"], tmp_path, int(recorded["lookahead_steps"])
     )
@@ -148,8 +148,8 @@ def test_32_bit_arm_linux(compiler, car_bundle, tmp_path):
         "-o",
         tmp_path / "run",
     )
-    done = call("qemu-arm", tmp_path / "run", input=vectors(bundle)["inputs"].tobytes())
-    assert_right(bundle, np.frombuffer(done.stdout, np.float32), vectors(bundle)["controls"])
+    done = call("qemu-arm", tmp_path / "run", input=load_vectors(bundle)["inputs"].tobytes())
+    assert_right(bundle, np.frombuffer(done.stdout, np.float32), load_vectors(bundle)["controls"])
 
 
 @pytest.mark.parametrize("flags", ["-DSMP_ONE_LANE", "-DSMP_ONE_LANE -mfpmath=387"])

@@ -9,7 +9,7 @@ from support import ROOT, Slider, error_against_torch, need, refusal, shipped, u
 from export import onnx_graphs, target, writer
 from runtime import BackendError, Controller
 from runtime.backends import NAMES
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics.parity import check_backend
 from train import Variable
@@ -84,7 +84,7 @@ def test_a_jetsons_cpu_gives_the_same_controls_with_neon(system, bundles, tmp_pa
     )
     code = next(tmp_path.glob("*controller.s")).read_text()
     assert sum("fmla" in line and ".4s" in line for line in code.split("\n")) > 50
-    recorded = vectors(Bundle(bundle))
+    recorded = load_vectors(Bundle(bundle))
     done = subprocess.run(
         ["qemu-aarch64", program],
         input=recorded["inputs"].tobytes(),

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, need
 from toys import Hills, Swerver
 
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import parity
 
@@ -30,7 +30,7 @@ def test_a_c_program_equals_torch_and_a_step_allocates_nothing(kind, cpu, toy_bu
     bundle = Bundle(toy_bundles(kind))
     program = tmp_path / "run"
     prefix = bundle.manifest["prefix"]
-    recorded = vectors(bundle)
+    recorded = load_vectors(bundle)
     flags = ["-O2", "-fno-sanitize-recover=all", "-I", bundle.folder, "-o", program]
     flags += [f"-DNAME(x)={prefix}_##x", f"-DSIZE(x)={prefix.upper()}_##x"]
     flags += ["-Wl,--wrap=malloc,--wrap=calloc,--wrap=aligned_alloc"]
@@ -52,7 +52,7 @@ def test_check_covers_lookahead_and_can_fail(damaged, toy_bundles, monkeypatch):
     bundle = Bundle(toy_bundles(Hills))
     found = parity.check_backend(bundle, "native")
     assert found.outcome == "passed" and "lookahead's costs within" in found.detail
-    recorded = vectors(bundle)
+    recorded = load_vectors(bundle)
     recorded[damaged] *= 1.01
     monkeypatch.setattr(parity, "vectors", lambda _: recorded)
     assert parity.check_backend(bundle, "native").outcome == "failed"

@@ -9,7 +9,7 @@ from support import ROOT, load_inputs, need, refusal, report, run, shipped, succ
 
 from runtime import BackendError, Controller, InputError, Status
 from runtime.backends.noise import Noise
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench, parity
 
@@ -161,7 +161,7 @@ def test_check_passes_and_can_fail(car_bundle, monkeypatch):
         found["ok"] and found["backends"]["native"]["error"] < 1e-4 and found["versions"]["numpy"]
     )
     assert "no such folder" in refusal("runtime", "check", "nowhere")
-    recorded = vectors(Bundle(car_bundle))
+    recorded = load_vectors(Bundle(car_bundle))
     recorded["controls"][5, 1] += 0.002
     monkeypatch.setattr(parity, "vectors", lambda _: recorded)
     assert parity.check_backend(Bundle(car_bundle), "native").outcome == "failed"

@@ -9,8 +9,8 @@ from toys import Rover, Swerver, toy
 from export import target, writer
 from runtime import BackendError, Controller, InputError, Status
 from runtime.backends import NAMES
-from runtime.backends.noise import even
-from train.lookahead.search import Plan, Rollouts
+from runtime.backends.noise import lookahead_noise
+from train.lookahead.search import LookaheadSearch, Plan
 from train.step import Step
 
 HOME = [0.0, 0.0]
@@ -63,7 +63,7 @@ def test_a_bad_setting_is_named(given, toy_bundles):
 
 def _against_torch(step, controller, rows):
     """Each of three calls from every row, so that the warm start counts too."""
-    rollouts = Rollouts(step)
+    rollouts = LookaheadSearch(step)
     own = controller.model.lookahead.plan
     plan = Plan(**{name: getattr(own, name) for name in Plan._fields})
     compared = 0
@@ -71,7 +71,9 @@ def _against_torch(step, controller, rows):
         controller.reset()
         memory = torch.zeros(2 * rollouts.size)
         for call in range(3):
-            noise = even(controller.seed, call, plan.samples, rollouts.controls, rollouts.goals)
+            noise = lookahead_noise(
+                controller.seed, call, plan.samples, rollouts.controls, rollouts.goals
+            )
             wanted = rollouts.search(row, memory, torch.from_numpy(noise), plan)
             control = controller.step(*load_inputs(controller, row.numpy())).control
             np.testing.assert_allclose(controller.rollout.costs, wanted.costs, rtol=1e-3)

@@ -5,7 +5,7 @@ from support import ROOT
 from toys import Rover
 
 from runtime import Controller, Status
-from runtime.backends.base import Guarded
+from runtime.backends.base import GuardedBackend
 from runtime.bundle import Bundle
 from runtime.range_monitor import POLL_PERIOD
 
@@ -38,8 +38,8 @@ def test_only_what_the_network_sees_counts(way, toy_bundles, caplog):
 
 
 def test_a_backend_beside_no_onnxruntime_looks_through_the_c(toy_bundles, monkeypatch):
-    backend = Guarded(Bundle(toy_bundles(Rover)))
-    backend.named.reference[:] = 4, 1
+    backend = GuardedBackend(Bundle(toy_bundles(Rover)))
+    backend.named_inputs.reference[:] = 4, 1
     by_onnx = backend.feature_reader()()
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     assert backend.feature_reader()() == pytest.approx(by_onnx) and by_onnx[0] > 3

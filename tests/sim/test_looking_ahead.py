@@ -16,7 +16,7 @@ def test_the_driver_shows_its_line_and_the_log_replays(car_bundle, tmp_path):
     options = {"delay": 0.08, "noise": 1, "full_state": False}
     found = drive(controller, track, log=tmp_path / "log", **options)[1]
     assert found["finished"] and found["cross_track_cm"]["p95"] < 8
-    curvature = controller.model.tables.given["path_curvature"].cells
+    curvature = controller.model.tables.contents["path_curvature"].cells
     assert curvature.max() == pytest.approx(8 / 4**2, rel=0.1)
     assert controller.model.lookahead.plan.period == 0.02
     assert drive_log.read(tmp_path / "log").header["lookahead"] == 8

@@ -11,7 +11,7 @@ from train.evaluation.policy_evaluation import evaluate_policy
 from train.optim import penalties, restarts
 from train.optim.rollout import Rollout
 from train.optim.trainer import train
-from train.problem import draw
+from train.problem import draw_scenario
 from train.problem_file import load_problem
 from train.step import Step
 
@@ -27,7 +27,7 @@ def test_the_loss_does_not_depend_on_the_costs_unit(factor):
             return factor * super().cost(*given)
 
     losses = [
-        Rollout(_step(problem)).loss(draw(problem, 32, 10, 0), 10, 0, 0)[0].item()
+        Rollout(_step(problem)).loss(draw_scenario(problem, 32, 10, 0), 10, 0, 0)[0].item()
         for problem in (Slider(), Scaled())
     ]
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
@@ -56,7 +56,7 @@ class Limited(Slider):
 
 
 def test_restarts_reach_new_states_within_the_limits():
-    speeds = restarts.reached(Rollout(_step(Limited())), 0, "cpu").state[:, 1].abs()
+    speeds = restarts.build_pool(Rollout(_step(Limited())), 0, "cpu").state[:, 1].abs()
     assert 0.4 < speeds.max() <= 0.5
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import TrainError
-from ..problem_file import blaming
+from ..problem_file import user_code_errors
 
 _MAX_ERRORS_SHOWN = 20  # any further ones are only counted
 
@@ -28,7 +28,7 @@ class ErrorCollector:
             location: The "FILE, line N: " to put before a message that names no line itself.
         """
         try:
-            with blaming(activity):
+            with user_code_errors(activity):
                 yield
         except TrainError as error:
             message = str(error)

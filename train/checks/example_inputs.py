@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainError
-from ..problem import Problem, Variable, bounds, defaults, draw
+from ..problem import Problem, Variable, bounds, defaults, draw_scenario
 from .error_collector import ErrorCollector
 from .source_lines import definition_prefix
 from .tensor_check import BATCH_SIZE, check_tensor
@@ -36,7 +36,7 @@ def example_inputs(problem: Problem, horizon: int, errors: ErrorCollector) -> di
     scenario = None
     sample_location = definition_prefix(problem.sample)
     with errors.catching("sample(), which must return a Scenario,", sample_location):
-        scenario = draw(problem, BATCH_SIZE, horizon, seed=0)
+        scenario = draw_scenario(problem, BATCH_SIZE, horizon, seed=0)
     if scenario is None:
         return inputs
     with errors.catching("sample()", sample_location):

@@ -9,7 +9,7 @@ from ..errors import TrainError
 from ..lowering.graph import Node
 from ..lowering.trace import trace
 from ..problem import Problem, Variable
-from ..problem_file import blaming
+from ..problem_file import user_code_errors
 from .error_collector import ErrorCollector
 from .in_place_writes import WriteRecorder
 from .source_lines import definition_prefix
@@ -109,7 +109,7 @@ class FunctionChecker:
         arguments = {key: leaf.clone() for key, leaf in leaves.items()}
         writes = WriteRecorder()
         try:
-            with blaming(f"{name}()"), writes.recording():
+            with user_code_errors(f"{name}()"), writes.recording():
                 result = getattr(self.problem, name)(*arguments.values())
         except TrainError as error:
             failed_at, _, torch_message = str(error).partition(": RuntimeError: ")

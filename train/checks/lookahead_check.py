@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainError
-from ..lookahead.search import settled
-from ..problem import Lookahead, Problem, Variable, defaults, draw
-from ..problem_file import blaming
+from ..lookahead.search import resolve_lookahead
+from ..problem import Lookahead, Problem, Variable, defaults, draw_scenario
+from ..problem_file import user_code_errors
 from ..settings import Settings
 from .declarations import check_variable
 from .tensor_check import BATCH_SIZE, check_tensor
@@ -50,23 +50,23 @@ def check_lookahead(problem: Problem, settings: Settings) -> None:
     options = getattr(problem, "lookahead", None)
     if isinstance(options, Lookahead):
         _check_options(options)
-    goals = settled(problem, settings.horizon).goals
+    goals = resolve_lookahead(problem, settings.horizon).goals
     for goal in goals:
         check_variable("goals", goal)
         if not math.isfinite(goal.high - goal.low):
             raise TrainError(f"goals: {goal.name!r} needs finite bounds")
 
-    scenario = draw(problem, BATCH_SIZE, settings.horizon, seed=0)
+    scenario = draw_scenario(problem, BATCH_SIZE, settings.horizon, seed=0)
     state = scenario.state
     parameters = scenario.parameters
     assert parameters is not None
     reference = problem.reference_at(scenario, state, 0)
-    with blaming("reference_ahead()"):
+    with user_code_errors("reference_ahead()"):
         ahead = problem.reference_ahead(state, reference, parameters)
     check_tensor("the result of reference_ahead()", ahead, reference.shape, problem.references)
 
     if goals:
-        with blaming("ask(), which must return a state and a reference,"):
+        with user_code_errors("ask(), which must return a state and a reference,"):
             default_goals = defaults(goals).expand(BATCH_SIZE, -1)
             asked_state, asked_reference = problem.ask(state, reference, parameters, default_goals)
         _check_unchanged("state", asked_state, state, problem.states)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainError
-from ..problem import Problem, bounds, draw
+from ..problem import Problem, bounds, draw_scenario
 from ..settings import Settings
 from .declarations import check_declarations, has_valid_dt
 from .error_collector import ErrorCollector
@@ -19,7 +19,7 @@ from .lookahead_check import check_lookahead
 from .source_lines import definition_prefix
 from .tensor_check import BATCH_SIZE
 from .unused_members import member_warnings, recording_calls
-from .warnings import ProblemWarning, ignored_dt, no_gradient, parameter_warnings
+from .warnings import ProblemWarning, flat_term_warnings, ignored_dt, parameter_warnings
 
 _PARAMETER_SCENARIOS = 256  # enough to see a parameter that is seldom varied
 _FALLBACK_DT = 0.01  # s; lets the dynamics be checked although the problem's own dt is invalid
@@ -89,7 +89,7 @@ def _check_functions(
     # A cost that has failed has its error already, but may still give useful warnings.
     cost_error_handler = suppress(Exception) if cost is None else errors.catching("cost()")
     with cost_error_handler:
-        warnings += no_gradient(problem, inputs)
+        warnings += flat_term_warnings(problem, inputs)
 
     with errors.catching("success()", definition_prefix(problem.success)):
         _check_success(problem, observation)
@@ -98,7 +98,7 @@ def _check_functions(
         with errors.catching("lookahead"):
             check_lookahead(problem, settings)
         with errors.catching("sample()", definition_prefix(problem.sample)):
-            scenario = draw(problem, _PARAMETER_SCENARIOS, settings.horizon, seed=0)
+            scenario = draw_scenario(problem, _PARAMETER_SCENARIOS, settings.horizon, seed=0)
             assert scenario.parameters is not None
             warnings += parameter_warnings(problem, scenario.parameters, checker.traces)
     return warnings

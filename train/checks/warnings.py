@@ -11,8 +11,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..lowering.graph import Node, needed
-from ..problem import Problem, Variable, defaults, draw
+from ..lowering.graph import Node, required_nodes
+from ..problem import Problem, Variable, defaults, draw_scenario
 from ..settings import Settings
 from .flat_terms import FlatTerm, find_flat_terms
 from .source_lines import definition_prefix
@@ -49,7 +49,9 @@ class ProblemWarning(NamedTuple):
     text: str  # the whole message, which starts with the file and line where those are known
 
 
-def no_gradient(problem: Problem, inputs: dict[str, Tensor] | None = None) -> list[ProblemWarning]:
+def flat_term_warnings(
+    problem: Problem, inputs: dict[str, Tensor] | None = None
+) -> list[ProblemWarning]:
     """Warn of each term of the cost that changes only in steps, and so has no gradient.
 
     Args:
@@ -63,7 +65,7 @@ def no_gradient(problem: Problem, inputs: dict[str, Tensor] | None = None) -> li
 
 
 def _scenario_starts(problem: Problem) -> dict[str, Tensor]:
-    scenario = draw(problem, _DEFAULT_SCENARIO_COUNT, Settings().horizon, seed=0)
+    scenario = draw_scenario(problem, _DEFAULT_SCENARIO_COUNT, Settings().horizon, seed=0)
     assert scenario.parameters is not None
     return {
         "state": scenario.state,
@@ -128,7 +130,7 @@ def parameter_warnings(
     if "features" not in traces:
         return
 
-    feature_nodes = needed(traces["features"])
+    feature_nodes = required_nodes(traces["features"])
     seen_indices = {node.position for node in feature_nodes if node.array == "parameters"}
     unseen_varying = []
     unseen_fixed = []

@@ -3,18 +3,18 @@
 import numpy as np
 import torch
 
-from ..checks.warnings import no_gradient
+from ..checks.warnings import flat_term_warnings
 from ..errors import TrainError
 from ..problem import (
     Problem,
     Scenario,
     bounds,
     defaults,
-    draw,
+    draw_scenario,
     overrides_reference_at,
     reference_trajectory,
 )
-from ..problem_file import blaming
+from ..problem_file import user_code_errors
 from ..settings import Settings
 from ..step import Step
 from . import closed_loop
@@ -30,7 +30,7 @@ SHORT_TRAINING_SHARE = 0.3  # of the default warm-up: after less, the advice is 
 def find_successes(problem: Problem, episodes: closed_loop.Episodes) -> np.ndarray | None:
     """Return whether each episode succeeded, or None if the problem does not define success."""
     parameters = torch.tensor(episodes.parameters)
-    with blaming("success()"):
+    with user_code_errors("success()"):
         answers = []
         for index in success_steps(len(episodes.costs)):
             state = torch.from_numpy(episodes.states[index + 1])
@@ -45,7 +45,7 @@ def find_successes(problem: Problem, episodes: closed_loop.Episodes) -> np.ndarr
 def find_hints(problem: Problem, settings: Settings | None) -> list[str]:
     """Return the advice for a poor policy that the problem and its settings suggest."""
     hints = []
-    if any(no_gradient(problem)):
+    if any(flat_term_warnings(problem)):
         hints.append("A cost term has no gradient, so only lookahead can honour it.")
     if settings and settings.warmup_updates < SHORT_TRAINING_SHARE * Settings().warmup_updates:
         hints.append(f"Train for longer: warmup_updates is only {settings.warmup_updates}.")
@@ -64,7 +64,7 @@ def evaluate_policy(step: Step) -> Verdict:
     problem = step.problem
     horizon = step.settings.horizon
     # One horizon more than is run, since lookahead reads the references beyond the last step.
-    scenario = draw(problem, EPISODES, (EPISODE_HORIZONS + 1) * horizon, SCENARIO_SEED)
+    scenario = draw_scenario(problem, EPISODES, (EPISODE_HORIZONS + 1) * horizon, SCENARIO_SEED)
     assert scenario.parameters is not None
     steps = available_steps(scenario, EPISODE_HORIZONS * horizon)
     plant = TorchModelPlant(step, scenario)
@@ -101,7 +101,7 @@ def print_verdict(step: Step) -> Verdict | None:
     an error, since the training itself has succeeded.
     """
     try:
-        with blaming("the verdict's episodes, which are longer than the horizon,"):
+        with user_code_errors("the verdict's episodes, which are longer than the horizon,"):
             verdict = evaluate_policy(step)
     except TrainError as error:
         print(f"There is no verdict: {error}")

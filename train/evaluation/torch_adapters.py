@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..lookahead.search import Rollouts
+from ..lookahead.search import LookaheadSearch
 from ..optim.mppi_layer import antithetic
 from ..problem import Scenario, overrides_reference_at, reference_trajectory
 from ..step import Step
@@ -98,7 +98,7 @@ class LookaheadController:
 
     def __init__(self, step: Step, parameters: Tensor, generator: torch.Generator) -> None:
         """`parameters` are the (episodes, parameters) that the controller is told."""
-        self._search = Rollouts(step)
+        self._search = LookaheadSearch(step)
         self._parameters = parameters
         self._generator = generator
         self.reset()

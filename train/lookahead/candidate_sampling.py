@@ -28,7 +28,7 @@ from ..problem import Variable, bounds, defaults
 
 CHOICE_SAMPLE = 2  # the number of the sample that repeats the last choice
 BLEND_SAMPLE = 3  # and of the one that tries the last blend
-FIXED = 4  # samples that come before the pairs
+UNPAIRED = 4  # samples that come before the pairs
 
 # This many samples, or half of those that vary the control if that is more, search near the last
 # choice and blend.
@@ -127,12 +127,12 @@ def _draw_control_change(
     control_samples = samples - goal_samples
     even_half = 2 * (control_samples / 4).floor()
     local_samples = control_samples.minimum(even_half.clamp(min=MIN_LOCAL_SAMPLES))
-    local_pairs = ((local_samples - FIXED + 1) / 2).floor().clamp(min=1)
+    local_pairs = ((local_samples - UNPAIRED + 1) / 2).floor().clamp(min=1)
 
     # The pairs' sizes are stratified in the logarithm, so that every call tries every scale.
     jitter = (noise[:, -1:] + 1) / 2
-    is_fixed = number < FIXED
-    stratified = (pair - FIXED / 2 + jitter) / local_pairs
+    is_fixed = number < UNPAIRED
+    stratified = (pair - UNPAIRED / 2 + jitter) / local_pairs
     level = torch.where(is_fixed, jitter, stratified)
     size = SMALLEST_PAIR * torch.exp(math.log(LARGEST_PAIR / SMALLEST_PAIR) * level)
 

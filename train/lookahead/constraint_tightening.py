@@ -12,7 +12,7 @@ So rollouts pay two extra costs, whose reach is set by the problem's `Lookahead.
 import torch
 from torch import Tensor
 
-from ..checks.warnings import no_gradient
+from ..checks.warnings import flat_term_warnings
 from ..optim import penalties
 from ..problem import defaults
 from ..step import Step
@@ -52,7 +52,7 @@ class ConstraintTightening:
 
         self._probes: list[Tensor] = []
         can_probe = caution and step.num_states <= MAX_PROBED_STATES
-        if can_probe and any(no_gradient(step.problem)):
+        if can_probe and any(flat_term_warnings(step.problem)):
             probes = torch.diag(caution * _largest_moves(step))
             self._probes = [probe for probe in probes if probe.any()]
 

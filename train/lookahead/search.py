@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ..problem import Lookahead, Problem
 from ..step import Step
-from .candidate_sampling import FIXED, CandidateSampler
+from .candidate_sampling import UNPAIRED, CandidateSampler
 from .constraint_tightening import ConstraintTightening
 
 DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as good with fewer
@@ -30,11 +30,11 @@ DEFAULT_STEPS = 40  # enough to see round an obstacle; a tracking problem is as 
 # faster cannot take the robot round an obstacle that the policy drives straight at.
 DEFAULT_DECAY_EXPONENT = 0.5
 # The blend's temperature is the typical gap between a sample's cost and the best, divided by this.
-COLDNESS = 8.0
+TYPICAL_GAP_IN_TEMPERATURES = 8.0
 MIN_TYPICAL_GAP = 1e-30  # avoids a division by zero
 
 
-def settled(problem: Problem, horizon: int) -> Lookahead:
+def resolve_lookahead(problem: Problem, horizon: int) -> Lookahead:
     """Return the problem's `Lookahead` with its defaults worked out, given the training horizon."""
     declared = getattr(problem, "lookahead", None)
     if not isinstance(declared, Lookahead):
@@ -93,11 +93,13 @@ def _blend(candidates: Tensor, gaps: Tensor, eligible: Tensor) -> Tensor:
     # A mean of fourth roots, so that a few very dear samples do not set the temperature.
     roots = gaps.where(eligible, 0.0).sqrt().sqrt()
     typical_gap = (roots.sum(1) / eligible.sum(1))[:, None] ** 4
-    weights = torch.softmax(-gaps * COLDNESS / typical_gap.clamp(min=MIN_TYPICAL_GAP), dim=1)
+    weights = torch.softmax(
+        -gaps * TYPICAL_GAP_IN_TEMPERATURES / typical_gap.clamp(min=MIN_TYPICAL_GAP), dim=1
+    )
     return (weights[..., None] * candidates).sum(1)
 
 
-class Rollouts:
+class LookaheadSearch:
     """The lookahead search for one problem and its policy.
 
     `candidate`, `goal`, `ahead`, `observe`, `steer` and `judge` map (batch, entries) tensors to one
@@ -115,7 +117,7 @@ class Rollouts:
     def __init__(self, step: Step) -> None:
         self.step = step
         self.problem = step.problem
-        self.declared = settled(step.problem, step.settings.horizon)
+        self.declared = resolve_lookahead(step.problem, step.settings.horizon)
         self.controls = step.policy.controls
         self.goals = len(self.declared.goals)
         self.size = self.controls + self.goals
@@ -143,7 +145,7 @@ class Rollouts:
         noise = 2 * torch.rand(count, samples + 1, self.draws, generator=generator) - 1
         # The two samples of a pair share the noise for the control.
         shared = slice(self.controls + 1)
-        noise[:, FIXED + 1 :: 2, shared] = noise[:, FIXED:-1:2, shared]
+        noise[:, UNPAIRED + 1 :: 2, shared] = noise[:, UNPAIRED:-1:2, shared]
         return noise[:, :-1]
 
     def candidate(self, memory: Tensor, noise: Tensor, sample_info: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class GraphTooLarge(Exception):
     """The graph has passed its limit of nodes, or is about to."""
 
 
-class Cells(NamedTuple):
+class TableData(NamedTuple):
     """The contents of a lookup table. A read takes a cell's number, clamped to the table."""
 
     values: np.ndarray  # flat, float32
@@ -54,7 +54,7 @@ class Node:
         graph.nodes.append(self)
 
     @property
-    def cells(self) -> Cells | None:
+    def cells(self) -> TableData | None:
         """The table that this node reads, or None if it is not a table read."""
         if not self.op.startswith(READ_PREFIX):
             return None
@@ -127,7 +127,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.tables: list[Cells] = []
+        self.tables: list[TableData] = []
         self.max_nodes = math.inf
         self._node_by_key: dict[tuple[Any, ...], Node] = {}
         # Zero gets the id 0, so that padding a tensor of ids with zeros pads it with this node.
@@ -161,7 +161,7 @@ class Graph:
             nodes.append(node)
         return nodes
 
-    def add_table(self, cells: Cells) -> str:
+    def add_table(self, cells: TableData) -> str:
         """Add a table unless an equal one is known, and name the primitive that reads it."""
         for number, table in enumerate(self.tables):
             same_slot = table.slot == cells.slot
@@ -195,7 +195,7 @@ class Graph:
         return self._node_by_key[key]
 
 
-def needed(outputs: Iterable[Node]) -> list[Node]:
+def required_nodes(outputs: Iterable[Node]) -> list[Node]:
     """Return the outputs and all that they depend on, each node after its arguments."""
     visited: dict[int, Node] = {}
     pending = list(outputs)
@@ -211,7 +211,7 @@ def dependents(outputs: Iterable[Node], arrays: Iterable[str]) -> set[Node]:
     """Return the nodes that the outputs need and that depend on any of the input `arrays`."""
     array_names = set(arrays)
     dependent = set()
-    for node in needed(outputs):
+    for node in required_nodes(outputs):
         if node.array in array_names or any(arg in dependent for arg in node.args):
             dependent.add(node)
     return dependent
@@ -236,7 +236,7 @@ def hoist(outputs: Sequence[Node], sampled: str, shared: str) -> Hoisted:
     varying = dependents(outputs, [sampled])
     once: list[Node] = []
     # At most, every node and its reciprocal are shared.
-    shared_entries = graph.inputs(shared, 2 * len(needed(outputs)))
+    shared_entries = graph.inputs(shared, 2 * len(required_nodes(outputs)))
     replacements: dict[Node, Node] = {}
 
     def inside_loop(node: Node) -> Node:

@@ -19,9 +19,7 @@ from ..table import Table
 from .graph import Graph, GraphTooLarge, Node
 from .ops.boolean_masks import VARYING_SHAPE_MESSAGE
 from .tracer import Tracer
-from .user_frames import export_error, user_line
-
-__all__ = ["trace", "user_line"]
+from .user_frames import export_error
 
 MAX_NODES = 500_000  # scalar operations in one traced function
 

@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from ..errors import TrainError
 from ..table import Table
-from .graph import Cells, Graph, Node
+from .graph import Graph, Node, TableData
 from .ops import linalg, lookup, operators, reductions, sorting
 from .ops.boolean_masks import BooleanMasks
 from .ops.indexing import INDEX_ARGUMENT, Indexing, placeholder_index
@@ -162,7 +162,7 @@ class Tracer(TorchDispatchMode):
         """Read a constant 1-D tensor at symbolic indices, which is what `Table.at` does."""
         slot = self._slot_by_address.get(table.data_ptr())
         values = table.detach().float().numpy().copy()
-        read_op = self.graph.add_table(Cells(values, slot))
+        read_op = self.graph.add_table(TableData(values, slot))
         numbers = self.tensors.read(cell_numbers)
         return elementwise(lambda number: without_trunc(number).call(read_op), numbers)
 

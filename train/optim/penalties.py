@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..problem import Problem, bounds, defaults, draw
+from ..problem import Problem, bounds, defaults, draw_scenario
 from ..step import Step
 
 SCALE_EPISODES = 256  # from which the cost of doing nothing is estimated
@@ -27,7 +27,7 @@ def cost_scale(step: Step) -> float:
     settings = step.settings
     if settings.cost_scale:
         return settings.cost_scale
-    scenario = draw(step.problem, SCALE_EPISODES, settings.horizon, seed=0)
+    scenario = draw_scenario(step.problem, SCALE_EPISODES, settings.horizon, seed=0)
     state = scenario.state
     safe_control = defaults(step.problem.controls).expand(SCALE_EPISODES, -1)
     steps = max(1, int(SCALE_HORIZON_SHARE * settings.horizon))

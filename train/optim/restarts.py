@@ -10,7 +10,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..problem import Problem, Scenario, bounds, draw, overrides_reference_at, reference_trajectory
+from ..problem import (
+    Problem,
+    Scenario,
+    bounds,
+    draw_scenario,
+    overrides_reference_at,
+    reference_trajectory,
+)
 from .rollout import Rollout
 
 POOL_SIZE = 1024  # episodes
@@ -23,7 +30,7 @@ WORST_START_QUANTILE = 0.99  # of the first step's costs
 MAX_COST_FACTOR = 3.0  # times that cost
 
 
-def possible(problem: Problem, scenario: Scenario) -> bool:
+def can_restart(problem: Problem, scenario: Scenario) -> bool:
     """Whether the problem's episodes can be restarted from a later state.
 
     They cannot if the reference changes with time or is computed by the problem, since it would
@@ -81,10 +88,10 @@ def _explore(rollout: Rollout, scenario: Scenario, seed: int, device: str) -> Te
 
 
 @torch.no_grad()
-def reached(rollout: Rollout, seed: int, device: str) -> Scenario:
+def build_pool(rollout: Rollout, seed: int, device: str) -> Scenario:
     """Return a new pool: `POOL_SIZE` scenarios whose starts are states that rollouts reached."""
     horizon = rollout.settings.horizon
-    pool = draw(rollout.step.problem, POOL_SIZE, horizon, seed, device)
+    pool = draw_scenario(rollout.step.problem, POOL_SIZE, horizon, seed, device)
     states = _explore(rollout, pool, seed, device)
     # The model itself may blow up from a state that random controls led to. Such an episode keeps
     # the start that it was drawn with.
@@ -93,7 +100,7 @@ def reached(rollout: Rollout, seed: int, device: str) -> Scenario:
     return pool
 
 
-def mixed(fresh: Scenario, pool: Scenario, share: float, seed: int) -> Scenario:
+def mix_into_batch(fresh: Scenario, pool: Scenario, share: float, seed: int) -> Scenario:
     """Return the batch `fresh`, with its first `share` replaced by random episodes of the pool."""
     count = round(share * len(fresh.state))
     generator = torch.Generator().manual_seed(seed)

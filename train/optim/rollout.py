@@ -76,7 +76,7 @@ def _compile_if_correct(
     return in_c
 
 
-def _tame(gradient: Tensor) -> Tensor:
+def _clip_episode_gradients(gradient: Tensor) -> Tensor:
     """Limit each episode's gradient to a few times the typical one.
 
     An episode that goes unstable has a gradient that grows with every step back through time.
@@ -178,7 +178,7 @@ class Rollout:
                 aim = None
                 mean, cholesky = policy.gaussian(proposal)
                 if self.settings.uses_cost_to_go:
-                    aim = self._advance(step.believed(seen), mean[:, None]).squeeze(1)
+                    aim = self._advance(step.network_inputs(seen), mean[:, None]).squeeze(1)
                 context = step.context(inputs, proposal, aim)
                 temperature = self.settings.temperature
                 noise = antithetic((len(state), samples, policy.controls), generator).to(state)
@@ -189,7 +189,7 @@ class Rollout:
                 control = policy.mean(raws[-1])
             state, cost = self.advance(inputs, control)
             if state.requires_grad and index % 2 and index + 1 < steps:
-                state.register_hook(_tame)
+                state.register_hook(_clip_episode_gradients)
             costs.append(cost)
             states.append(state)
         mean_cost = torch.cat(costs, dim=1).mean(1)
@@ -203,7 +203,9 @@ class Rollout:
         return Costs(mean_cost, zero, stuck)
 
     @torch.no_grad()
-    def tamest(self, scenario: Scenario, steps: int, samples: int, seed: int) -> Scenario | None:
+    def without_diverging(
+        self, scenario: Scenario, steps: int, samples: int, seed: int
+    ) -> Scenario | None:
         """Return the scenario without the episodes that diverge or nearly do.
 
         An update that was not finite is tried again on these. The result is None if more than half

@@ -21,7 +21,7 @@ from tqdm import tqdm
 from .. import checkpoint
 from ..checks.problem_check import check
 from ..errors import TrainError
-from ..problem import Problem, Scenario, draw
+from ..problem import Problem, Scenario, draw_scenario
 from ..settings import Settings
 from ..step import Step
 from . import metrics, restarts
@@ -115,7 +115,7 @@ class _Trainer:
         groups = [{"params": self.weights[:warmup_count]}, {"params": self.weights[warmup_count:]}]
         self.optimiser = torch.optim.Adam(groups, betas=ADAM_BETAS, fused=True)
         count = settings.validation_scenarios
-        self.validation = draw(problem, count, settings.horizon, VALIDATION_SEED, device)
+        self.validation = draw_scenario(problem, count, settings.horizon, VALIDATION_SEED, device)
         self.done = 0
         self.pool: Scenario | None = None
         self.history: list[metrics.HistoryRow] = []
@@ -150,13 +150,17 @@ class _Trainer:
         rate, horizon, samples = schedule(settings, self.done)
         # A seed per update makes a resumed run equal an unbroken one. torch keeps 32 bits of it.
         seed = (settings.seed * SEED_MULTIPLIER + 2 * self.done + 2) % 2**32
-        scenario = draw(self.step.problem, settings.batch, settings.horizon, seed, self.device)
-        if settings.restart_share and restarts.possible(self.step.problem, scenario):
+        scenario = draw_scenario(
+            self.step.problem, settings.batch, settings.horizon, seed, self.device
+        )
+        if settings.restart_share and restarts.can_restart(self.step.problem, scenario):
             if self.pool is None or self.done % restarts.POOL_LIFETIME == 0:
-                self.pool = restarts.reached(self.rollout, seed + 1, self.device)
-            scenario = restarts.mixed(scenario, self.pool, settings.restart_share, seed)
+                self.pool = restarts.build_pool(self.rollout, seed + 1, self.device)
+            scenario = restarts.mix_into_batch(scenario, self.pool, settings.restart_share, seed)
         cost = self._differentiate(scenario, horizon, samples, seed + 1)
-        if math.isnan(cost) and (rest := self.rollout.tamest(scenario, horizon, samples, seed + 1)):
+        if math.isnan(cost) and (
+            rest := self.rollout.without_diverging(scenario, horizon, samples, seed + 1)
+        ):
             cost = self._differentiate(rest, horizon, samples, seed + 1)
         self.done += 1
         if math.isnan(cost):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def turned(vectors: Tensor, yaw: Tensor) -> Tensor:
+def rotate_about_vertical(vectors: Tensor, yaw: Tensor) -> Tensor:
     """Rotate (..., 3) vectors about the vertical by `yaw` radians, which broadcasts with (...).
 
     The robot's yaw takes a vector from its heading frame to the world's, and minus that yaw back.

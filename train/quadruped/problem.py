@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario
-from ..settings import UNAIDED
+from ..settings import NO_TRAINING_AIDS
 from . import scenarios
-from .frames import turned
+from .frames import rotate_about_vertical
 from .variables import (
     CONTACTS,
     CONTROLS,
@@ -64,7 +64,7 @@ def _yaw(state: Tensor) -> Tensor:
 
 def _feet(state: Tensor, reference: Tensor) -> Tensor:
     """(batch, 4, 3): the feet relative to the centre of mass, in the heading frame."""
-    return turned(reference[:, FEET].reshape(-1, 4, 3), -state[:, YAW])
+    return rotate_about_vertical(reference[:, FEET].reshape(-1, 4, 3), -state[:, YAW])
 
 
 class Quadruped(Problem):
@@ -76,7 +76,7 @@ class Quadruped(Problem):
     references = REFERENCES
     parameters = PARAMETERS
     settings = {
-        **UNAIDED,
+        **NO_TRAINING_AIDS,
         "hidden": [96, 96],
         "horizon": 20,
         "start_horizon": 8,
@@ -114,7 +114,7 @@ class Quadruped(Problem):
         cos_roll, cos_pitch = state[:, TILT].cos().unbind(-1)
 
         gravity = state.new_tensor([0.0, 0.0, -GRAVITY])
-        acceleration = turned(forces.sum(1), _yaw(state)) / mass + gravity
+        acceleration = rotate_about_vertical(forces.sum(1), _yaw(state)) / mass + gravity
 
         # The torque goes from the heading frame to the body's by undoing the pitch, then the roll.
         heading_torque = torch.linalg.cross(_feet(state, reference), forces).sum(1)
@@ -178,8 +178,8 @@ class Quadruped(Problem):
         phase = 2 * math.pi * reference[:, PHASE]  # rad
         parts = [
             20 * (state[:, HEIGHT] - reference[:, WANTED_HEIGHT]),
-            4 * turned(state[:, VELOCITY] - wanted_velocity, -_yaw(state)),
-            2 * turned(wanted_velocity, -_yaw(state))[:, :2],
+            4 * rotate_about_vertical(state[:, VELOCITY] - wanted_velocity, -_yaw(state)),
+            2 * rotate_about_vertical(wanted_velocity, -_yaw(state))[:, :2],
             10 * state[:, TILT],
             8 * torch.sin(state[:, YAW] - reference[:, WANTED_YAW]),
             state[:, RATES],

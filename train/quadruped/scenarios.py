@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Scenario, defaults
-from .frames import turned
+from .frames import rotate_about_vertical
 from .variables import (
     COMMAND,
     FEET,
@@ -69,7 +69,7 @@ def _leg_phases(phase: Tensor) -> Tensor:
 def _feet_at_rest(yaw: Tensor) -> Tensor:
     """(count, 4, 2): the feet of a standing robot, from its trunk and along the world's axes."""
     stance = yaw.new_tensor([[x, y, 0] for x, y in GAIT.stance])
-    return turned(stance.expand(len(yaw), -1, -1), yaw)[..., :2]
+    return rotate_about_vertical(stance.expand(len(yaw), -1, -1), yaw)[..., :2]
 
 
 def _sample_feet(velocity: Tensor, yaw: Tensor, phase: Tensor, disturbance: Tensor) -> Tensor:

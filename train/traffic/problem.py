@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario, Variable
-from ..settings import UNAIDED
+from ..settings import NO_TRAINING_AIDS
 from . import network_file
 
 TRAINED_CAPACITIES = (0.9, 1.1)
@@ -64,7 +64,7 @@ class Traffic(Problem):
             self._demand[:, cell] = torch.tensor(rates)
 
         self.settings = {
-            **UNAIDED,
+            **NO_TRAINING_AIDS,
             "hidden": [128, 128],
             "horizon": network["steps"],
             "start_horizon": network["steps"],

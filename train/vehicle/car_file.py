@@ -15,8 +15,7 @@ from ..settings import read_toml, unknown_key
 from .variables import CAR_PARAMETERS, CONTROLS, DRIVER_ONLY_ENTRIES, PARAMETERS
 
 # The entries that a car file may have: the model's parameters by name, and those that are skipped.
-MODEL = {variable.name: variable for variable in CAR_PARAMETERS}
-DRIVER_ONLY = DRIVER_ONLY_ENTRIES
+MODEL_ENTRIES = {variable.name: variable for variable in CAR_PARAMETERS}
 # The entry that limits each control.
 CONTROL_LIMITS = {"acceleration": "max_acceleration", "steering_rate": "max_steering_rate"}
 # A value outside its usual training range is trained for within this factor of it, either way.
@@ -38,7 +37,7 @@ def read(path: Path) -> dict[str, float]:
     for heading, content in document.items():
         group = content if isinstance(content, dict) else {heading: content}
         for name, value in group.items():
-            if name in DRIVER_ONLY:
+            if name in DRIVER_ONLY_ENTRIES:
                 continue
             _check_entry(path, name, value)
             if name in values:
@@ -48,10 +47,10 @@ def read(path: Path) -> dict[str, float]:
 
 
 def _check_entry(path: Path, name: str, value: Any) -> None:
-    if name not in MODEL:
-        raise unknown_key(name, [*MODEL, *DRIVER_ONLY], str(path))
-    low = MODEL[name].low
-    high = MODEL[name].high
+    if name not in MODEL_ENTRIES:
+        raise unknown_key(name, [*MODEL_ENTRIES, *DRIVER_ONLY_ENTRIES], str(path))
+    low = MODEL_ENTRIES[name].low
+    high = MODEL_ENTRIES[name].high
     is_number = type(value) in (int, float) and math.isfinite(value)
     if not (is_number and low <= value <= high):
         raise TrainError(f"{path}: {name} must be from {low:g} to {high:g}, not {value!r}")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .dynamics import understeer
-from .variables import FIRST_LEFT, FIRST_SPEED, GRAVITY, named
+from .variables import FIRST_LEFT, FIRST_SPEED, GRAVITY, parameters_by_name
 
 NEAR_BORDER = 0.15  # m: a border that is further from the path is not shown to the network
 
@@ -21,7 +21,7 @@ def _compress(value: Tensor) -> Tensor:
 def car_features(state: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
     """(batch, features), from (batch, entries) tensors in the order of variables.py."""
     _, lateral, heading, speed, steering, yaw_rate, slip = state.unbind(-1)
-    car = named(parameters)
+    car = parameters_by_name(parameters)
     curvatures = reference[:, :FIRST_SPEED]
     planned_speeds = reference[:, FIRST_SPEED:FIRST_LEFT]
     borders = reference[:, FIRST_LEFT:]

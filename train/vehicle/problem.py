@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Lookahead, Problem, Scenario, violation
-from ..settings import UNAIDED
+from ..settings import NO_TRAINING_AIDS
 from ..table import Table
 from . import car_file, passing_cost, scenarios
 from .dynamics import advance
@@ -18,7 +18,7 @@ from .features import car_features
 from .variables import (
     BORDER_TIMES,
     CURVATURE_TIMES,
-    FAR,
+    FAR_BORDER,
     FIRST_LEFT,
     FIRST_RIGHT,
     FIRST_SPEED,
@@ -26,7 +26,7 @@ from .variables import (
     REFERENCES,
     SPEED_TIMES,
     STATES,
-    named,
+    parameters_by_name,
 )
 
 # What breaking these limits costs, beside crossing a border, whose weight is 1.
@@ -55,7 +55,7 @@ class Vehicle(Problem):
     states = STATES
     references = REFERENCES
     settings = {
-        **UNAIDED,
+        **NO_TRAINING_AIDS,
         "hidden": [64, 64, 64],
         "start_horizon": 10,
         "warmup_updates": 4500,
@@ -85,8 +85,8 @@ class Vehicle(Problem):
     # The path by progress, which the driver sets. A speed below zero means that it has not yet.
     path_curvature = Table([0.0], changes=True)
     path_speed = Table([-1.0], changes=True)
-    path_left = Table([FAR], changes=True)
-    path_right = Table([FAR], changes=True)
+    path_left = Table([FAR_BORDER], changes=True)
+    path_right = Table([FAR_BORDER], changes=True)
     # One cell: the highest speed that the driver wants for now, whatever the path allows.
     speed_limit = Table([NO_SPEED_LIMIT], changes=True)
     # For passing obstacles: where the path lies, and two tables that passing_cost.py describes.
@@ -106,13 +106,13 @@ class Vehicle(Problem):
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
         """The single-track model. The reference begins with the curvatures that it needs."""
-        return advance(state, control, reference, named(parameters), dt)
+        return advance(state, control, reference, parameters_by_name(parameters), dt)
 
     def constrain(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor
     ) -> Tensor:
         """Apply the actuators' limits. Above `switch_speed`, the motor's power is the limit."""
-        car = named(parameters)
+        car = parameters_by_name(parameters)
         speed = state[:, 3]
         power_limit = car.max_acceleration * car.switch_speed / speed.maximum(car.switch_speed)
         acceleration = control[:, 0].clamp(-car.max_acceleration, power_limit)
@@ -123,7 +123,7 @@ class Vehicle(Problem):
         """Weighted squares of the errors and the controls, and a penalty for broken limits."""
         _, lateral, _, speed, steering, _, _ = state.unbind(-1)
         acceleration, steering_rate = control.unbind(-1)
-        car = named(parameters)
+        car = parameters_by_name(parameters)
 
         violations = violation(lateral, -reference[:, FIRST_RIGHT], reference[:, FIRST_LEFT])
         violations = violations + SPEED_LIMIT_WEIGHT * violation(speed, 0.0, car.max_speed)
@@ -178,7 +178,7 @@ class Vehicle(Problem):
         slowest_free = (SLOW_SPEED_SHARE * reference[:, FIRST_SPEED]).clamp(max=SLOW_SPEED)
         progress, lateral, heading, speed = state[:, :4].unbind(-1)
         shortfall_squared = (slowest_free - speed).relu() ** 2
-        car = named(parameters)
+        car = parameters_by_name(parameters)
         passing = passing_cost.read_settings(self.passing_settings, state)
 
         path_heading = self.path_heading.at(progress)

@@ -19,12 +19,12 @@ from .dynamics import understeer
 from .variables import (
     BORDER_TIMES,
     CURVATURE_TIMES,
-    FAR,
+    FAR_BORDER,
     GRAVITY,
     MIN_PREVIEW_SPEED,
     PARAMETERS,
     SPEED_TIMES,
-    named,
+    parameters_by_name,
 )
 
 POINTS = 256  # along each path; the spacing follows the episode's top speed
@@ -129,9 +129,9 @@ def _sample_cars(parameters: Sequence[Variable], count: int) -> Tensor:
     ranges = [variable.trained or (variable.default, variable.default) for variable in parameters]
     low, high = torch.tensor(ranges).T
     cars = low + (high - low) * torch.rand(count, len(parameters))
-    car = named(cars)  # views, so that writing to them changes `cars`
-    lowest = named(low)
-    highest = named(high)
+    car = parameters_by_name(cars)  # views, so that writing to them changes `cars`
+    lowest = parameters_by_name(low)
+    highest = parameters_by_name(high)
 
     # Real tyres on a car belong together: similar at both ends, and never grippier in front.
     ratio = highest.front_stiffness / lowest.front_stiffness
@@ -194,15 +194,15 @@ def _sample_borders(count: int) -> tuple[Tensor, Tensor]:
     is_narrow = _chance(count, PATHS.narrow_share)
     sway = PATHS.border_sway * _smooth_noise(count, PATHS.border_knots)
     half_width = _uniform(count, PATHS.half_width)
-    left = (half_width + sway).clamp(PATHS.min_room, FAR)
-    right = (half_width - sway).clamp(PATHS.min_room, FAR)
-    return torch.where(is_narrow, left, FAR), torch.where(is_narrow, right, FAR)
+    left = (half_width + sway).clamp(PATHS.min_room, FAR_BORDER)
+    right = (half_width - sway).clamp(PATHS.min_room, FAR_BORDER)
+    return torch.where(is_narrow, left, FAR_BORDER), torch.where(is_narrow, right, FAR_BORDER)
 
 
 def _sample_paths(cars: Tensor, seconds: float) -> Tensor:
     """A path for each car, which is long enough for an episode of `seconds`."""
     count = len(cars)
-    car = named(cars[:, None])
+    car = parameters_by_name(cars[:, None])
     is_default_car = (cars[:, None] == defaults(PARAMETERS)).all(-1)
     is_racing = is_default_car & _chance(count, PATHS.racing_share)
     racing_top_speed = _uniform(count, PATHS.racing_top_speed)
@@ -219,7 +219,7 @@ def _sample_paths(cars: Tensor, seconds: float) -> Tensor:
 def _sample_starts(cars: Tensor, paths: Tensor) -> Tensor:
     """(count, 7) states at the beginning of each path."""
     count = len(cars)
-    car = named(cars[:, None])
+    car = parameters_by_name(cars[:, None])
     curvature = paths[:, CURVATURE_ROW, :1]
     planned_speed = paths[:, SPEED_ROW, :1]
 

@@ -19,7 +19,7 @@ CURVATURE_TIMES = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.75, 0.
 SPEED_TIMES = (0.05, 0.15, 0.4, 0.9)  # s
 BORDER_TIMES = (0.05, 0.25, 0.6)  # s
 MIN_PREVIEW_SPEED = 2.0  # m/s: a slower car previews as far ahead as one at this speed
-FAR = 1.0  # m: a border further than this from the path does not matter
+FAR_BORDER = 1.0  # m: a border further than this from the path does not matter
 
 STATES = (
     Variable("progress", "m"),  # along the path
@@ -107,7 +107,7 @@ COST_WEIGHTS = (
 PARAMETERS = (*CAR_PARAMETERS, *COST_WEIGHTS)
 
 
-def named(parameters: Tensor) -> SimpleNamespace:
+def parameters_by_name(parameters: Tensor) -> SimpleNamespace:
     """Split (batch, parameters) into columns of shape (batch,), as attributes such as `.mass`."""
     columns = zip(PARAMETERS, parameters.unbind(-1), strict=True)
     return SimpleNamespace(**{variable.name: column for variable, column in columns})

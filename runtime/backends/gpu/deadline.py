@@ -13,9 +13,9 @@ from weakref import WeakSet
 
 from ...bundle import Bundle
 from ...errors import BackendError
-from ..base import Guarded
+from ..base import GuardedBackend
 
-DEADLINE = 0.05  # s by default: far beyond a healthy step, and under three ticks at 50 Hz
+DEFAULT_DEADLINE = 0.05  # s by default: far beyond a healthy step, and under three ticks at 50 Hz
 STARTUP_DEADLINE = 30.0  # s for each run at load, where the first allocates and loads kernels
 MIN_DEADLINE = 1e-4  # s: the shortest that a user may ask for
 MAX_DEADLINE = 3600.0  # s: the longest
@@ -36,7 +36,7 @@ class StalledError(BackendError):
     """
 
 
-class GpuBackend(Guarded):
+class GpuBackend(GuardedBackend):
     """A backend that has at most one step on the GPU at a time.
 
     A subclass calls `begin_work` before it writes to anything that the GPU reads, and `end_work`

@@ -77,7 +77,7 @@ def describe_gpu() -> dict[str, str]:
 
 
 @contextmanager
-def explained(action: str) -> Iterator[None]:
+def as_backend_error(action: str) -> Iterator[None]:
     """Turn any error of a GPU library into a `BackendError` that says which `action` failed.
 
     The libraries raise types of their own, and the backend "auto" must be able to move on to

@@ -39,7 +39,7 @@ class OnnxRuntimeCuda(GpuBackend):
         self._feed = {"inputs": self.inputs[None].copy(), "noise": self._noise.values.copy()}
         try:
             onnxruntime = import_onnxruntime(device.install_advice("onnxruntime-gpu"))
-            with device.explained("starting the onnxruntime-cuda backend"):
+            with device.as_backend_error("starting the onnxruntime-cuda backend"):
                 self._session = _cuda_session(onnxruntime, bundle)
                 for _ in range(WARM_UP_RUNS):
                     self.solve()

@@ -21,7 +21,7 @@ import numpy as np
 from ...bundle import Bundle
 from ...errors import BackendError
 from .. import noise
-from ..recorded_vectors import vectors
+from ..recorded_vectors import load_vectors
 from . import device, engine
 from .deadline import GpuBackend
 
@@ -85,7 +85,7 @@ class TensorRT(GpuBackend):
         self._context: Any = None
         self._graph: Any = None
         try:
-            with device.explained("starting the tensorrt backend"):
+            with device.as_backend_error("starting the tensorrt backend"):
                 self._start(bundle, seed, samples)
         except BaseException:
             self.close()
@@ -124,7 +124,7 @@ class TensorRT(GpuBackend):
         self._allocate(noise_table, samples)
         self._upload_noise(noise_table)
         self._create_context()
-        self._set_up_graph(vectors(bundle)["inputs"][:GRAPH_CHECK_INPUTS])
+        self._set_up_graph(load_vectors(bundle)["inputs"][:GRAPH_CHECK_INPUTS])
 
     def _allocate(self, noise_table: np.ndarray, samples: int) -> None:
         """Allocate the buffers on the host and the GPU, and prepare the copies between them."""

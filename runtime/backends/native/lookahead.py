@@ -20,7 +20,7 @@ MAX_STEPS = 1000  # time steps in a rollout: the most that lookahead.c accepts
 MAX_ROLLOUTS = 1 << 16  # samples, each with one rollout: the most that lookahead.c accepts
 
 
-class Plan(NamedTuple):
+class LookaheadSettings(NamedTuple):
     """The settings of lookahead. They mirror the struct `plan` in controller.h."""
 
     steps: int  # time steps in each rollout
@@ -78,7 +78,9 @@ class _RolloutStruct(ctypes.Structure):
     ]
 
 
-def plan_for(bundle: Bundle, steps: int | None = None, samples: int | None = None) -> Plan:
+def lookahead_settings(
+    bundle: Bundle, steps: int | None = None, samples: int | None = None
+) -> LookaheadSettings:
     """Return the problem's own lookahead settings, with `steps` and `samples` replaced if given."""
     defaults = bundle.manifest["lookahead"]
     if defaults is None:
@@ -87,7 +89,7 @@ def plan_for(bundle: Bundle, steps: int | None = None, samples: int | None = Non
             "python -m export; the checkpoint needs no more training"
         )
     samples = samples or defaults["samples"]
-    return Plan(
+    return LookaheadSettings(
         steps=steps or defaults["steps"],
         samples=samples,
         goal_samples=int(samples * defaults["goal_share"]),
@@ -107,7 +109,7 @@ class Lookahead:
     """
 
     def __init__(
-        self, bundle: Bundle, library: Library, controller: ctypes.c_void_p, plan: Plan
+        self, bundle: Bundle, library: Library, controller: ctypes.c_void_p, plan: LookaheadSettings
     ) -> None:
         create = library.function("lookahead_create", ctypes.c_void_p)
         address = create(controller, ctypes.byref(_PlanStruct(*plan)))

@@ -10,7 +10,7 @@ import numpy as np
 from ...bundle import Bundle, default_inputs
 from ...errors import BackendError
 from .library import Library, float_view, pointer_to
-from .lookahead import Lookahead, Plan
+from .lookahead import Lookahead, LookaheadSettings
 from .table_inputs import Tables
 
 
@@ -24,7 +24,9 @@ class Native:
 
     name = "native"
 
-    def __init__(self, bundle: Bundle, seed: int, samples: int, plan: Plan | None = None) -> None:
+    def __init__(
+        self, bundle: Bundle, seed: int, samples: int, plan: LookaheadSettings | None = None
+    ) -> None:
         self._manifest = bundle.manifest
         self._library = Library(bundle)
         create = self._library.function("create", ctypes.c_void_p)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...bundle import Bundle
-from ...errors import InputError, unknown
-from ...warn_once import Once
+from ...errors import InputError, unknown_name_error
+from ...warn_once import WarnOnce
 from .library import Library
 
 MAX_CELLS = 1 << 24  # the most that controller.c accepts
@@ -42,16 +42,16 @@ class Tables:
         self._names = bundle.names("tables")
         self._set_in_c = library.function("set_table", ctypes.c_int) if self._names else None
         self._controller = controller
-        self._once = Once(log)
-        self.given: dict[str, TableData] = {}
+        self._once = WarnOnce(log)
+        self.contents: dict[str, TableData] = {}
         # The arrays must last for as long as C can be called. Everything that can call it holds
         # the controller's handle, so they are attached to that.
-        controller.tables = self.given  # type: ignore[attr-defined]
+        controller.tables = self.contents  # type: ignore[attr-defined]
 
     def set(self, name: str, values: ArrayLike, origin: Any = 0.0, spacing: Any = 1.0) -> None:
         """Replace the named table, or raise `InputError`. See `Controller.set_table`."""
         if self._set_in_c is None or name not in self._names:
-            raise unknown("table", name, self._names)
+            raise unknown_name_error("table", name, self._names)
         index = self._names.index(name)
         axes = self._declarations[index]["axes"]
         table = TableData(
@@ -71,7 +71,7 @@ class Tables:
         arrays = (table.cells, shape, table.origin, table.spacing)
         pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays]
         self._set_in_c(self._controller, index, *pointers)
-        self.given[name] = table
+        self.contents[name] = table
 
 
 def _checked_cells(name: str, values: ArrayLike, axes: int) -> np.ndarray:

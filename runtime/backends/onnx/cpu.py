@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...bundle import Bundle
-from ..base import Guarded
+from ..base import GuardedBackend
 from ..noise import Noise
 from .sessions import OnnxDynamics, cpu_session
 
 
-class OnnxRuntime(Guarded):
+class OnnxRuntime(GuardedBackend):
     """Runs the bundle's `step.onnx`: the policy, the samples, their costs and the weighted mean.
 
     It needs no compiler. The graph has no random numbers, so each step's noise is one of its

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...controller import Controller
 from ...status import Status
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 from ..car import Car
 from ..track.line import Line
 from .control.command_shaping import Shaper
@@ -55,7 +55,7 @@ class Loop:
     ) -> None:
         self._car = car
         self._clock = Clock(period)
-        self._once = Once(log)
+        self._once = WarnOnce(log)
         tightest = CURVATURE_REACH * max(car.max_steering, -car.min_steering) / car.wheelbase
         self._follower = Follower(line, controller.model.bundle.manifest["details"], tightest)
         self._shaper = Shaper(car)

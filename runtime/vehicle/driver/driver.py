@@ -98,7 +98,7 @@ class Driver:
         self._loop = Loop(controller, car, line, period, measures_speed)
         self._log = None
         if log is not None:
-            header = drive_log.header(controller, track, car, period, measures_speed)
+            header = drive_log.make_header(controller, track, car, period, measures_speed)
             tuning = controller.model.inputs.tuning
             self._log = drive_log.Writer(Path(log).expanduser(), header, line, track.points, tuning)
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 from ..car import Car
 from ..track.borders import MAX_WALL_DISTANCE
 from ..track.line import Line
-from ..track.ros_map import Map
+from ..track.ros_map import OccupancyMap
 
 AROUND = MAX_WALL_DISTANCE + 1.0  # m round the line: the rest of the map is left out
 MOST_CELLS = 16_000_000  # a larger map is coarsened
@@ -32,7 +32,7 @@ class Field:
         normal: The gradient of that distance at each cell, which points away from the wall.
     """
 
-    def __init__(self, grid: Map, line: Line, car: Car) -> None:
+    def __init__(self, grid: OccupancyMap, line: Line, car: Car) -> None:
         corner = complex(*grid.origin[:2])
         turn = cmath.exp(1j * grid.origin[2])
         cells = (line.points @ np.array([1, 1j]) - corner) / turn / grid.resolution

@@ -8,7 +8,7 @@ import logging
 import math
 from typing import NamedTuple
 
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 from .node_parameters import NodeParameters
 from .poses import Pose
 
@@ -32,7 +32,7 @@ class LatestInputs:
 
     def __init__(self, parameters: NodeParameters, now: float) -> None:
         self._parameters = parameters
-        self._once = Once(log)
+        self._once = WarnOnce(log)
         self._started_at = now
         self._pose = Pose()
         self._last_frame_was_wrong = False

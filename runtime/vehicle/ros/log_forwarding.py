@@ -4,7 +4,7 @@ import logging
 
 from rclpy.node import Node
 
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 
 # This is "runtime", unless the package was vendored under another name.
 RUNTIME_PACKAGE = __name__.rsplit(".", 3)[0]
@@ -17,7 +17,7 @@ class RosLogHandler(logging.Handler):
         super().__init__()
         self._ros_logger = node.get_logger()
         self._runtime_logger = logging.getLogger(RUNTIME_PACKAGE)
-        self._once = Once(self._runtime_logger)
+        self._once = WarnOnce(self._runtime_logger)
         self._runtime_logger.addHandler(self)
         self._runtime_logger.propagate = False
 

@@ -7,9 +7,9 @@ from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backends.gpu.deadline import DEADLINE
+from ...backends.gpu.deadline import DEFAULT_DEADLINE
 from ...backends.native.lookahead import MAX_STEPS
-from ...errors import InputError, unknown
+from ...errors import InputError, unknown_name_error
 from .poses import POSE_GETTERS, TF, normalise_frame
 from .scanner_mount import parse_mount
 
@@ -44,7 +44,7 @@ class NodeParameters(NamedTuple):
     lookahead: bool | int = False  # on or off, or a number of steps
     scan_topic: str = ""  # a LaserScan, in which to find obstacles
     scan_mount: str = ""  # "x,y,yaw" of the scanner on the car, in place of TF's
-    deadline: float = DEADLINE  # s that a step waits for a GPU
+    deadline: float = DEFAULT_DEADLINE  # s that a step waits for a GPU
 
     @property
     def has_speed_topic(self) -> bool:
@@ -112,7 +112,7 @@ def _resolve_pose_type(text: str, topic: str) -> str:
     known_types = {name.lower(): name for name in (AUTO, *POSE_GETTERS, TF)}
     pose_type = known_types.get(text.rpartition("/")[2].lower())
     if pose_type is None:
-        raise unknown("pose_type", text, known_types.values())
+        raise unknown_name_error("pose_type", text, known_types.values())
     if pose_type == AUTO and topic in ("tf", "/tf"):
         return TF
     return pose_type

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 from ..driver.planning.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
 from .latest_inputs import DISCOVERY_TIME
 from .poses import Pose, normalise_frame, read_stamp
@@ -134,7 +134,7 @@ class ScanProcessor:
         """`topic` is named in warnings. `detect` is `Lidar.obstacles`, which never raises."""
         self._topic = topic
         self._detect = detect
-        self._once = Once(log)
+        self._once = WarnOnce(log)
         self._started_at = now
         self._poses: deque[_ReceivedPose] = deque(maxlen=MAX_POSES)
         self._pending_scans: deque[_ReceivedScan] = deque(maxlen=MAX_PENDING_SCANS)

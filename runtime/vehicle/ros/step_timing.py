@@ -8,7 +8,7 @@ clock.
 import logging
 import math
 
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 
 MIN_POSE_INTERVAL = 0.7  # periods: a pose this soon after the last that started a step starts none
 POSE_WAIT = 0.5  # periods by which a timed step is put off, if a pose is about to come
@@ -25,7 +25,7 @@ class StepScheduler:
 
     def __init__(self, period: float, now: float) -> None:
         self._period = period
-        self._once = Once(log)
+        self._once = WarnOnce(log)
         self._load = 0.0
         self._next_step_at = now + period
         self._last_pose_at = -math.inf

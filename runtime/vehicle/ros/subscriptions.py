@@ -17,7 +17,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profi
 from std_msgs.msg import Float32, Float64
 
 from ...errors import InputError
-from ...warn_once import Once
+from ...warn_once import WarnOnce
 from .latest_inputs import DISCOVERY_TIME, LatestInputs
 from .node_parameters import AUTO, NodeParameters
 from .poses import POSE_GETTERS, SPEED_GETTERS, TF, Pose, read_pose, read_stamp
@@ -57,7 +57,7 @@ class Subscriptions:
         self._parameters = parameters
         self._inputs = inputs
         self._on_pose = on_pose
-        self._once = Once(log)
+        self._once = WarnOnce(log)
         self._silent_since = time.monotonic()
         self._has_received_pose = False
         self._transforms = TransformTree(parameters.frame, parameters.base_frame)

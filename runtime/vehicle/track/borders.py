@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from ...errors import InputError
 from .line import Line
 from .polyline import norms
-from .ros_map import Map
+from .ros_map import OccupancyMap
 
 MAX_WALL_DISTANCE = 2.5  # m: walls further from the line are not looked for
 PROBES_PER_CELL = 4  # along each normal, within the two limits below
@@ -55,7 +55,7 @@ def _room_from_probes(blocked: np.ndarray, spacing: float) -> np.ndarray:
     return np.array([left, right])
 
 
-def from_map(line: Line, grid: Map, path: Path) -> dict[str, np.ndarray]:
+def from_map(line: Line, grid: OccupancyMap, path: Path) -> dict[str, np.ndarray]:
     """Find the walls along each of the line's normals. `path` names the map in errors."""
     spacing = grid.resolution / PROBES_PER_CELL
     spacing = float(np.clip(spacing, MIN_PROBE_SPACING, MAX_PROBE_SPACING))

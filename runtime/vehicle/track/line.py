@@ -75,7 +75,7 @@ def resample_extras(
     return resampled
 
 
-def through(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> Line:
+def spline_through(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) -> Line:
     """Return the cubic spline through (count, 2) points that are already smooth, as a `Line`.
 
     The points of a closed line must end with the first one. `extras` has one value for each point.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .line import SPACING, Line, resample_extras, through
+from .line import SPACING, Line, resample_extras, spline_through
 from .polyline import arc_lengths, interpolate_points, norms
 
 # Choosing the filter's length.
@@ -138,5 +138,5 @@ def fit_line(points: np.ndarray, closed: bool, extras: dict[str, np.ndarray]) ->
     if "left" in extras:  # the line has moved, and the borders have not
         extras["left"] = extras["left"] - left_shift
         extras["right"] = extras["right"] + left_shift
-    line = through(samples + origin, closed, extras)
+    line = spline_through(samples + origin, closed, extras)
     return FittedLine(line, max_shift=float(np.abs(left_shift).max()))

@@ -26,7 +26,7 @@ CHANNEL_MAX = 255  # the value of a full colour channel, and of an opaque pixel
 
 
 @dataclass
-class Map:
+class OccupancyMap:
     """An occupancy grid. Its columns run along its own x axis, and its rows along its y axis.
 
     Attributes:
@@ -185,7 +185,7 @@ def _classify_shades(shades: np.ndarray, metadata: _Metadata) -> tuple[np.ndarra
     return is_wall, ~is_wall & (occupancy >= metadata.free_threshold)
 
 
-def read(path: Path) -> Map:
+def read(path: Path) -> OccupancyMap:
     """Read the map whose YAML file is `path`, or raise an `InputError` that says what is wrong."""
     metadata = _read_metadata(path)
     channel_sum, opacity = _read_image(_find_image(path, metadata.image))
@@ -202,4 +202,4 @@ def read(path: Path) -> Map:
         unknown = opacity < CHANNEL_MAX
         walls &= ~unknown
     # An image's first row is its top, and the grid's first row is at the origin.
-    return Map(walls[::-1], metadata.resolution, metadata.origin, unknown[::-1])
+    return OccupancyMap(walls[::-1], metadata.resolution, metadata.origin, unknown[::-1])

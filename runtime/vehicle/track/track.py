@@ -77,7 +77,7 @@ def _build_line(path: Path, waypoints: Waypoints) -> Line:
     return line
 
 
-def _add_borders(line: Line, source: Path) -> ros_map.Map | None:
+def _add_borders(line: Line, source: Path) -> ros_map.OccupancyMap | None:
     """Set the line's widths from a map or a centreline, and return the map if it is one."""
     suffix = source.suffix.lower()
     if suffix in (".png", ".pgm"):
@@ -113,7 +113,7 @@ class Track:
     def __init__(self, path: Path, line: Line, points: np.ndarray, notes: Sequence[str]) -> None:
         self.path = path
         self.line = line
-        self.map: ros_map.Map | None = None
+        self.map: ros_map.OccupancyMap | None = None
         self.length: float = line.length
         self.closed: bool = line.closed
         self.points = points

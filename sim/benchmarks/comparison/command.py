@@ -16,6 +16,7 @@ from runtime import InputError
 from runtime.arguments import between
 from runtime.diagnostics import versions
 from runtime.vehicle import Track
+from runtime.version import versioned_parser
 from sim import command_line
 
 from .systems.catalogue import METHODS, NO_SHIFT, SYSTEMS
@@ -29,7 +30,7 @@ QUICK_SEEDS = 1
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = versioned_parser(
         prog="python -m sim.benchmarks compare",
         description="Compare Step-MPPI and lookahead with DPC and MPPI.",
     )
@@ -148,11 +149,11 @@ def main() -> int:
     episodes = {}
     lines = []
     for system in systems:
-        command_line.say(f"Comparing: {system}")
+        command_line.print_progress(f"Comparing: {system}")
         episodes[system], result = _compare(system, bundles[system], arguments)
         report["systems"][system] = result
         lines += _describe(system, result)
     (arguments.out / "results.json").write_text(json.dumps(report, indent=1) + "\n")
     comparison_page.write(report, episodes, page)
-    command_line.finish(arguments, report, [*lines, f"Report: {page}"])
+    command_line.print_result(arguments, report, [*lines, f"Report: {page}"])
     return 0

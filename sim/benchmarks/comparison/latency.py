@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 from runtime import Controller
-from runtime.backends.native.lookahead import plan_for
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.native.lookahead import lookahead_settings
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
-from sim.command_line import say
+from sim.command_line import print_progress
 from train import checkpoint
 from train.step import Step
 
@@ -83,7 +83,7 @@ def _peer_calls(
     bundle: Bundle, step: Step, tuning: Tuning, slow_peers: bool
 ) -> tuple[dict[str, Call], dict[str, str]]:
     """Return the peers' calls, and the reason for each peer that is left out."""
-    inputs = vectors(bundle)["inputs"][:1]
+    inputs = load_vectors(bundle)["inputs"][:1]
     factories: dict[str, Callable[[], Call]] = {
         "policy.onnx": partial(peers.policy_alone, bundle, inputs),
         "layers": partial(peers.layers_alone, step),
@@ -98,7 +98,7 @@ def _peer_calls(
     for name, factory in factories.items():
         if name in left_out:
             continue
-        say(f"Preparing {name}")
+        print_progress(f"Preparing {name}")
         try:
             call = factory()
             control = call()
@@ -134,7 +134,7 @@ def _overhead_call(bundle: Bundle) -> Call:
 
 def _lookahead_sizes(bundle: Bundle) -> dict[str, LookaheadSize]:
     """Return the problem's own size, called "lookahead", and the larger ones that are timed."""
-    own = plan_for(bundle)
+    own = lookahead_settings(bundle)
     sizes = {"lookahead": LookaheadSize(own.samples, own.steps)}
     for multiple in LOOKAHEAD_MULTIPLES:
         sizes[f"wider-{multiple}"] = LookaheadSize(multiple * own.samples, own.steps)

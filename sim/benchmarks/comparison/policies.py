@@ -28,7 +28,9 @@ class _Training(NamedTuple):
 def shipped(system: str, seeds: int = 1) -> Bundles:
     """Return the shipped policies for every seed, which then varies only noise and episodes."""
     sources = {"step-mppi": f"pretrained:{system}", "dpc": f"pretrained:{system}-dpc"}
-    return {method: [command_line.exported(source)] * seeds for method, source in sources.items()}
+    return {
+        method: [command_line.cached_bundle(source)] * seeds for method, source in sources.items()
+    }
 
 
 def _train_methods(job: _Training) -> dict[str, Path]:
@@ -47,7 +49,7 @@ def _train_methods(job: _Training) -> dict[str, Path]:
     train_run(WARM_UP, WARM_UP_SETTINGS, warm_up=None)
     for method, changes in METHOD_SETTINGS.items():
         train_run(method, changes, warm_up=job.folder / WARM_UP)
-    return {method: command_line.exported(job.folder / method) for method in METHOD_SETTINGS}
+    return {method: command_line.cached_bundle(job.folder / method) for method in METHOD_SETTINGS}
 
 
 def trained(systems: list[str], seeds: int, runs: Path) -> dict[str, Bundles]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from runtime import Controller, backends
 from runtime.backends.base import Backend
-from runtime.backends.native.lookahead import plan_for
+from runtime.backends.native.lookahead import lookahead_settings
 from runtime.bundle import Bundle
 
 from .baselines.mppi import Mppi, Tuning
@@ -48,8 +48,8 @@ def _ignore_preview(preview: Preview) -> None:
 def _make_backend(trial: Trial, bundle: Bundle, period: float) -> tuple[Backend, int]:
     """Return the backend of the trial's method, and its number of samples."""
     if trial.lookahead:
-        plan = plan_for(bundle)._replace(period=period)
-        return backends.looking_ahead(bundle, "native", trial.seed, plan), plan.samples
+        plan = lookahead_settings(bundle)._replace(period=period)
+        return backends.create_lookahead(bundle, "native", trial.seed, plan), plan.samples
     if trial.mppi:
         source, tuning = trial.mppi
         return Mppi(bundle, source, tuning, trial.seed, period), tuning.samples

@@ -18,7 +18,7 @@ import numpy as np
 import runtime
 import sim
 from runtime.bundle import Bundle, digest
-from sim.command_line import say
+from sim.command_line import print_progress
 from sim.parallel import run_all
 
 from . import trial
@@ -87,7 +87,7 @@ def _read(path: Path) -> list[EpisodeResult] | None:
     except FileNotFoundError:
         return None
     except (ValueError, KeyError, TypeError, AttributeError):
-        say(f"{path} is damaged, so its trial runs again")
+        print_progress(f"{path} is damaged, so its trial runs again")
         return None
     return episodes
 
@@ -115,7 +115,9 @@ def run(jobs: Sequence[trial.Trial], folder: Path) -> list[list[EpisodeResult]]:
         else:
             pending.append(_Pending(job, path))
     if results:
-        say(f"{len(results)} trials are kept in {folder}, and {len(pending)} are left to run")
+        print_progress(
+            f"{len(results)} trials are kept in {folder}, and {len(pending)} are left to run"
+        )
     if pending:
         for entry, episodes in zip(pending, run_all(_run_and_store, pending, "trial"), strict=True):
             results[entry.path] = episodes

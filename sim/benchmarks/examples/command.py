@@ -8,6 +8,7 @@ from typing import Any
 from runtime import InputError
 from runtime.arguments import between
 from runtime.errors import run_command
+from runtime.version import versioned_parser
 from sim import command_line
 from train.errors import TrainError
 
@@ -16,7 +17,7 @@ PACKAGED_PROBLEMS = Path(__file__).parent / "problems"  # has NAME.py for each o
 
 
 def _parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
+    parser = versioned_parser(
         prog="python -m sim.benchmarks examples",
         description="Train the examples with default settings, and try them on independent plants.",
     )
@@ -72,7 +73,7 @@ def main() -> int:
     except TrainError as error:  # the runtime's `run_command` does not know this type
         raise InputError(str(error)) from None
     report = {"episodes": arguments.episodes, "runs": reports}
-    command_line.finish(arguments, report, _format_table(reports))
+    command_line.print_result(arguments, report, _format_table(reports))
     return 0
 
 

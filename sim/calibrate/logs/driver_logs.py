@@ -84,13 +84,13 @@ def read(path: Path, choices: Choices) -> Recording:
     if path.stat().st_size > MAX_MEGABYTES * MEGABYTE:
         raise InputError(f"{path} is larger than the limit of {MAX_MEGABYTES} MB")
     log = drive_log.read(path)
-    inputs = log.given
+    inputs = log.measurements
     steps = len(inputs)
     if not 2 <= steps <= MAX_SAMPLES:
         raise InputError(f"{path} has {steps:,} steps, and must have from 2 to {MAX_SAMPLES:,}")
     notes = ["Poses and commands: the driver's own log."]
-    if log.unread:
-        notes.append(f"Left out the last {log.unread:,} bytes, which are no whole record.")
+    if log.unread_bytes:
+        notes.append(f"Left out the last {log.unread_bytes:,} bytes, which are no whole record.")
     time, has_new_pose = _reconstruct_times(inputs[:, _STAMP_COLUMN], log.header["period"], notes)
 
     # `applied` is what the car last received, so it replaces the command of the step before.

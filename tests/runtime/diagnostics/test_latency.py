@@ -14,7 +14,7 @@ from toys import Rover
 
 from runtime import BackendError, Controller
 from runtime.backends import NAMES
-from runtime.backends.recorded_vectors import vectors
+from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 from runtime.vehicle import Driver, Track
@@ -43,7 +43,7 @@ def least_cpu_time(call):
 
 
 def eager(system, bundle):
-    return peers.in_torch(shipped(system), vectors(bundle)["inputs"][:1])
+    return peers.in_torch(shipped(system), load_vectors(bundle)["inputs"][:1])
 
 
 @pytest.mark.parametrize("backend", NAMES)
@@ -64,7 +64,7 @@ def test_a_step_against_eager_torch(system, backend, bundles):
 
 def test_the_cars_step_against_the_network_alone(controller):
     bundle = controller.model.bundle
-    alone = peers.policy_alone(bundle, vectors(bundle)["inputs"][:1])
+    alone = peers.policy_alone(bundle, load_vectors(bundle)["inputs"][:1])
     ours, policy, layers = least_medians(
         ours=bench.stepper(controller, bundle),
         policy=alone,

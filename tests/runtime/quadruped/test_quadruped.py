@@ -10,7 +10,7 @@ from support import refusal, report, run, shipped
 
 from runtime import Controller, InputError, Status
 from runtime.quadruped import Walker
-from train.quadruped.frames import turned
+from train.quadruped.frames import rotate_about_vertical
 
 pytest.importorskip("mujoco", reason="needs the extra `quadruped`")
 from sim.quadruped import episode, goals
@@ -65,8 +65,8 @@ def test_the_policy_sees_neither_position_nor_absolute_yaw():
     moved[:, :2] += 500
     moved[:, [8, 15]] += angle
     for first in (3, 16, 19, 22, 25):
-        moved[:, first : first + 3] = turned(inputs[:, first : first + 3], angle)
-    moved[:, 12:14] = turned(inputs[:, 12:15], angle)[:, :2]
+        moved[:, first : first + 3] = rotate_about_vertical(inputs[:, first : first + 3], angle)
+    moved[:, 12:14] = rotate_about_vertical(inputs[:, 12:15], angle)[:, :2]
     torch.testing.assert_close(step.features(moved), step.features(inputs), atol=1e-4, rtol=0)
 
 

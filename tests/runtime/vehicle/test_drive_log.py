@@ -54,7 +54,7 @@ os.kill(os.getpid(), 9)"""
     assert len(drive_log.read(tmp_path / "log").commands) == 37
     os.truncate(tmp_path / "log", (tmp_path / "log").stat().st_size - 8)
     cut = drive_log.read(tmp_path / "log")
-    assert (len(cut.commands), cut.unread) == (36, 90)
+    assert (len(cut.commands), cut.unread_bytes) == (36, 90)
 
 
 def test_a_full_disk_does_not_stop_the_car(controller, track, tmp_path, monkeypatch, caplog):

@@ -17,7 +17,7 @@ NOISE = np.array([0.012, 0.012, 0.017])
 
 @cache
 def mapped(half_width=1.0):
-    return circuit.mapped(5.0, half_width)
+    return circuit.generate_track_with_map(5.0, half_width)
 
 
 def box(progress, aside, turn=0.0, length=0.5, width=0.5):
@@ -121,4 +121,4 @@ def test_an_unusable_scan_or_pose_stops_the_driver(controller):
 
 def test_a_track_without_a_map_is_refused():
     with pytest.raises(InputError, match="needs a map"):
-        Lidar(circuit.generated())
+        Lidar(circuit.generate_track())

@@ -94,10 +94,13 @@ def test_mixed_faults_never_leave_the_line_unannounced(base):
 def test_the_speed_can_come_from_the_poses(controller):
     track = Track.load(LINE)
     driver = Driver(controller, track, delay=0.08, measures_speed=False)
-    plant = SingleTrack(Car(), lap.start_pose(driver), raw=False)
+    plant = SingleTrack(Car(), lap.start_pose(driver), takes_rates=False)
     conditions = lap.Conditions(0.02, 0.08, 1, False, faults=Faults(speed_factor=math.nan))
     driven = lap.drive(driver, plant, track, conditions)
-    assert driven.outcome == "finished" and lap.cross_track(track, driven.states[:, :2]).max() < 0.1
+    assert (
+        driven.outcome == "finished"
+        and lap.cross_track_errors(track, driven.states[:, :2]).max() < 0.1
+    )
 
 
 def test_a_car_that_is_carried_winds_nothing_up(controller, tmp_path):

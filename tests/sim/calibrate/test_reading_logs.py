@@ -140,8 +140,8 @@ def test_stored_drive_logs(version):
     path = FIXTURES / f"format-{version}" / "lap.drive"
     drive = drive_log.read(path)
     (recording,) = read(path)
-    np.testing.assert_allclose(recording.pose.values, drive.given[:, :3])
-    for step in range(len(drive.given)):
+    np.testing.assert_allclose(recording.pose.values, drive.measurements[:, :3])
+    for step in range(len(drive.measurements)):
         expected = drive.applied.get(step + 1, drive.commands[step, :2])
         np.testing.assert_array_equal(recording.command.values[step], expected)
 
@@ -149,7 +149,7 @@ def test_stored_drive_logs(version):
 def test_commands_between_slow_poses_keep_their_times(monkeypatch):
     path = FIXTURES / "format-1" / "lap.drive"
     drive = drive_log.read(path)
-    slow = dataclasses.replace(drive, given=np.repeat(drive.given[::5], 5, axis=0))
+    slow = dataclasses.replace(drive, measurements=np.repeat(drive.measurements[::5], 5, axis=0))
     monkeypatch.setattr(drive_log, "read", lambda _: slow)
     (recording,) = read(path)
     np.testing.assert_allclose(recording.pose.time, T[:20:5])

@@ -27,7 +27,9 @@ ACROSS = (np.abs(X - 1) < 0.2) & (Y > 0) & ~WALLS
 
 
 def grid(walls, unknown=None, origin=(-9.0, -6.0, 0.0)):
-    return ros_map.Map(walls, 0.05, origin, np.zeros_like(walls) if unknown is None else unknown)
+    return ros_map.OccupancyMap(
+        walls, 0.05, origin, np.zeros_like(walls) if unknown is None else unknown
+    )
 
 
 def saved(folder, found):
@@ -98,14 +100,14 @@ def test_a_slam_map_is_cleaned_and_driven(plain, tmp_path, run, controller):
 
     track = Track.load(out, report["borders"])
     driver = Driver(controller, track, 0.02, 0.08)
-    plant = SingleTrack(Car(), lap.start_pose(driver), raw=False)
+    plant = SingleTrack(Car(), lap.start_pose(driver), takes_rates=False)
     driven = lap.drive(driver, plant, track, lap.Conditions(0.02, 0.08, 1.0, False))
     assert driven.outcome == "finished" and driven.seconds < report["lap_time_s"] + 1
 
 
 def test_a_fine_map_gives_the_same_line(plain):
     walls = np.kron(THIN, np.ones((3, 3), bool))
-    fine = ros_map.Map(walls, 0.05 / 3, (-9.0, -6.0, 0.0), np.zeros_like(walls))
+    fine = ros_map.OccupancyMap(walls, 0.05 / 3, (-9.0, -6.0, 0.0), np.zeros_like(walls))
     assert make_raceline(FreeSpace(fine), LIMITS).seconds == pytest.approx(plain.seconds, rel=0.005)
 
 

@@ -34,8 +34,8 @@ def within(found, **limits):
 
 
 def test_a_generated_circuit(controller):
-    assert within(drive(controller, circuit.generated(10, seed=3))[1], p95=2.5)
-    assert within(drive(controller, circuit.generated(seed=4), **REAL_CAR)[1], p95=4)
+    assert within(drive(controller, circuit.generate_track(10, seed=3))[1], p95=2.5)
+    assert within(drive(controller, circuit.generate_track(seed=4), **REAL_CAR)[1], p95=4)
 
 
 def test_spielberg_as_in_the_paper(controller, data):

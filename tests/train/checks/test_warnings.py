@@ -7,7 +7,7 @@ from support import ROOT, Slider, settings_of
 
 from train import Scenario, Table, Variable
 from train.checks.problem_check import check
-from train.checks.warnings import no_gradient
+from train.checks.warnings import flat_term_warnings
 from train.errors import TrainError
 from train.problem_file import load_problem
 from train.quadruped.problem import Quadruped
@@ -135,8 +135,8 @@ def test_warnings_come_with_their_kind_and_line():
     assert len(warnings_of(Careless)) == len(found) == 3
     assert line(Careless.cost, "hit =") in found["no_gradient"]
     assert line(Careless.cost, "100 *") in found["no_gradient"]
-    assert [warning.text for warning in no_gradient(Careless())] == [found["no_gradient"]]
-    assert no_gradient(Sound()) == []
+    assert [warning.text for warning in flat_term_warnings(Careless())] == [found["no_gradient"]]
+    assert flat_term_warnings(Sound()) == []
     assert line(Careless.features) in found["unseen_parameter"]
     assert "'mass'" in found["unseen_parameter"]
     assert line(Careless.terminal_cost) in found["uncalled_method"]

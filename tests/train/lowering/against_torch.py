@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from export.onnx_builder import Builder
-from runtime.backends.onnx.cpu import cpu_session
+from runtime.backends.onnx.sessions import cpu_session
 from train.lowering.codegen.compiled import compiled
 from train.lowering.trace import trace
 

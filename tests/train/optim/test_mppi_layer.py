@@ -5,7 +5,7 @@ from support import Slider, untrained
 from train.optim.mppi_layer import antithetic, autograd_layer, closed_form_layer
 from train.optim.rollout import Rollout
 from train.policy import entropy
-from train.problem import draw
+from train.problem import draw_scenario
 from train.quadruped.problem import Quadruped
 from train.vehicle.problem import Vehicle
 
@@ -43,7 +43,7 @@ def test_every_way_to_differentiate_a_rollout_agrees(changes):
     for backward, compiled in (("autograd", False), ("closed-form", False), ("closed-form", True)):
         step = untrained(Vehicle(), hidden=[8], backward=backward, compile=compiled, **changes)
         step.requires_grad_(True)
-        scenario = draw(step.problem, 8, 6, seed=0)
+        scenario = draw_scenario(step.problem, 8, 6, seed=0)
         leaves = [scenario.state.requires_grad_(), scenario.parameters.requires_grad_()]
         loss = Rollout(step).loss(scenario, 6, 8, seed=0)[0]
         found.append(torch.autograd.grad(loss, [*leaves, *step.policy.parameters()]))

@@ -124,8 +124,8 @@ def test_the_example_city_reads_and_becomes_loops():
     assert (city["regions"], len(city["gates"]), len(city["demand"])) == (19, 84, 4)
     step = untrained(Traffic(city), hidden=[1])
     nodes = trace(step.advance, {"inputs": step.examples(1), "control": step.policy.centre[None]})
-    source = c_source.function("f", nodes, {"inputs": True, "control": True}).source
-    assert source.count(";") < c_source.size(nodes) / 5
+    source = c_source.write_function("f", nodes, {"inputs": True, "control": True}).source
+    assert source.count(";") < c_source.operation_count(nodes) / 5
 
 
 @pytest.mark.parametrize(

@@ -11,21 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..graph import Node, needed
-from .c_syntax import array, fill, fill_fragment, listing, literal
+from ..graph import Node, required_nodes
+from .c_syntax import fill_fragment, float_array
 from .function_body import BodyWriter, LoopWriter, UnrolledWriter
-
-__all__ = [
-    "VECTOR_HEADER",
-    "Function",
-    "array",
-    "fill",
-    "function",
-    "listing",
-    "literal",
-    "size",
-    "together",
-]
 
 # The most operations to write as one statement each. Past this, compilers take long and the code
 # outgrows the cache, so the function is written as loops.
@@ -34,7 +22,7 @@ VECTOR_HEADER = Path(__file__).with_name("vector.h")
 
 
 @dataclass(frozen=True)
-class Function:
+class GeneratedFunction:
     """A generated C function, and what its caller must know about it."""
 
     source: str
@@ -43,12 +31,12 @@ class Function:
     tables: Mapping[str, np.ndarray]  # the constant tables that it reads, by their names in C
 
 
-def size(outputs: Sequence[Node]) -> int:
+def operation_count(outputs: Sequence[Node]) -> int:
     """Return the number of operations that it takes to compute `outputs`."""
-    return sum(1 for node in needed(outputs) if node.args)
+    return sum(1 for node in required_nodes(outputs) if node.args)
 
 
-def function(
+def write_function(
     name: str,
     outputs: Sequence[Node],
     arrays: Mapping[str, bool],
@@ -56,7 +44,7 @@ def function(
     interleave: int = 1,
     stride: int = 0,
     live: bool = False,
-) -> Function:
+) -> GeneratedFunction:
     """Write `void name(arrays..., out, work)`, which stores `outputs` in the array `out`.
 
     Args:
@@ -72,13 +60,13 @@ def function(
         stride: In a per-sample input array, the entries from one of those vectors to the next.
         live: Whether to add a last parameter, `tables`, for the tables that the robot can replace.
     """
-    operation_count = size(outputs)
+    operations = operation_count(outputs)
     copies = interleave
-    while copies > 1 and copies * operation_count > MAX_UNROLLED:
+    while copies > 1 and copies * operations > MAX_UNROLLED:
         copies //= 2
 
     writer: BodyWriter
-    if operation_count <= MAX_UNROLLED:
+    if operations <= MAX_UNROLLED:
         writer = UnrolledWriter(arrays, per_sample, copies, stride)
     else:
         writer = LoopWriter(name, arrays, per_sample)
@@ -94,15 +82,15 @@ def function(
         parameters=", ".join(declarations),
         body=textwrap.indent("\n".join([void_casts, *statements]), "    "),
     )
-    return Function(source, writer.work_size(), copies, writer.lookup_tables)
+    return GeneratedFunction(source, writer.work_size(), copies, writer.lookup_tables)
 
 
-def together(functions: Sequence[Function]) -> str:
+def join_functions(functions: Sequence[GeneratedFunction]) -> str:
     """Return the source of all the functions, after one copy of each table that they read."""
     tables: dict[str, np.ndarray] = {}
     for generated in functions:
         tables.update(generated.tables)
-    definitions = [array(name, values.tolist()) for name, values in tables.items()]
+    definitions = [float_array(name, values.tolist()) for name, values in tables.items()]
     sources = [generated.source for generated in functions]
     return "\n".join(definitions + sources)
 

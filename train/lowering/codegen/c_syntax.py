@@ -13,7 +13,7 @@ import numpy as np
 _ITEMS_PER_LINE = 12  # of an array's initialiser
 
 
-def fill(template: Path, **values: object) -> str:
+def fill_template(template: Path, **values: object) -> str:
     """Return a template with each `@NAME@` replaced by the value of the keyword `name`.
 
     Inserted text is not searched again.
@@ -24,12 +24,12 @@ def fill(template: Path, **values: object) -> str:
 
 def fill_fragment(file_name: str, **values: object) -> str:
     """Fill a template of this folder, and leave out the opening comment that describes it."""
-    text = fill(Path(__file__).with_name(file_name), **values)
+    text = fill_template(Path(__file__).with_name(file_name), **values)
     _comment, _end, code = text.partition("*/\n")
     return code
 
 
-def literal(value: float) -> str:
+def float_literal(value: float) -> str:
     """Return the shortest C expression that gives `value` as a float32."""
     if math.isnan(value):
         return "SMP_NAN"
@@ -38,7 +38,7 @@ def literal(value: float) -> str:
     return f"{np.float32(value)!s}f"
 
 
-def listing(items: Iterable[object]) -> str:
+def initialiser(items: Iterable[object]) -> str:
     """Return the text between the braces of an array's initialiser."""
     texts = [str(item) for item in items]
     if not texts:
@@ -48,9 +48,9 @@ def listing(items: Iterable[object]) -> str:
     return ",\n    ".join(lines)
 
 
-def array(name: str, values: Iterable[float]) -> str:
+def float_array(name: str, values: Iterable[float]) -> str:
     """Return the definition of a constant array of floats."""
-    return _constant_array("float", name, map(literal, values))
+    return _constant_array("float", name, map(float_literal, values))
 
 
 def int_array(name: str, values: Iterable[int]) -> str:
@@ -59,4 +59,4 @@ def int_array(name: str, values: Iterable[int]) -> str:
 
 
 def _constant_array(element_type: str, name: str, items: Iterable[object]) -> str:
-    return f"SMP_DATA {element_type} {name}[] = {{\n    {listing(items)}}};\n"
+    return f"SMP_DATA {element_type} {name}[] = {{\n    {initialiser(items)}}};\n"

@@ -25,7 +25,7 @@ from ..derivative import gradients
 from ..graph import Node
 from ..trace import trace
 from . import c_source
-from .c_syntax import fill
+from .c_syntax import fill_template
 
 # Takes `row` (rows, row entries) and `sample` (rows, samples, sample entries), and returns
 # (rows, samples, outputs).
@@ -98,11 +98,11 @@ class _Kernel:
         self._row_output_count = len(row_outputs)
         self._sample_output_count = len(sample_outputs)
         outputs = [*row_outputs, *sample_outputs]
-        body = c_source.function("body", outputs, {"row": True, "sample": True})
-        source = fill(
+        body = c_source.write_function("body", outputs, {"row": True, "sample": True})
+        source = fill_template(
             _BATCH_TEMPLATE,
             vector_header=c_source.VECTOR_HEADER.read_text(),
-            function=c_source.together([body]),
+            function=c_source.join_functions([body]),
             work=body.work,
             row_in=row_width,
             sample_in=sample_width,

@@ -14,9 +14,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..graph import Node, needed
-from .c_syntax import array, fill_fragment, int_array, literal
-from .schedule import allocate_work_slots, groups
+from ..graph import Node, required_nodes
+from .c_syntax import fill_fragment, float_array, float_literal, int_array
+from .schedule import allocate_work_slots, schedule_groups
 
 # A function with more groups than this is interpreted. Each loop takes a compiler several
 # milliseconds, and longer the more loops there are.
@@ -75,7 +75,7 @@ class BodyWriter:
             name = f"cells_{digest[:_HASH_DIGITS]}"
             self._table_names[node.op] = name
             self.lookup_tables[name] = cells.values
-        last_cell = literal(len(cells.values) - 1)
+        last_cell = float_literal(len(cells.values) - 1)
         return f"smp_read({self._table_names[node.op]}, {last_cell}, {args[0]})"
 
     def _element(self, array_name: str, index: int | str) -> str:
@@ -108,7 +108,7 @@ class UnrolledWriter(BodyWriter):
 
     def statements(self, outputs: Sequence[Node]) -> list[str]:
         lines = []
-        operations = [node for node in needed(outputs) if node.args]
+        operations = [node for node in required_nodes(outputs) if node.args]
         for node in operations:
             for copy in range(self._copies):
                 variable = self._value(node, copy)
@@ -122,7 +122,7 @@ class UnrolledWriter(BodyWriter):
     def _value(self, node: Node, copy: int) -> str:
         """Return the C for a node in one copy: a literal, a variable or an input's element."""
         if node.value is not None:
-            return f"smp_splat({literal(node.value)})"
+            return f"smp_splat({float_literal(node.value)})"
         if node.args:
             suffix = string.ascii_lowercase[copy] if self._copies > 1 else ""
             return f"v{node.id}{suffix}"
@@ -147,7 +147,7 @@ class LoopWriter(BodyWriter):
         self._work_slots: dict[Node, int] = {}
 
     def statements(self, outputs: Sequence[Node]) -> list[str]:
-        schedule = groups(outputs, kind=self._array_of)
+        schedule = schedule_groups(outputs, kind=self._array_of)
         self._work_slots = allocate_work_slots(schedule, outputs)
         if len(schedule) > MAX_LOOPS:
             lines = self._interpreter(schedule)
@@ -161,7 +161,7 @@ class LoopWriter(BodyWriter):
             definitions += int_array(self._index_table_name, self._index_table)
         if self._constant_indices:
             constants = [node.value or 0.0 for node in self._constant_indices]
-            definitions += array(self._constants_name, constants)
+            definitions += float_array(self._constants_name, constants)
         return definitions
 
     def work_size(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from ..graph import Node, needed
+from ..graph import Node, required_nodes
 
 
 class _GroupKey(NamedTuple):
@@ -14,7 +14,7 @@ class _GroupKey(NamedTuple):
     argument_kinds: tuple[Hashable, ...]
 
 
-def groups(outputs: Sequence[Node], kind: Callable[[Node], Hashable]) -> list[list[Node]]:
+def schedule_groups(outputs: Sequence[Node], kind: Callable[[Node], Hashable]) -> list[list[Node]]:
     """Return the operations that the outputs need, as groups in the order of their execution.
 
     The nodes of a group have the same primitive, and their arguments have the same `kind`, such as
@@ -23,7 +23,7 @@ def groups(outputs: Sequence[Node], kind: Callable[[Node], Hashable]) -> list[li
     """
     heights = dict.fromkeys(outputs, 0)
     members: dict[_GroupKey, list[Node]] = {}
-    for node in reversed(needed(outputs)):
+    for node in reversed(required_nodes(outputs)):
         if not node.args:
             continue
         height = heights[node]

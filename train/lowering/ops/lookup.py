@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ...table import MAX_STORED_CELLS
-from ..graph import Cells, Node
+from ..graph import Node, TableData
 from ..tensor_nodes import TensorNodes
 from .node_arrays import NodeArray, elementwise
 from .scalar_functions import product, remainder, round_to_even, total
@@ -57,7 +57,7 @@ class Lookup:
             )
         else:
             values = tensor.detach().float().numpy().flatten()
-            self._read_op = self._graph.add_table(Cells(values))
+            self._read_op = self._graph.add_table(TableData(values))
 
     def at(self, offset: int, indices: Sequence[AxisIndex]) -> Node:
         """Return the flattened tensor's entry at offset + sum(index.number * index.stride)."""

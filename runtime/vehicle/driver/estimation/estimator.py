@@ -6,7 +6,7 @@ from collections import deque
 from typing import NamedTuple
 
 from ....model import Model
-from ....warn_once import Once
+from ....warn_once import WarnOnce
 from ...car import Car
 from ..records import Measured, State, clip
 from ..safety.actuator_monitor import Motor, Steering
@@ -47,7 +47,13 @@ class _Fix(NamedTuple):
 
 class Estimator:
     def __init__(
-        self, model: Model, car: Car, clock: Clock, in_flight: InFlight, once: Once, has_speed: bool
+        self,
+        model: Model,
+        car: Car,
+        clock: Clock,
+        in_flight: InFlight,
+        once: WarnOnce,
+        has_speed: bool,
     ) -> None:
         self._car = car
         self._clock = clock

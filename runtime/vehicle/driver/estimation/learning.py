@@ -1,6 +1,6 @@
 """Let the observer learn the servo and the grip, but only from a car that obeys."""
 
-from ....warn_once import Once
+from ....warn_once import WarnOnce
 from ...car import Car
 from .observer import Observer
 
@@ -13,7 +13,7 @@ NOTABLE_FOR = 6.0
 
 
 class Learning:
-    def __init__(self, observer: Observer, car: Car, once: Once) -> None:
+    def __init__(self, observer: Observer, car: Car, once: WarnOnce) -> None:
         self._observer = observer
         self._car = car
         self._once = once

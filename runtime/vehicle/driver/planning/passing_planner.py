@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....backends.native.lookahead import Plan
+from ....backends.native.lookahead import LookaheadSettings
 from ....backends.native.single_step import Native
 from ....controller import Controller
 from ....errors import BackendError
 from ....status import Status
-from ....warn_once import Once
+from ....warn_once import WarnOnce
 from ...braking import speed_to_stop_within, stopping_headway
 from ...car import Car
 from ..records import Place, State, clip
@@ -44,7 +44,9 @@ class Way(NamedTuple):
 
 
 class Passer:
-    def __init__(self, controller: Controller, car: Car, follower: Follower, once: Once) -> None:
+    def __init__(
+        self, controller: Controller, car: Car, follower: Follower, once: WarnOnce
+    ) -> None:
         self._own = controller.model
         self._car = car
         self._follower = follower
@@ -64,7 +66,7 @@ class Passer:
         if not self._most:
             return
         try:  # now, since it may have to be compiled
-            plan = Plan(steps, SAMPLES, SAMPLES - 2, 1.0, controller.dt, 0.0)
+            plan = LookaheadSettings(steps, SAMPLES, SAMPLES - 2, 1.0, controller.dt, 0.0)
             backend = Native(bundle, controller.seed, SAMPLES, plan)
         except BackendError as error:
             self._lack = str(error)

@@ -34,7 +34,7 @@ class Road:
     def show(self, tables: Tables, speed_limit: float = NO_LIMIT) -> None:
         """Call it before each step, since another driver may have used the controller."""
         self._limit[0] = speed_limit
-        given = tables.given.get("speed_limit")
+        given = tables.contents.get("speed_limit")
         if given is None or given.cells is not self._limit:
             for name, cells in self._cells.items():
                 tables.set(name, cells, self._origin, self._spacing)

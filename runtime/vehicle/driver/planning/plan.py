@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ...car import GRAVITY, Car
-from ...track.line import Line, through
+from ...track.line import Line, spline_through
 from .speed_profile import driver_speeds
 
 FAR = 1.0  # m: the policy takes a border this far away as none, and the car passes within it
@@ -78,7 +78,7 @@ def _clear_of_borders(line: Line, car: Car) -> Line:
     if line.closed:
         points[-1] = points[0]
     extras = {**line.extras, "left": left - offset, "right": right + offset}
-    return through(points, line.closed, extras)
+    return spline_through(points, line.closed, extras)
 
 
 def plan(line: Line, car: Car) -> Line:

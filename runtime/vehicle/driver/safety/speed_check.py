@@ -2,7 +2,7 @@
 
 import math
 
-from ....warn_once import Once
+from ....warn_once import WarnOnce
 from ...car import Car
 
 WINDOW = 0.25  # s over which the two distances are compared
@@ -20,7 +20,7 @@ NOTABLE = 0.1  # an error of the scale that is worth a warning
 
 
 class SpeedCheck:
-    def __init__(self, car: Car, once: Once) -> None:
+    def __init__(self, car: Car, once: WarnOnce) -> None:
         self._car = car
         self._once = once
         self._posed = self._reported = self._seconds = 0.0  # fading sums

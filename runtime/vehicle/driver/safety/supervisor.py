@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ....status import Status
-from ....warn_once import Once
+from ....warn_once import WarnOnce
 from ...car import Car
 from ...track.line import Line
 from ..records import Place, State, clip
@@ -228,7 +228,7 @@ def _first_objection(rules: Sequence[Rule], situation: Situation) -> Status:
 
 
 class Supervisor:
-    def __init__(self, car: Car, line: Line, once: Once) -> None:
+    def __init__(self, car: Car, line: Line, once: WarnOnce) -> None:
         self._once = once
         self.reversal = ReversedSteering()
         self._inputs: list[Rule] = [RecentFault(), NoGoodPose(), ErraticPose()]

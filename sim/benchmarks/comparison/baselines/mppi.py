@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime.backends.base import Guarded
+from runtime.backends.base import GuardedBackend
 from runtime.backends.native.compiler import load_library
 from runtime.bundle import Bundle
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 
 from ..systems.episode_setup import Preview
 
@@ -66,7 +66,7 @@ class _Solver(ctypes.Structure):
     ]
 
 
-def _constant_reference(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, float]:
+def _constant_reference(inputs: PackedInputs, path: np.ndarray) -> tuple[np.ndarray, float]:
     """The default preview: the present reference holds, and the first guess is zero."""
     return inputs.reference, 0.0
 
@@ -84,7 +84,7 @@ def _shift_matrix(horizon: int, elapsed_steps: float, hold: bool) -> np.ndarray:
     return weights.clip(0).astype(np.float32)
 
 
-class Mppi(Guarded):
+class Mppi(GuardedBackend):
     """The backend. It takes the problem's sizes and bounds from `bundle`, and ignores its policy.
 
     `source` is the C that `mppi_source.generate` wrote. `period` is the time between calls, in s,
@@ -110,7 +110,7 @@ class Mppi(Guarded):
         pairs = tuning.samples // 2  # each draw of noise is used with both signs
         table_length = WINDOW_STARTS + pairs
         prepared = ctypes.c_int.in_dll(library, "mppi_prepared").value
-        control_range = self.named.high - self.named.low
+        control_range = self.named_inputs.high - self.named_inputs.low
         deviation = np.resize(tuning.deviation, controls) * control_range / 2
         # The C holds the addresses of these, so they are only ever changed in place.
         self._arrays: dict[str, np.ndarray] = {
@@ -152,7 +152,7 @@ class Mppi(Guarded):
         path = np.vstack([self.inputs[:states], arrays["path"][:-1]])
         if not self._has_plan:
             path[1:] = path[0]
-        references, first_guess = self._preview(self.named, path)
+        references, first_guess = self._preview(self.named_inputs, path)
         arrays["inputs"][:] = self.inputs
         arrays["inputs"][:, :states] = path
         arrays["inputs"][:, states : states + self._reference_count] = references

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from export.source_files import TILE
-from train.lowering.codegen.c_source import VECTOR_HEADER, fill, function, together
+from train.lowering.codegen.c_source import VECTOR_HEADER, join_functions, write_function
+from train.lowering.codegen.c_syntax import fill_template
 from train.lowering.graph import hoist
 from train.lowering.trace import trace
 from train.step import Step
@@ -38,7 +39,7 @@ def generate(step: Step) -> str:
     constrained = trace(step.constrain, {"inputs": inputs, "control": control})
 
     # Each dictionary says which of a function's arguments have a value for each sample.
-    advance_function = function(
+    advance_function = write_function(
         "advance",
         per_sample,
         {"prepared": False, "sample": True},
@@ -48,10 +49,12 @@ def generate(step: Step) -> str:
     )
     functions = [
         advance_function,
-        function("prepare", prepared, {"inputs": False}, per_sample=False),
-        function("constrain", constrained, {"inputs": False, "control": False}, per_sample=False),
+        write_function("prepare", prepared, {"inputs": False}, per_sample=False),
+        write_function(
+            "constrain", constrained, {"inputs": False, "control": False}, per_sample=False
+        ),
     ]
-    return fill(
+    return fill_template(
         TEMPLATE,
         vector_header=VECTOR_HEADER.read_text(),
         states=states,
@@ -61,5 +64,5 @@ def generate(step: Step) -> str:
         tile=TILE,
         copies=advance_function.copies,
         work=max(entry.work for entry in functions),
-        functions=together(functions),
+        functions=join_functions(functions),
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim.command_line import say
+from sim.command_line import print_progress
 from sim.parallel import run_all
 
 from .. import trial
@@ -93,7 +93,9 @@ def search(system: str, bundle: Path, source: Path, start: Tuning) -> Tuning:
         previous = best
         best = min(scores, key=lambda tuning: scores[tuning])
         score = scores[best]
-        say(f"{system}: {score.failures} failures and cost {score.mean_cost:.5g} with {best}")
+        print_progress(
+            f"{system}: {score.failures} failures and cost {score.mean_cost:.5g} with {best}"
+        )
         if best == previous:
             break
     return best

@@ -18,7 +18,7 @@ from export import onnx_graphs
 from export.onnx_builder import Builder
 from export.program import lower
 from runtime.backends.noise import Noise
-from runtime.backends.onnx.cpu import cpu_session
+from runtime.backends.onnx.sessions import cpu_session
 from runtime.bundle import Bundle
 from train.step import Step
 

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from runtime import Controller
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 
 # Tells full MPPI what lies ahead. It takes the present inputs and the (horizon, states) states that
 # are expected before each step of the plan. It returns the references at those steps, and a first
 # guess at the controls. Either may be anything that broadcasts over the horizon.
-Preview = Callable[[Inputs, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
+Preview = Callable[[PackedInputs, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
 
 # Stored as JSON. It holds the "cost", the "outcome" ("success", "failure" or "timeout"), a "trace"
 # of arrays to draw, and the system's own metrics, each of which is a number or None.

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from runtime import Controller
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 from runtime.quadruped import layout
 from runtime.quadruped.gait import GRAVITY, Gait
 from runtime.quadruped.preview import footsteps
@@ -17,7 +17,7 @@ from .episode_setup import EpisodeResult, EpisodeSetup, Method
 
 
 def _preview_trot(
-    gait: Gait, dt: float, mass: float, inputs: Inputs, path: np.ndarray
+    gait: Gait, dt: float, mass: float, inputs: PackedInputs, path: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the trot's references along `path`, and a first guess at the feet's forces.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 from sim.traffic.plant import Network
 
 from .episode_setup import EpisodeResult, EpisodeSetup, Method
@@ -15,7 +15,7 @@ def run_episode(method: Method, setup: EpisodeSetup) -> EpisodeResult:
     network = Network(controller.model.bundle.manifest["details"]["network"], capacities)
     half_open = np.mean(list(controller.bounds.values()), axis=1)
 
-    def preview(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def preview(inputs: PackedInputs, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         no_demand = np.zeros(1)  # the paper's network has none
         return no_demand, half_open
 

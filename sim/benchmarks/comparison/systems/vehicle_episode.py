@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from runtime.packed_inputs import Inputs
+from runtime.packed_inputs import PackedInputs
 from runtime.vehicle import Car, Driver, Track
 from sim.vehicle import circuit, lap
 from sim.vehicle.plant import SingleTrack
@@ -16,10 +16,10 @@ PAPER_SPEED = 10  # m/s
 def _choose_track(setup: EpisodeSetup) -> Track:
     if setup.changed_parameters:
         # With no speed given, the driver plans the speeds that the changed car can hold.
-        return circuit.generated(seed=1 + setup.seed * setup.count + setup.index)
+        return circuit.generate_track(seed=1 + setup.seed * setup.count + setup.index)
     if setup.track:
         return Track.load(setup.track, speed=PAPER_SPEED)
-    return circuit.generated(PAPER_SPEED, seed=setup.seed)
+    return circuit.generate_track(PAPER_SPEED, seed=setup.seed)
 
 
 def _make_preview(driver: Driver, state_names: list[str]) -> Preview:
@@ -27,7 +27,7 @@ def _make_preview(driver: Driver, state_names: list[str]) -> Preview:
     # A state's progress counts from where the car is now.
     columns = [state_names.index("progress"), state_names.index("speed")]
 
-    def preview(inputs: Inputs, path: np.ndarray) -> tuple[np.ndarray, float]:
+    def preview(inputs: PackedInputs, path: np.ndarray) -> tuple[np.ndarray, float]:
         view = driver.view
         expected = path[:, columns].tolist()
         references = np.array(
@@ -46,7 +46,7 @@ def run_episode(method: Method, setup: EpisodeSetup) -> EpisodeResult:
     car = Car.from_model(controller.parameters)
     driver = Driver(controller, track, setup.period)
     method.set_preview(_make_preview(driver, list(controller.state_names)))
-    plant = SingleTrack(car, lap.start_pose(driver), raw=True)
+    plant = SingleTrack(car, lap.start_pose(driver), takes_rates=True)
     driven = lap.drive(driver, plant, track, lap.Conditions(setup.period))
     metrics = lap.measure(driven, track, car)
     positions = driven.states[:, :2]
@@ -58,6 +58,6 @@ def run_episode(method: Method, setup: EpisodeSetup) -> EpisodeResult:
         "trace": {
             "line": track.points,
             "path": positions,
-            "error_cm": 100 * lap.cross_track(track, positions),
+            "error_cm": 100 * lap.cross_track_errors(track, positions),
         },
     }

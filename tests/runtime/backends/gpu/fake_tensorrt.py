@@ -7,7 +7,7 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from runtime.backends.onnx.cpu import cpu_session
+from runtime.backends.onnx.sessions import cpu_session
 
 _ENUMS = {
     "BuilderFlag": {"TF32": 6},

@@ -87,7 +87,7 @@ def test_reset_predict_and_close_do_not_wait(gpu, car_bundle):
 
 def test_the_driver_brakes_and_then_drives_on(gpu, tmp_path):
     driver = Driver(gpu.load(), write_track(tmp_path, circle(), speed=3))
-    plant = SingleTrack(Car(), lap.start_pose(driver), raw=False)
+    plant = SingleTrack(Car(), lap.start_pose(driver), takes_rates=False)
 
     def run(ticks):
         commands = []

@@ -22,7 +22,7 @@ class Rig:
     def __init__(self, controller, track, pose=None):
         self.driver = Driver(controller, track)
         self.time = 0.0
-        self.plant = SingleTrack(Car(), pose or lap.start_pose(self.driver), raw=False)
+        self.plant = SingleTrack(Car(), pose or lap.start_pose(self.driver), takes_rates=False)
 
     def run(self, seconds, sense=lambda seen: seen):
         commands = []
@@ -212,7 +212,7 @@ def test_every_cost_infinite_brakes(rig, controller):
 def test_delay_and_noise_on_a_straight_neither_grow_nor_chatter(controller, tmp_path):
     track = write_track(tmp_path, STRAIGHT, speed=5)
     driver = Driver(controller, track, 0.02, 0.08)
-    plant = SingleTrack(Car(), [0, 0.4, 0], raw=False)
+    plant = SingleTrack(Car(), [0, 0.4, 0], takes_rates=False)
     driven = lap.drive(driver, plant, track, lap.Conditions(0.02, 0.08, 1, False))
     angles = np.array([command.steering_angle for command in driven.commands[150:500]])
     assert np.abs(driven.states[300:1000, 1]).max() < 0.04

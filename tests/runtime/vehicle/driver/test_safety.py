@@ -10,7 +10,7 @@ from runtime.vehicle import Car
 from runtime.vehicle.driver.records import Place, State
 from runtime.vehicle.driver.safety import supervisor as safety
 from runtime.vehicle.driver.safety.supervisor import Situation
-from runtime.warn_once import Once
+from runtime.warn_once import WarnOnce
 
 
 def at(progress=1.0, lateral=0.0, heading=0.0, **rest):
@@ -44,7 +44,7 @@ def test_only_an_open_path_ends(tmp_path):
 
 def test_a_blind_car_brakes_along_its_line_unless_it_has_left_it(tmp_path):
     line = write_track(tmp_path, circle()).line
-    supervisor = safety.Supervisor(Car(), line, Once(logging.getLogger()))
+    supervisor = safety.Supervisor(Car(), line, WarnOnce(logging.getLogger()))
     assert supervisor.judge(at(blind=True)) == (Status.STALE_INPUT, Status.OK)
     assert supervisor.judge(at(lateral=3, blind=True)) == (Status.STALE_INPUT, Status.OFF_TRACK)
 

@@ -27,7 +27,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from runtime import Status
 from runtime.vehicle import Car, Command, Track
-from sim.vehicle.lap import NOISE, cross_track
+from sim.vehicle.lap import NOISE, cross_track_errors
 from sim.vehicle.plant import STEP, SingleTrack
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -53,7 +53,7 @@ class World:
                 lambda one: self.heard.update({type(one): one}),
                 LATCHED,
             )
-        self.plant = SingleTrack(Car(), ON_CIRCLE, raw=False)
+        self.plant = SingleTrack(Car(), ON_CIRCLE, takes_rates=False)
         self.steps = 0
         self.delay = 0.0
         self.noise = 0.0
@@ -129,7 +129,7 @@ class World:
             "speed": self.plant.state[3],
             "command": last.speed,
             "steering": last.steering_angle,
-            "error": float(cross_track(self.track, np.array(places)).max()),
+            "error": float(cross_track_errors(self.track, np.array(places)).max()),
             "laps": float(np.hypot(*np.diff(places, axis=0).T).sum() / self.track.length),
             "status": self.heard[String].data,
             "rate": len(sent) / seconds,
@@ -157,7 +157,7 @@ def odometry(world):
 
 def slow_poses(world):
     line = world.track.line
-    world.plant = SingleTrack(Car(), [*line.points[0], line.heading[0]], raw=False)
+    world.plant = SingleTrack(Car(), [*line.points[0], line.heading[0]], takes_rates=False)
     world.delay = 0.08
     world.noise = 1.0
     (poses,) = world.connect((Odometry, "/pose", 1))

@@ -171,7 +171,7 @@ def test_the_example_cars_need_no_retraining(name, controller, tmp_path, caplog)
 
 
 def test_training_and_the_runtime_know_the_same_car():
-    assert {*car_file.MODEL, *car_file.DRIVER_ONLY} == vars(Car()).keys()
+    assert {*car_file.MODEL_ENTRIES, *car_file.DRIVER_ONLY_ENTRIES} == vars(Car()).keys()
     assert Car.from_model({entry.name: entry.default for entry in Vehicle().parameters}) == Car()
 
 
