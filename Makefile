@@ -31,7 +31,7 @@ quick: $(VENV)/.dev
 	$(RUN) -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(ARGS)
 
 docs: $(VENV)/.dev
-	$(RUN) -m mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check .

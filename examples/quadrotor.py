@@ -2,7 +2,8 @@ import torch
 
 from train import Problem, Scenario, Variable
 
-MASS, INERTIA = 0.027, torch.tensor([1.4e-5, 1.4e-5, 2.17e-5])  # a Crazyflie's, in kg and kg m^2
+MASS = 0.027  # kg, of a Crazyflie
+INERTIA = torch.tensor([1.4e-5, 1.4e-5, 2.17e-5])  # kg m^2
 HOVER = MASS * 9.81 / 4
 # The torques about x, y and z for each rotor's thrust, in m.
 SIGNS = torch.tensor([[-1.0, -1, -1], [-1, 1, 1], [1, 1, -1], [1, -1, 1]])

@@ -18,7 +18,7 @@ from train.lowering.trace import trace
 from train.step import Step
 from train.table import Table
 
-# The methods of `Rollouts` that become C functions, each with the names of its input arrays.
+# The methods of `LookaheadSearch` that become C functions, each with the names of its input arrays.
 LOOKAHEAD_ARRAYS = {
     "candidate": ("memory", "noise", "place"),
     "ahead": ("inputs",),

@@ -199,7 +199,9 @@ class Controller:
         code = self._run()
         try:
             status = _STATUS_BY_CODE[code]
-        except IndexError:  # OUTSIDE was added. Catching that is cheaper than testing every step
+        except (
+            IndexError
+        ):  # OUTSIDE_TRAINING_RANGE was added. Catching that is cheaper than testing every step
             self._warn_outside_training_range()
             status = _STATUS_BY_CODE[code - OUTSIDE_TRAINING_RANGE]
         return _new_tuple(Result, (self._control.copy(), status))

@@ -62,7 +62,7 @@ class RangeMonitor:
 
     @property
     def run(self) -> Callable[[], int]:
-        """A function that runs one step and returns its status, plus `OUTSIDE` if it is flagged.
+        """A function that runs one step and returns its status, plus `OUTSIDE_TRAINING_RANGE`.
 
         It is not stored in an attribute. A bound method there would be a reference cycle, which
         would keep a closed backend's memory alive.

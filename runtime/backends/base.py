@@ -51,7 +51,7 @@ class Backend(Protocol):
 class FeatureSource(Protocol):
     """A backend that can report the features, which are what the policy network is given."""
 
-    # Like `run`, but it adds OUTSIDE to the status if a feature is outside its training range. It
+    # Like `run`, but it adds OUTSIDE_TRAINING_RANGE to the status if a feature is outside its training range. It
     # is None unless the backend can make that check at no extra cost.
     run_with_range_check: Callable[[], int] | None
 

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Table:
+class NumberTable:
     """Rows of numbers, with what is needed to name their columns and to point at a bad cell.
 
     Attributes:
@@ -67,7 +67,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def parse(path: Path, text: str) -> Table:
+def parse(path: Path, text: str) -> NumberTable:
     """Return the table in `text`, whatever its separator, titles or decimal mark.
 
     Args:
@@ -106,7 +106,7 @@ def parse(path: Path, text: str) -> Table:
 
     values, texts = _convert_cells(rows, width)
     lines_above = [line for at, line in lines.items() if at < rows[0].line_number]
-    return Table(
+    return NumberTable(
         path=path,
         values=values,
         lines=[row.line_number for row in rows],

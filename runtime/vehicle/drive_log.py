@@ -183,7 +183,7 @@ class DriveLog:
 
 @dataclass
 class _Records:
-    """A log's records, sorted by their kind. The dicts are as in `Drive`."""
+    """A log's records, sorted by their kind. The dicts are as in `DriveLog`."""
 
     steps: bytearray = field(default_factory=bytearray)  # the S records, end to end
     tunings: dict[int, np.ndarray] = field(default_factory=dict)

@@ -25,7 +25,7 @@ def _column_key(name: str) -> str:
     return re.sub("[^a-z]", "", without_unit)
 
 
-def _column_indices(table: csv_reader.Table) -> list[int]:
+def _column_indices(table: csv_reader.NumberTable) -> list[int]:
     """Return where each of `COLUMNS` is. Without a header, they must be in that order."""
     wanted_keys = [_column_key(name) for name in COLUMNS]
     width = table.values.shape[1]

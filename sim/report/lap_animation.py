@@ -197,7 +197,7 @@ class _Renderer:
 def save(
     path: Path, track: Track, car: Car, lap: Lap, conditions: Conditions, times: tuple[float, float]
 ) -> None:
-    """Write the GIF of the drive between two `times`, in s, as `span` returns them."""
+    """Write the GIF of the drive between two `times`, in s, from `parse_time_span`."""
     start, end = times
     first = round(start / STEP)
     last = round(min(end / STEP, len(lap.states) - 1))

@@ -27,7 +27,7 @@ from .scene import Disc, Scene
 
 # The standard deviations of x (m), y (m), yaw (rad) and speed (m/s) in one team's log.
 NOISE = np.array([0.012, 0.012, 0.017, 0.1])
-MAX_SEGMENT = 0.25  # m: `cross_track` cuts longer segments into pieces
+MAX_SEGMENT = 0.25  # m: `cross_track_errors` cuts longer segments into pieces
 CANDIDATE_SEGMENTS = 12  # that it tries for each position
 
 

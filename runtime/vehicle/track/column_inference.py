@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...files.csv_reader import Table
+from ...files.csv_reader import NumberTable
 from .cleaning import distinct_rows
 from .column_names import Columns, format_columns_option
 from .polyline import norms, segment_lengths
@@ -138,7 +138,7 @@ def _is_surely_counter(values: np.ndarray) -> bool:
 
 
 def _ambiguity_error(
-    table: Table, numeric: Sequence[int], cause: str, choices: Sequence[dict[int, str]]
+    table: NumberTable, numeric: Sequence[int], cause: str, choices: Sequence[dict[int, str]]
 ) -> InputError:
     """Make an error that offers `choices`, each of which gives the roles of some columns."""
     options = " or ".join(format_columns_option(roles, numeric[-1] + 1) for roles in choices)
@@ -148,7 +148,7 @@ def _ambiguity_error(
     )
 
 
-def _count_leading_counters(table: Table, numeric: list[int]) -> int:
+def _count_leading_counters(table: NumberTable, numeric: list[int]) -> int:
     """Return how many of the `numeric` columns count rows, time or distance before x comes."""
     values = table.values[:, numeric]
     count = 0
@@ -179,7 +179,7 @@ def _have_similar_sizes(values: np.ndarray) -> bool:
     return bool(medians.max() < MAX_WIDTH_RATIO * medians.min())
 
 
-def infer_columns(table: Table) -> Columns:
+def infer_columns(table: NumberTable) -> Columns:
     """Find x, y and any speeds or widths, or raise an `InputError` if that is ambiguous."""
     numeric_share = np.isfinite(table.values).mean(axis=0)
     numeric = np.flatnonzero(numeric_share > MIN_NUMERIC_SHARE).tolist()

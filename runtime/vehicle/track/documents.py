@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...files.csv_reader import MAX_ROWS, Table, number
+from ...files.csv_reader import MAX_ROWS, NumberTable, number
 from ...files.text import MEGABYTE, parse_yaml
 from .column_names import columns_by_name, has_position, parse_name
 
@@ -55,14 +55,14 @@ def _cell_text(cell: Any) -> str:
     return "a list" if isinstance(cell, list | dict) else str(cell)
 
 
-def _to_table(path: Path, key: str, points: _PointList) -> Table:
+def _to_table(path: Path, key: str, points: _PointList) -> NumberTable:
     """Read the cells as numbers. `key` says where the points are, as in "route.waypoints"."""
     width = max(len(row) for row in points.rows)
     _check_size(path, len(points.rows), width)
     cells = [[_cell_text(cell) for cell in _padded(row, width)] for row in points.rows]
     values = np.array([[number(cell) for cell in row] for row in cells])
     not_numbers = np.argwhere(np.isnan(values)).tolist()
-    return Table(
+    return NumberTable(
         path,
         values,
         lines=list(range(1, len(cells) + 1)),
@@ -147,7 +147,7 @@ def _with_sibling_speeds(points: _PointList, siblings: dict[str, Any]) -> _Point
 
 def _find_tables(
     path: Path, node: Any, key: str, siblings: dict[str, Any], visited: set[int]
-) -> Iterator[Table]:
+) -> Iterator[NumberTable]:
     """Search a part of a document, depth first.
 
     `key` is the part's dotted name, and `siblings` is the object that holds it. `visited` has the
@@ -170,7 +170,7 @@ def _find_tables(
             yield from _find_tables(path, child, key, siblings, visited)
 
 
-def tables_from_text(path: Path, text: str, is_yaml: bool) -> list[Table]:
+def tables_from_text(path: Path, text: str, is_yaml: bool) -> list[NumberTable]:
     """Return every list of points in a JSON or YAML text. It is an `InputError` if it has none."""
     language = "YAML" if is_yaml else "JSON"
     try:
@@ -190,7 +190,7 @@ def tables_from_text(path: Path, text: str, is_yaml: bool) -> list[Table]:
     return tables
 
 
-def table_from_array(path: Path, max_megabytes: int) -> Table:
+def table_from_array(path: Path, max_megabytes: int) -> NumberTable:
     """Read a .npy file that has a row of numbers for each point, or named fields."""
     if path.stat().st_size > max_megabytes * MEGABYTE:
         raise InputError(f"{path} is larger than the limit of {max_megabytes} MB")
@@ -221,4 +221,4 @@ def table_from_array(path: Path, max_megabytes: int) -> Table:
     _check_size(path, *values.shape)
     values = np.where(np.isfinite(values), values, np.nan).astype(float)
     row_numbers = list(range(1, len(values) + 1))
-    return Table(path, values, row_numbers, [names], layout, unit="row")
+    return NumberTable(path, values, row_numbers, [names], layout, unit="row")

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ...files.csv_reader import Table
+from ...files.csv_reader import NumberTable
 from .column_names import Columns, format_columns_option, may_be_speed, parse_name
 
 SLOWER_SHARE = 0.9  # of the speed that is driven: an unused column with less is worth a warning
@@ -55,7 +55,7 @@ def unit_warnings(header: list[str], text: str) -> list[str]:
 
 
 def unused_column_warnings(
-    table: Table, header: list[str], columns: Columns, speed_factor: float
+    table: NumberTable, header: list[str], columns: Columns, speed_factor: float
 ) -> list[str]:
     """Warn of each column that is named like a speed, and is slower than what will be driven.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...errors import InputError
-from ...files.csv_reader import Table
+from ...files.csv_reader import NumberTable
 from .cleaning import first_reversal
 from .polyline import norms
 from .waypoint_speeds import first_negative_speed
@@ -21,11 +21,11 @@ ALLOWED_ZIGZAGS = 3  # in any file
 ALLOWED_ZIGZAG_SHARE = 0.1  # of the segments, if that is more
 
 
-def _row_error(table: Table, row: int | np.integer, cause: str) -> InputError:
+def _row_error(table: NumberTable, row: int | np.integer, cause: str) -> InputError:
     return InputError(f"{table.path}, {table.unit} {table.lines[int(row)]}: {cause}")
 
 
-def _check_order(table: Table, moves: np.ndarray, steps: np.ndarray) -> None:
+def _check_order(table: NumberTable, moves: np.ndarray, steps: np.ndarray) -> None:
     long_segments = np.flatnonzero(steps > MIN_ZIGZAG_STEP)
     earlier = long_segments[:-1]
     later = long_segments[1:]
@@ -37,7 +37,7 @@ def _check_order(table: Table, moves: np.ndarray, steps: np.ndarray) -> None:
         raise _row_error(table, row, "the points jump to and fro, so they are no path")
 
 
-def check_geometry(table: Table, points: np.ndarray) -> None:
+def check_geometry(table: NumberTable, points: np.ndarray) -> None:
     """Refuse (count, 2) points that are not in metres, or not in driving order."""
     magnitudes = np.abs(points).max(1)
     if magnitudes.max() > MAX_COORDINATE:
@@ -57,7 +57,7 @@ def check_geometry(table: Table, points: np.ndarray) -> None:
     _check_order(table, moves, steps)
 
 
-def check_forwards(table: Table, points: np.ndarray, speed: np.ndarray | None) -> None:
+def check_forwards(table: NumberTable, points: np.ndarray, speed: np.ndarray | None) -> None:
     """Refuse a path on which the car would have to reverse."""
     advice = "and the driver cannot reverse. Keep only a part that is driven forwards"
     if speed is not None:
@@ -69,7 +69,7 @@ def check_forwards(table: Table, points: np.ndarray, speed: np.ndarray | None) -
         raise _row_error(table, row, f"the path turns back on itself, {advice}")
 
 
-def check_top_speed(table: Table, speed: np.ndarray) -> None:
+def check_top_speed(table: NumberTable, speed: np.ndarray) -> None:
     """Refuse speeds above MAX_SPEED."""
     if speed.max() > MAX_SPEED:
         raise _row_error(table, speed.argmax(), f"a speed above {MAX_SPEED} m/s")

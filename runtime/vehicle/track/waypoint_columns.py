@@ -8,7 +8,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from ...errors import InputError
-from ...files.csv_reader import Table
+from ...files.csv_reader import NumberTable
 from .column_inference import infer_columns
 from .column_names import Columns, columns_by_name, has_position, parse_name
 
@@ -58,7 +58,7 @@ def _problem_with_name(name: str, index: int, columns: Columns) -> str | None:
     return None if first_word in _SKIPPED_NAMES else "unknown"
 
 
-def _columns_from_option(table: Table, option: ColumnsOption) -> Columns:
+def _columns_from_option(table: NumberTable, option: ColumnsOption) -> Columns:
     names = option_names(option)
     columns = columns_by_name(names)
     for index, name in enumerate(names):
@@ -76,7 +76,7 @@ def _columns_from_option(table: Table, option: ColumnsOption) -> Columns:
     return columns
 
 
-def _columns_from_header(table: Table, header: list[str]) -> Columns:
+def _columns_from_header(table: NumberTable, header: list[str]) -> Columns:
     width = table.values.shape[1]
     columns = columns_by_name(header)
     if len(header) < width or max(columns["x"], columns["y"]) >= width:
@@ -87,7 +87,7 @@ def _columns_from_header(table: Table, header: list[str]) -> Columns:
     return {role: index for role, index in columns.items() if index < width}
 
 
-def _check_not_geographic(table: Table) -> None:
+def _check_not_geographic(table: NumberTable) -> None:
     if not table.headings:
         return
     names = table.headings[0]
@@ -97,12 +97,12 @@ def _check_not_geographic(table: Table) -> None:
         raise InputError(f"{table.path}: latitude and longitude must be converted to metres")
 
 
-def find_header(table: Table) -> list[str]:
+def find_header(table: NumberTable) -> list[str]:
     """Return the nearest line above the numbers that names x and y, or an empty list."""
     return next(filter(has_position, table.headings), [])
 
 
-def identify_columns(table: Table, option: ColumnsOption) -> IdentifiedColumns:
+def identify_columns(table: NumberTable, option: ColumnsOption) -> IdentifiedColumns:
     """Find the columns of x and y, and of any speeds and widths, or raise an `InputError`."""
     if option is not None:
         return IdentifiedColumns(_columns_from_option(table, option), ColumnSource.OPTION)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...files import csv_reader
-from ...files.csv_reader import Table
+from ...files.csv_reader import NumberTable
 from ...files.text import read_text
 from . import documents, speed_warnings, waypoint_checks
 from .column_names import Columns, columns_by_name, has_position, parse_name, speed_unit_factor
@@ -47,12 +47,12 @@ class Waypoints:
 class _OpenedFile(NamedTuple):
     """A file's table of numbers, before its columns are identified."""
 
-    table: Table
+    table: NumberTable
     option: ColumnsOption  # the user's `columns=`, or None if that only chose the table
     text: str  # the whole file, or nothing for an array
 
 
-def _has_speeds(table: Table) -> bool:
+def _has_speeds(table: NumberTable) -> bool:
     if not has_position(table.headings[0]):
         return False
     columns = identify_columns(table, None).columns
@@ -83,7 +83,9 @@ def _open(path: Path, option: ColumnsOption) -> _OpenedFile:
     return _OpenedFile(csv_reader.parse(path, text), option, text)
 
 
-def _stated_factors(table: Table, columns: Columns, option: ColumnsOption) -> dict[str, float]:
+def _stated_factors(
+    table: NumberTable, columns: Columns, option: ColumnsOption
+) -> dict[str, float]:
     """Return the factor to SI units of each role whose unit is stated.
 
     The user's option counts first. Then come the lines above the numbers, which may be a header or
@@ -118,7 +120,7 @@ def _drop_empty_speeds(file: _OpenedFile, columns: Columns) -> list[str]:
     return []
 
 
-def _drop_incomplete_widths(table: Table, columns: Columns) -> None:
+def _drop_incomplete_widths(table: NumberTable, columns: Columns) -> None:
     """Remove both widths from `columns` if either is missing or all zero."""
     sides = ("right", "left")
     if all(side in columns and table.values[:, columns[side]].max() != 0 for side in sides):
@@ -127,7 +129,7 @@ def _drop_incomplete_widths(table: Table, columns: Columns) -> None:
         columns.pop(side, None)
 
 
-def _widths_are_equal(table: Table, columns: Columns) -> bool:
+def _widths_are_equal(table: NumberTable, columns: Columns) -> bool:
     right = table.values[:, columns["right"]]
     left = table.values[:, columns["left"]]
     return np.allclose(right, left, rtol=EQUAL_WIDTHS_TOLERANCE)
@@ -155,7 +157,7 @@ def _describe_columns(columns: Columns, factors: dict[str, float]) -> str:
 
 
 def _extract(
-    table: Table, columns: Columns, factors: dict[str, float], notes: list[str]
+    table: NumberTable, columns: Columns, factors: dict[str, float], notes: list[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the checked points and extras in SI units, and add to `notes` how they were read."""
     extras = {

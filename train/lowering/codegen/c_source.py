@@ -56,7 +56,7 @@ def write_function(
         interleave: The most vectors of samples to compute in one call. A small function is one
             long chain of dependent operations, along which the CPU idles, and independent chains
             side by side keep it busy. The number is halved until the code is small enough, and
-            `Function.copies` is what remains.
+            the result has what remains.
         stride: In a per-sample input array, the entries from one of those vectors to the next.
         live: Whether to add a last parameter, `tables`, for the tables that the robot can replace.
     """

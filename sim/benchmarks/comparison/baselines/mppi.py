@@ -122,7 +122,7 @@ class Mppi(GuardedBackend):
             "path": np.zeros((horizon, self._state_count), np.float32),
             "costs": np.zeros((2, pairs), np.float32),
             "prepared": np.zeros((horizon, prepared), np.float32),
-            "control": np.zeros(controls + 1, np.float32),  # `Guarded` expects a cost after it
+            "control": np.zeros(controls + 1, np.float32),  # a backend has a cost after it
         }
         self._solver = _Solver(
             horizon=horizon,

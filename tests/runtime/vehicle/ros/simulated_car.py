@@ -32,7 +32,8 @@ from sim.vehicle.plant import STEP, SingleTrack
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 ON_CIRCLE = [5, 0, math.pi / 2]
-BOX, HALF_BOX = 5j, 0.15  # on the circle, a quarter of a lap on
+BOX = 5j  # on the circle, a quarter of a lap on
+HALF_BOX = 0.15
 
 
 class World:
