@@ -20,7 +20,7 @@ EPISODES = 256  # training scenarios that are rolled out to measure the ranges
 SEED = 3
 OUTLIERS = 1  # episodes ignored at each end of a range, since one that diverged would swamp it
 # Training draws far more episodes than these, and a network holds up for a little way beyond them.
-MARGIN_SHARE = 0.25  # of a range's width, added on each side
+MARGIN_SHARE = 0.25  # the share of a range's width that is added on each side
 MIN_MARGIN = 0.1  # features are about 1 in size, and the network barely responds to less than this
 MAX_LIMIT = 3e38  # keeps a limit finite in float32
 

@@ -15,7 +15,7 @@ from collections.abc import Mapping
 from typing import Any
 
 FLOAT_BYTES = 4
-TABLE_BYTES = 40  # of an `smp_table`, with 64-bit pointers
+TABLE_BYTES = 40  # the size of an `smp_table`, with 64-bit pointers
 OVERHEAD_BYTES = 320  # allowed for a struct's counters, pointers and alignment
 
 

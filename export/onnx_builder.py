@@ -18,7 +18,7 @@ from onnx import helper, numpy_helper
 from train.lowering.codegen.schedule import schedule_groups
 from train.lowering.graph import Node, dependents
 
-IR_VERSION = 8  # of the ONNX file format
+IR_VERSION = 8  # the version of the ONNX file format
 MIN_GROUP = 4  # nodes. Below this, gathering a group's arguments costs more than separate operators
 # The primitive `if_lt(a, b, x, y)` is `x if a < b else y`, and likewise the others.
 _COMPARISONS = {"if_lt": "Less", "if_le": "LessOrEqual", "if_eq": "Equal"}

@@ -22,7 +22,7 @@ TRIES_PER_STEP_CASE = 4
 CONTROL_TOLERANCE = 1e-5  # share of a control's range by which the nudge may move it
 
 LOOKAHEAD_CASES = 3  # the most that are recorded for lookahead
-LOOKAHEAD_TRIES = 8  # for all of those cases together
+LOOKAHEAD_TRIES = 8  # the most example inputs that are tried to find those cases
 COST_TOLERANCE = 3e-5  # relative change that the nudge may make to a rollout's cost
 SHORT_ROLLOUT_STEPS = 2  # used if no rollout of the full length meets that tolerance
 

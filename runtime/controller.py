@@ -27,7 +27,7 @@ from .range_monitor import RangeMonitor
 from .status import Status
 from .tuning import Tuner
 
-MAX_SAMPLES = 1 << 20  # of a single step: the most that the generated C accepts
+MAX_SAMPLES = 1 << 20  # the most samples that the generated C accepts for a single step
 MAX_SEED = 2**32 - 1  # the noise is a hash of a 32-bit seed
 MIN_PERIOD = 1e-9  # s between the calls of a controller that looks ahead
 MAX_PERIOD = 1e9  # s

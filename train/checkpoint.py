@@ -33,7 +33,7 @@ FORMAT_VERSION = 2
 DESCRIPTION = "checkpoint.json"
 BEST = "policy.safetensors"  # the policy with the lowest validation cost
 LATEST = "resume.safetensors"  # the latest policy, the optimiser's state and the history
-POLICY_PREFIX = "policy."  # of the names of the policy's tensors in those two files
+POLICY_PREFIX = "policy."  # the names of the policy's tensors in those two files start with this
 
 # Each built-in problem's package and class: the only code that a checkpoint can have imported.
 BUILT_IN = {"vehicle": "Vehicle", "quadruped": "Quadruped", "traffic": "Traffic"}

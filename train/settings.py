@@ -19,7 +19,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-MAX_FILE_BYTES = 1 << 20  # of a TOML file
+MAX_FILE_BYTES = 1 << 20  # the size limit for a TOML file
 MAX_LAYERS = 16  # hidden layers in the network
 MAX_LAYER_WIDTH = 2048  # units in each
 

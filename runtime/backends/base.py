@@ -38,7 +38,12 @@ class Backend(Protocol):
         """A function that computes one step and returns its status code. It never raises."""
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        """Map rows of packed inputs, control and time step to rows of next state and stage cost."""
+        """Map rows of packed inputs, control and time step to rows of next state and stage cost.
+
+        Args:
+            rows: A float32 array with the shape (count, len(inputs) + controls + 1).
+            results: The float32 buffer that is filled, with the shape (count, states + 1).
+        """
 
     def reset(self) -> None:
         """Restart the noise, and forget whatever earlier steps left behind."""
@@ -51,8 +56,8 @@ class Backend(Protocol):
 class FeatureSource(Protocol):
     """A backend that can report the features, which are what the policy network is given."""
 
-    # Like `run`, but it adds OUTSIDE_TRAINING_RANGE to the status if a feature is outside its training range. It
-    # is None unless the backend can make that check at no extra cost.
+    # Like `run`, but it adds OUTSIDE_TRAINING_RANGE to the status if a feature is outside its
+    # training range. It is None unless the backend can make that check at no extra cost.
     run_with_range_check: Callable[[], int] | None
 
     def feature_reader(self) -> Callable[[], np.ndarray]:
@@ -67,7 +72,8 @@ class GuardedBackend:
 
     A subclass provides `solve`, `reset` and `close`. This class guards `solve` with the checks
     that the C makes for itself: after an exception, a bad input or a result that is not finite,
-    `run` gives the safe control and a status that says why.
+    `run` gives the safe control and a status that says why. The safe control is each control's
+    default, clipped to its current bounds.
 
     Attributes:
         inputs: The packed inputs.
@@ -117,7 +123,11 @@ class GuardedBackend:
         return status
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:
-        """Evaluate the dynamics on the CPU: a few rows take less time than the trip to a GPU."""
+        """Evaluate the dynamics on the CPU: a few rows take less time than the trip to a GPU.
+
+        `rows` is (count, len(inputs) + controls + 1), and `results` is (count, states + 1), as in
+        `Backend.predict`.
+        """
         self._cpu_model.predict(rows, results)
 
     def feature_reader(self) -> Callable[[], np.ndarray]:

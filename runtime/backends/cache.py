@@ -17,7 +17,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-_HASH_BYTES = 32  # of SHA-256
+_HASH_BYTES = 32  # the size of a SHA-256 digest
 _NAME_LENGTH = 32  # hexadecimal digits of the key's hash that make up an entry's file name
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from ..bundle import Bundle, control_ranges
 from ..status import Status
 from .base import Backend
 
-RECORDED_SEED = 0  # of the noise with which the answers were recorded
+RECORDED_SEED = 0  # the noise seed with which the answers were recorded
 
 
 def load_vectors(bundle: Bundle) -> dict[str, np.ndarray]:

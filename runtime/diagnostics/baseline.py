@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..files.text import read_text
 
 FORMAT_VERSION = 1
-MAX_MEGABYTES = 1  # of a baseline's file
+MAX_MEGABYTES = 1  # the size limit for a baseline's file
 
 
 class _Measurement(NamedTuple):

@@ -18,14 +18,16 @@ from ..backends.recorded_vectors import RECORDED_SEED, largest_error, load_vecto
 from ..bundle import Bundle, control_ranges
 from ..errors import BackendError
 
-CONTROL_TOLERANCE = 1e-4  # of each control's range, for the single step
-STATE_RELATIVE_TOLERANCE = 1e-3  # of the largest recorded magnitude of each state
+CONTROL_TOLERANCE = 1e-4  # the single step's allowed error, as a share of each control's range
+# A state's allowed error, as a share of its largest recorded magnitude.
+STATE_RELATIVE_TOLERANCE = 1e-3
 STATE_ABSOLUTE_TOLERANCE = 1e-5  # in each state's unit, added to that
-COST_TOLERANCE = 1e-3  # of a rollout's cost
-LOOKAHEAD_CONTROL_TOLERANCE = 1e-3  # of each control's range
-TIE_TOLERANCE = 1e-4  # of the chosen cost: rounding may choose any sample that is this close to it
+COST_TOLERANCE = 1e-3  # the allowed relative error in a rollout's cost
+LOOKAHEAD_CONTROL_TOLERANCE = 1e-3  # lookahead's allowed error, as a share of each control's range
+# Rounding may choose any sample whose cost is within this share of the chosen cost.
+TIE_TOLERANCE = 1e-4
 # A cost near zero is not a useful scale for its own error, so the scale has these two floors.
-MIN_COST_SCALE_SHARE = 1e-4  # of the samples' median cost
+MIN_COST_SCALE_SHARE = 1e-4  # a share of the samples' median cost
 MIN_COST_SCALE = 1e-30
 
 

@@ -22,7 +22,8 @@ from .csv_syntax import number
 MAX_LINE_LENGTH = 20_000  # characters
 _HEADER_LINES = 100  # The header must be among this many first lines.
 _SAMPLE_LINES = 200  # that decide the separator
-_MAX_ACCOUNTING_SHARE = 0.01  # of the rows. Up to this, a cell like `1.5-` counts as mere damage.
+# Cells like `1.5-` count as mere damage in up to this share of the rows.
+_MAX_ACCOUNTING_SHARE = 0.01
 
 
 class Header(NamedTuple):

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 # Braking harder than these shares unloads the rear tyres until the car is hard to hold.
-MOTOR_SHARE = 0.7  # of the car's largest acceleration
-GRIP_SHARE = 0.8  # of the sideways acceleration that the plan allows
+MOTOR_SHARE = 0.7  # a share of the car's largest acceleration
+GRIP_SHARE = 0.8  # a share of the sideways acceleration that the plan allows
 
 Seconds = TypeVar("Seconds", float, np.ndarray)
 

@@ -16,7 +16,7 @@ from .error_collector import ErrorCollector
 from .source_lines import definition_prefix
 from .tensor_check import BATCH_SIZE, check_tensor
 
-_UNBOUNDED_WIDTH = 2  # of the range that an unbounded variable is drawn from, in its own unit
+_UNBOUNDED_WIDTH = 2  # an unbounded variable is drawn from a range this wide, in its own unit
 # In these rows each control is in the middle of its range, where an untrained policy starts.
 _MID_RANGE_ROWS = slice(1, None, 4)
 

@@ -21,10 +21,11 @@ from . import closed_loop
 from .torch_adapters import LookaheadController, SingleStepController, TorchModelPlant
 from .verdict import Figures, Verdict, success_steps, summarise
 
-EPISODES = 40  # for each controller
+EPISODES = 40  # each controller runs this many episodes
 EPISODE_HORIZONS = 3  # an episode's length, in training horizons
 SCENARIO_SEED = 2**31 - 2  # neither a training's nor the validation's
-SHORT_TRAINING_SHARE = 0.3  # of the default warm-up: after less, the advice is to train for longer
+# After less than this share of the default warm-up, the advice is to train for longer.
+SHORT_TRAINING_SHARE = 0.3
 
 
 def find_successes(problem: Problem, episodes: closed_loop.Episodes) -> np.ndarray | None:

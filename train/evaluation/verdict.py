@@ -13,15 +13,17 @@ import numpy as np
 from .closed_loop import Episodes
 
 SUCCESS_WINDOW = 0.1  # the last share of an episode, throughout which success must hold
-REQUIRED_SHARE = 0.9  # of the episodes must succeed, and as many must keep within the limits
-MIN_SAVING = 0.1  # of the cost of doing nothing: a policy that saves less has learnt little
+# This share of the episodes must succeed, and as many must keep within the limits.
+REQUIRED_SHARE = 0.9
+# A policy that saves less than this share of the cost of doing nothing has learnt little.
+MIN_SAVING = 0.1
 # If lookahead saves more than this share of the policy's cost, the policy is far from the best.
 MAX_LOOKAHEAD_SAVING = 0.3
 # Near zero, a large share of the policy's cost may be nothing beside what it has already saved. So
 # lookahead must also save this share of the cost of doing nothing.
 NEGLIGIBLE_SAVING = MIN_SAVING**2
 # A state may pass its bound by the sum of these two, for rounding or a clamp in the dynamics.
-LIMIT_RELATIVE_SLACK = 1e-3  # of the larger of its finite bounds
+LIMIT_RELATIVE_SLACK = 1e-3  # a share of the larger of the state's finite bounds
 LIMIT_ABSOLUTE_SLACK = 1e-6  # in the state's own unit
 COUNT_ROUNDING = 1e-9  # episodes: in floating point, (1 - 0.9) * 100 is just under 10
 MIN_COST = 1e-30  # avoids a division by zero

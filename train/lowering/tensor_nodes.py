@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .graph import Graph, GraphTooLarge
 
-MAX_ENTRIES = 1 << 23  # of one tensor: twice a square matrix of the 2048 states that are allowed
+# The most entries in one tensor: twice a square matrix of the 2048 states that are allowed.
+MAX_ENTRIES = 1 << 23
 
 
 class _Storage(NamedTuple):

@@ -2,7 +2,8 @@
 
 The function really runs, on example inputs, so the user's line is on the stack when an operator
 turns out to be unsupported. Two of torch's hooks watch it. `Tracer` sees each low-level operator
-and lowers it. `_CallGuard` sees each call as the user wrote it.
+and lowers it: it rewrites the operator as one scalar expression for each entry of its result.
+`_CallGuard` sees each call as the user wrote it.
 """
 
 import math
@@ -34,7 +35,8 @@ def trace(
         examples: An example of each argument, in order. Each becomes an input array of the graph,
             named by its key.
         live: The tables that the robot can replace, which are read at run time. Any other table is
-            taken as constant.
+            taken as constant. A table is an array that the problem reads by position, such as a
+            path or a costmap.
 
     Raises:
         TrainError: The function does something that generated code cannot. The message names the

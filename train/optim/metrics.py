@@ -1,4 +1,8 @@
-"""A run's history, and the metrics file and loss plot that are made from it."""
+"""A run's history, and the metrics file and loss plot that are made from it.
+
+The costs here are means of asinh(J / cost_scale), with J as in `rollout.py`. The layer phase is
+the part of training after the warm-up, in which the policy is trained through the MPPI layer.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -26,8 +26,8 @@ MAX_HORIZONS = 2  # the longest rollout towards a state of the pool, in training
 # A random control is held for this many steps on average: a system hardly feels a shorter push.
 MEAN_PUSH_STEPS = 8
 # A state that costs several times what the worst starts do is lost, and teaches nothing.
-WORST_START_QUANTILE = 0.99  # of the first step's costs
-MAX_COST_FACTOR = 3.0  # times that cost
+WORST_START_QUANTILE = 0.99  # the worst starts' cost is this quantile of the first step's costs
+MAX_COST_FACTOR = 3.0  # a state is lost beyond this multiple of the worst starts' cost
 
 
 def can_restart(problem: Problem, scenario: Scenario) -> bool:

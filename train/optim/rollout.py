@@ -30,7 +30,7 @@ MIN_GRADIENT_NORM = 1e-30  # avoids a division by zero
 # of those may be about to diverge too.
 RETRY_SHARE = 0.75
 CHECK_ROWS = 64  # inputs on which a compiled function is compared with eager torch
-CHECK_RELATIVE_TOLERANCE = 1e-3  # of that comparison
+CHECK_RELATIVE_TOLERANCE = 1e-3  # the allowed error, as a share of an output's mean size
 CHECK_ABSOLUTE_TOLERANCE = 1e-4
 log = logging.getLogger(__name__)
 

@@ -35,7 +35,7 @@ LATE_HEAD_RATE = 5
 VALIDATION_SEED = 2**31 - 1  # the same scenarios for every run, so that runs can be compared
 SEED_MULTIPLIER = 2_654_435_761  # Knuth's multiplicative hash: it sets runs' seeds far apart
 
-HORIZON_GROWTH_SHARE = 0.4  # of the warm-up, over which the horizon grows to its full length
+HORIZON_GROWTH_SHARE = 0.4  # the horizon grows to its full length over this share of the warm-up
 # In each phase the learning rate ramps up, and then falls along half a cosine from its peak to 1%
 # of it. The next four are shares of that peak, except for the ramp's length.
 RAMP_START = 0.04

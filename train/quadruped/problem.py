@@ -41,7 +41,8 @@ from .variables import (
     YAW,
 )
 
-CONE_SHARE = 0.9999  # of the friction cone that is used, so that rounding cannot leave the cone
+# Only this share of the friction cone is used, so that rounding cannot leave the cone.
+CONE_SHARE = 0.9999
 SHEAR_EPSILON = 1e-6  # N^2: keeps the size of a horizontal force, which is divided by, above zero
 MIN_COS_PITCH = 0.1  # the Euler angles' rates divide by it
 

@@ -26,8 +26,8 @@ from .variables import (
 )
 
 STANCE_TIME = GAIT.duty / GAIT.frequency  # s for which a foot stays on the ground
-DIAGONAL_PAIR = [0, 1, 1, 0]  # of each leg. In a trot, the two legs of a pair move together
-VARIED_ROBOT_SHARE = 0.5  # of the episodes, whose mass and friction are random
+DIAGONAL_PAIR = [0, 1, 1, 0]  # the pair that each leg is in; in a trot, a pair moves together
+VARIED_ROBOT_SHARE = 0.5  # this share of the episodes has a random mass and friction
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ PAPER_NETWORK = Path(__file__).with_name("paper.toml")
 DEFAULT_DT = 120  # s
 DEFAULT_STEPS = 40
 DEFAULT_GATE_BOUNDS = [0.2, 0.8]
-DEFAULT_OUT_OF_DISTRIBUTION_SCALE = 1.25  # times the vehicles of [initial]
+DEFAULT_OUT_OF_DISTRIBUTION_SCALE = 1.25  # this factor multiplies the vehicles of [initial]
 
 MAX_REGIONS = 32
 MAX_GATES = 128  # the policy's Cholesky factor grows with the square of the gates

@@ -20,7 +20,8 @@ from ..settings import NO_TRAINING_AIDS
 from . import network_file
 
 TRAINED_CAPACITIES = (0.9, 1.1)
-VARIED_CAPACITY_SHARE = 0.5  # of the training episodes; in the rest every capacity is 1
+# Capacities vary in this share of the training episodes; in the rest every capacity is 1.
+VARIED_CAPACITY_SHARE = 0.5
 DEMAND_NOISE = 0.05  # relative standard deviation of a cell's demand between training episodes
 DEMAND_FEATURE_STEPS = 5  # the network sees a demand as the vehicles that it adds in so many steps
 MAX_TURNOVER = 0.6  # share of a cell that may leave in one RK4 step. Below 1, none goes negative

@@ -39,7 +39,7 @@ BORDER_MARGIN = 0.04  # m that an offset keeps from the border, for the policy's
 # At each of BORDER_TIMES, the border may be this many times `most_error` nearer than the offset,
 # since there is time to move away from it.
 BORDER_ALLOWANCES = (0.0, 0.5, 4.0)
-MIN_RADIUS_SHARE = 0.4  # of the line's radius: the tightest that the shifted path's can be
+MIN_RADIUS_SHARE = 0.4  # the shifted path's radius is at least this share of the line's
 # The speed shown is at most this much above the car's, and rises no faster than the car brakes,
 # since tyres that steer have little grip to spare.
 MAX_SPEED_STEP = 0.3  # m/s

@@ -32,7 +32,7 @@ from .variables import (
 # What breaking these limits costs, beside crossing a border, whose weight is 1.
 SPEED_LIMIT_WEIGHT = 0.01
 STEERING_LIMIT_WEIGHT = 0.1
-FREE_STEERING_SHARE = 0.98  # of full lock: steering further counts as breaking the limit
+FREE_STEERING_SHARE = 0.98  # steering beyond this share of full lock counts as breaking the limit
 
 # At a crawl a speed error counts for more, or stopping would be the cheapest way through a corner
 # that is too tight. Its weight is multiplied by 1 + CRAWL_GAIN / (CRAWL_OFFSET + planned speed^2).
@@ -41,9 +41,9 @@ CRAWL_OFFSET = 0.3  # m^2/s^2
 
 # A rollout could slow down before a tight corner, just to put its cost off past the last step. So
 # lookahead charges for going slower than both of these.
-SLOW_SPEED_SHARE = 0.95  # of the planned speed
+SLOW_SPEED_SHARE = 0.95  # a share of the planned speed
 SLOW_SPEED = 1.5  # m/s
-SLOW_WEIGHT = 0.1  # times the parameter `constraint_weight`
+SLOW_WEIGHT = 0.1  # the charge's weight, as a multiple of the parameter `constraint_weight`
 
 NO_SPEED_LIMIT = 1e3  # m/s
 

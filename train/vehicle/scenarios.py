@@ -27,7 +27,7 @@ from .variables import (
     parameters_by_name,
 )
 
-POINTS = 256  # along each path; the spacing follows the episode's top speed
+POINTS = 256  # each path has this many points; the spacing follows the episode's top speed
 CURVATURE_ROW = 0
 SPEED_ROW = 1
 SPACING_ROW = 4
@@ -37,7 +37,7 @@ _TIMES_BY_ROW = (CURVATURE_TIMES, SPEED_TIMES, BORDER_TIMES, BORDER_TIMES)
 _PREVIEW_TIMES = torch.tensor([time for times in _TIMES_BY_ROW for time in times])
 _ROW_STARTS = torch.tensor([row * POINTS for row, times in enumerate(_TIMES_BY_ROW) for _ in times])
 
-DEFAULT_CAR_SHARE = 0.45  # of the episodes, which have the default car and not a random one
+DEFAULT_CAR_SHARE = 0.45  # this share of the episodes has the default car, not a random one
 STIFFNESS_SKEW = 1.5  # above 1, soft tyres are drawn more often than a log-uniform draw would
 MAX_EXTRA_REAR_STIFFNESS = 0.35  # as a share of the front's
 

@@ -18,7 +18,7 @@ from .. import cache
 from . import device
 
 WORKSPACE_BYTES = 1 << 28  # 256 MB: the most scratch memory that the engine's layers may use
-MIN_MAJOR_VERSION = 10  # of TensorRT
+MIN_MAJOR_VERSION = 10  # the oldest TensorRT that is supported
 MAX_QUOTED_ERRORS = 3  # TensorRT's latest messages, which a failure gives as its cause
 
 log = logging.getLogger(__name__)

@@ -29,7 +29,8 @@ from .subscriptions import Subscriptions
 
 DISCOVERY_PERIOD = 0.1  # s between looks for topics that have no publisher yet
 MIN_TIMER_WAIT = 1e-4  # s: the shortest wait that the step timer is given
-STOP_REPEATS = 5  # of the stop command, since a message can be lost as the process ends
+# The stop command is sent this many times, since a message can be lost as the process ends.
+STOP_REPEATS = 5
 STOP_INTERVAL = 0.02  # s between them
 
 

@@ -30,7 +30,7 @@ NEWEST_ONLY_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
 # TF has many publishers, and one must not push another's message out of the queue.
 TF_QOS = QoSProfile(depth=20, reliability=ReliabilityPolicy.BEST_EFFORT)
 STATIC_TF_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-MAX_LISTED_LINKS = 12  # of TF, in the warning that they give no pose
+MAX_LISTED_LINKS = 12  # the most TF links that are named in the warning that they give no pose
 log = logging.getLogger(__name__)
 
 

@@ -2,6 +2,7 @@
 
 The result is a dict with "left" and "right": the distance in metres from each of the line's
 samples to that border. A distance is negative where the sample lies beyond the border.
+The caller adds them to the line's `extras`, its dict of optional values at each sample.
 """
 
 from pathlib import Path
@@ -15,16 +16,20 @@ from .polyline import norms
 from .ros_map import OccupancyMap
 
 MAX_WALL_DISTANCE = 2.5  # m: walls further from the line are not looked for
-PROBES_PER_CELL = 4  # along each normal, within the two limits below
+# Each normal is probed this many times per map cell, within the two spacings below.
+PROBES_PER_CELL = 4
 MIN_PROBE_SPACING = 0.004  # m
 MAX_PROBE_SPACING = 0.0125  # m
-CHUNK_SAMPLES = 1000  # of the line that are probed at a time, which bounds the memory
-DIRECTION_WEIGHT = 0.25  # m that a unit of difference in direction counts as, in a centreline
+CHUNK_SAMPLES = 1000  # this many samples of the line are probed at a time, to bound the memory
+# In the search for the nearest centreline sample, a unit of difference in direction counts as this
+# many metres.
+DIRECTION_WEIGHT = 0.25
 
 # Signs that the borders belong to another track.
-MAX_OUTSIDE_SHARE = 0.2  # of the line may lie beyond a border
-MAX_WALL_CROSSINGS = 3  # a line may enter walls more often than this only if
-MAX_UNWALLED_SHARE = 0.3  # no more than this share of it has no wall on either side
+MAX_OUTSIDE_SHARE = 0.2  # the largest share of the line that may lie beyond a border
+# A map is also refused if the line exceeds both of these limits.
+MAX_WALL_CROSSINGS = 3  # the number of times that the line enters a wall
+MAX_UNWALLED_SHARE = 0.3  # the share of the line that has no wall on either side
 
 
 def _check_line_is_inside(left: np.ndarray, right: np.ndarray, path: Path) -> None:
@@ -46,9 +51,15 @@ def _room_from_probes(blocked: np.ndarray, spacing: float) -> np.ndarray:
     count = blocked.shape[1]
     middle = count // 2
     probes = np.arange(count)
-    nearest_free = np.where(blocked, np.inf, np.abs(probes - middle)).argmin(1)[:, None]
-    left_wall = np.where(blocked & (probes >= nearest_free), probes, count).min(1)
-    right_wall = np.where(blocked & (probes <= nearest_free), probes, -1).max(1)
+    distance_if_free = np.where(blocked, np.inf, np.abs(probes - middle))
+    nearest_free = distance_if_free.argmin(1)[:, None]
+    blocked_on_left = blocked & (probes >= nearest_free)
+    blocked_on_right = blocked & (probes <= nearest_free)
+    # A side with no blocked probe gets a wall just beyond its last probe.
+    left_candidates = np.where(blocked_on_left, probes, count)
+    right_candidates = np.where(blocked_on_right, probes, -1)
+    left_wall = left_candidates.min(1)
+    right_wall = right_candidates.max(1)
     # A wall begins half way between the last free probe and the first blocked one.
     left = (left_wall - middle - 0.5) * spacing
     right = (middle - right_wall - 0.5) * spacing

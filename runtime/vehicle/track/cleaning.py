@@ -14,7 +14,7 @@ MIN_STEP = 0.03  # m: closer points are duplicates, or the jitter of a standing 
 MAX_JUMP = 0.8  # m: the furthest that a localiser is taken to jump back along the path
 
 # A spike is one point far off the path. Its neighbours are closer to each other than to it.
-SPIKE_GAP_SHARE = 0.5  # of its shorter segment: the most that its neighbours are apart
+SPIKE_GAP_SHARE = 0.5  # their largest gap, as a share of the spike's shorter segment
 LONG_SPIKE_STEPS = 2  # median segments: the search for reversals ignores spikes longer than this
 
 # These are cosines of the angle by which the path turns at a point: -1 is straight back.
@@ -25,7 +25,7 @@ REVERSAL_COSINE = -0.9  # a sharper turn between two long stretches is reversing
 REVERSAL_REACH = 0.25  # m before and after a point, over which a reversal's angle is measured
 REVERSAL_LEG = 1.1 * MAX_JUMP  # m before and after it, over which the path must really move away
 TREND_REACH = 1.5 * MAX_JUMP  # m: a direction taken over this is not turned round by a jump
-MAX_PASSES = 100  # of removing sharp turns, since each pass can uncover more
+MAX_PASSES = 100  # the most passes that remove sharp turns; each pass can uncover more
 
 
 def distinct_rows(points: np.ndarray, rows: np.ndarray) -> np.ndarray:

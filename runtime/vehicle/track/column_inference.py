@@ -16,11 +16,11 @@ from .cleaning import distinct_rows
 from .column_names import Columns, format_columns_option
 from .polyline import norms, segment_lengths
 
-MIN_NUMERIC_SHARE = 0.5  # of a column's cells must be numbers, or it is taken for text
+MIN_NUMERIC_SHARE = 0.5  # a column with a smaller share of numeric cells is taken for text
 
 # Estimating the path's course, which is its direction of travel.
 COURSE_PARTS = 200  # it is taken over one such part of the rows, before and after each row
-MOVING_SHARE = 0.3  # of the mean movement: where there is less, the course is mostly noise
+MOVING_SHARE = 0.3  # below this share of the mean movement, the course is mostly noise
 MIN_TURN = 0.5  # rad: a path whose course varies by less is straight
 
 # Recognising a column of headings or curvatures.
@@ -32,17 +32,18 @@ MAX_QUATERNION_ERROR = 0.08  # the mean error of a column that is a quaternion's
 MAX_CURVATURE_ERROR = 0.15  # the mean error of a column of curvatures, as a share of their mean
 
 # Recognising a column that counts rows, time or distance.
-MIN_RISING_SHARE = 0.9  # of its steps go up, and none goes down
+MIN_RISING_SHARE = 0.9  # more than this share of its steps must go up, and none down
 DISTANCE_RELATIVE_TOLERANCE = 0.05  # between a distance's steps and the path's
 DISTANCE_ABSOLUTE_TOLERANCE = 0.002  # m
 MIN_UNIX_TIME = 1e8  # s: a larger first value is a time stamp
-LOOP_GAP_SHARE = 0.1  # of a path's length: ends that are closer than this make it a loop
+LOOP_GAP_SHARE = 0.1  # a path is a loop if its ends are closer than this share of its length
 MIN_LOOP_ASPECT = 5  # a loop is long if its length is this many times its extent in y
-COUNTER_START_SHARE = 0.05  # of its last value: a rising column that starts lower is a counter
+# A rising column is a counter if it starts below this share of its last value.
+COUNTER_START_SHARE = 0.05
 
 # Recognising speeds and widths, in m/s or m.
 ZERO_TOLERANCE = 0.1  # the median must exceed this, and hardly any value be below minus this
-LOW_PERCENTILE = 1  # of the values may be below that all the same
+LOW_PERCENTILE = 1  # this percentage of the values may be below -ZERO_TOLERANCE
 MAX_MEDIAN = 100  # a column of larger values is neither
 MAX_WIDTH_RATIO = 2  # between the medians of two columns that are taken for widths
 

@@ -24,7 +24,7 @@ from ...files.text import MEGABYTE, parse_yaml
 from .column_names import columns_by_name, has_position, parse_name
 
 MAX_COLUMNS = 64  # values in one point
-MAX_FIELD_DEPTH = 4  # of the objects within one point, as in pose.pose.position.x
+MAX_FIELD_DEPTH = 4  # the deepest nesting of objects in one point, as in pose.pose.position.x
 # No waypoint has more than a dozen or so values, so a short and wide array has a point per column.
 MAX_TRANSPOSED_ROWS = 8  # an array with at most this many rows is transposed,
 MAX_UPRIGHT_COLUMNS = 16  # if it has more than this many columns

@@ -27,8 +27,9 @@ MAX_RETURNS = 6  # that are examined for each probe
 # Deciding whether what follows such a return is a second lap.
 COMPARISON_SPACING = 0.05  # m between the samples at which the two passes are compared
 MAX_COMPARISON_SAMPLES = 50_000  # which bounds the time on a long path
-MIN_OVERLAP_SHARE = 0.8  # of the second pass must be within SAME_LINE of the first
-SAME_LANE_PERCENTILE = 85  # of the gaps: if it is under SAME_LANE, the second lap is certain
+MIN_OVERLAP_SHARE = 0.8  # this share of the second pass must be within SAME_LINE of the first
+# A second lap is certain if this percentile of the gaps is under SAME_LANE.
+SAME_LANE_PERCENTILE = 85
 SECOND_LANE_LENGTH = 1.25  # first passes: only a longer path can have a separate second lane
 
 # Joining the end of the lap to its start.
@@ -41,8 +42,8 @@ CLOSING_STEPS = 1.5  # long segments: the gap may be this many,
 LONG_STEP_PERCENTILE = 90  # where a long segment is this percentile of them all
 CLOSING_SHARE = 0.05  # or it may be this share of the path's length,
 CLOSING_DISTANCE = 1.5  # m: up to this much
-MAX_CLOSING_SHARE = 0.4  # of the path's length, which the gap never reaches
-BACKWARD_SHARE = 0.1  # of the gap may point against the direction of travel
+MAX_CLOSING_SHARE = 0.4  # the gap must always be under this share of the path's length
+BACKWARD_SHARE = 0.1  # this share of the gap may point against the direction of travel
 
 
 class Revisit(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from .polyline import arc_lengths
 
 SPACING = 0.05  # m between samples, roughly: a whole number of them fits the length
-MIN_SAMPLES = 4  # of a line, however short it is
+MIN_SAMPLES = 4  # a line has at least this many samples, however short it is
 
 
 @dataclass

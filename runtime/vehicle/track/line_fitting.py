@@ -18,9 +18,11 @@ MIN_FILTER_LENGTH = 0.08  # m
 MAX_FILTER_LENGTH = 0.35  # m: also used when there are too few points to estimate their noise
 MIN_SEGMENTS_FOR_NOISE = 6  # that the estimate needs
 CURVATURE_NOISE = 0.015  # 1/m: the standard deviation that filtering may leave
-NOISE_PERCENTILE = 90  # of the fourth differences' sizes, from which the noise is estimated
+# The noise is estimated from this percentile of the fourth differences' sizes.
+NOISE_PERCENTILE = 90
 PERCENTILE_IN_SIGMAS = 1.64  # where that percentile lies for Gaussian noise
-FOURTH_DIFFERENCE_GAIN = 70**0.5  # on white noise: the norm of (1, -4, 6, -4, 1)
+# A fourth difference scales white noise by the norm of (1, -4, 6, -4, 1).
+FOURTH_DIFFERENCE_GAIN = 70**0.5
 FILTER_VARIANCE_GAIN = 0.055  # see `_filter_length`
 
 # A long segment is meant to be straight, and gets extra knots to keep the spline on it.
@@ -31,7 +33,8 @@ LONG_SEGMENT_RATIO = 3  # between those, it is long if it is this many times its
 OVERSAMPLING = 2  # samples in the filter for each sample of the finished line
 MIN_FILTER_SAMPLES = 8  # however short the path is
 MAX_FILTER_PASSES = 6
-EVEN_SPACING_SHARE = 0.85  # of the median spacing: closer samples call for another pass
+# Samples closer than this share of the median spacing call for another pass.
+EVEN_SPACING_SHARE = 0.85
 
 
 class FittedLine(NamedTuple):

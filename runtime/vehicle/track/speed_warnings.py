@@ -11,10 +11,11 @@ import numpy as np
 from ...files.csv_reader import NumberTable
 from .column_names import Columns, format_columns_option, may_be_speed, parse_name
 
-SLOWER_SHARE = 0.9  # of the speed that is driven: an unused column with less is worth a warning
+SLOWER_SHARE = 0.9  # an unused column below this share of the driven speed is worth a warning
 MAX_NAME_LENGTH = 40  # characters of a column's name that a message quotes
 _OTHER_SPEED_UNIT = re.compile(r"(?<![a-z])(km ?/ ?hr?|kmp?h|kph|mph)(?![a-z])", re.IGNORECASE)
-_KEY = re.compile(r"""(?<![\w])([A-Za-z_]\w{0,40})["']?:""")  # of JSON or YAML, or in a comment
+# This matches a key in JSON, in YAML or in a comment.
+_KEY = re.compile(r"""(?<![\w])([A-Za-z_]\w{0,40})["']?:""")
 
 
 def is_filled_in(column: np.ndarray) -> bool:

@@ -1,4 +1,12 @@
-"""The `Track`: a line to follow, with its speeds and borders, loaded from a team's own files."""
+"""The `Track`: a line to follow, with its speeds and borders, loaded from a team's own files.
+
+`extras` is a dict of the optional values at each waypoint or sample: "speed" in m/s, and "left" and
+"right", the distances to the borders in metres.
+
+Each `*_rows` is an array of indices. `forward_rows` picks the file's points that are left without
+duplicates, spikes and steps back. `pass_rows` picks one pass along the track out of those, and
+`path_rows` is that same pass as indices into the file's points.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +30,10 @@ from .waypoint_checks import MAX_SPEED, MIN_EXTENT
 from .waypoint_speeds import speeds_along_path
 from .waypoints import Waypoints, read_waypoints
 
-MIN_NOTED_OVERLAP = 1  # m of path beyond one lap: the description mentions any more than this
-MIN_NOTED_GAP_STEPS = 2  # median segments: it mentions a wider gap between the ends of a lap
+# The description mentions a path that goes on for more than this many metres beyond one lap.
+MIN_NOTED_OVERLAP = 1
+# It mentions a gap between the ends of a lap that is wider than this many median segments.
+MIN_NOTED_GAP_STEPS = 2
 log = logging.getLogger(__name__)
 
 

@@ -18,7 +18,7 @@ MAX_SPEED = 100  # m/s
 MIN_ZIGZAG_STEP = 0.6  # m: shorter segments may be a localiser's jitter
 ZIGZAG_COSINE = -0.5  # the turn is by more than 120 degrees
 ALLOWED_ZIGZAGS = 3  # in any file
-ALLOWED_ZIGZAG_SHARE = 0.1  # of the segments, if that is more
+ALLOWED_ZIGZAG_SHARE = 0.1  # this share of the segments may zigzag, if that is more
 
 
 def _row_error(table: NumberTable, row: int | np.integer, cause: str) -> InputError:

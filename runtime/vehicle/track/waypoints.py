@@ -27,7 +27,7 @@ from .waypoint_columns import (
     option_names,
 )
 
-MAX_MEGABYTES = 32  # of a waypoint file
+MAX_MEGABYTES = 32  # the size limit for a waypoint file
 MAX_YAML_MEGABYTES = 2  # YAML is slow to parse
 JSON_PROBE_LENGTH = 200  # characters at the start of a file that show whether it is JSON
 EQUAL_WIDTHS_TOLERANCE = 0.02  # the relative difference within which two widths are equal

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-_ITEMS_PER_LINE = 12  # of an array's initialiser
+_ITEMS_PER_LINE = 12  # an array's initialiser has this many values on each line
 
 
 def fill_template(template: Path, **values: object) -> str:

@@ -21,7 +21,8 @@ from .schedule import allocate_work_slots, schedule_groups
 # A function with more groups than this is interpreted. Each loop takes a compiler several
 # milliseconds, and longer the more loops there are.
 MAX_LOOPS = 700
-_HASH_DIGITS = 12  # of a table's contents, in its name; equal tables then share one array
+# A table's name has this many digits of its contents' hash, so equal tables share one array.
+_HASH_DIGITS = 12
 _GROUP_HEADER_SIZE = 2  # integers before an interpreted group's operations: its kind and its end
 # The primitives that C has operators for. Any other is a call of smp_<primitive>.
 _OPERATORS = {
