@@ -18,7 +18,8 @@ from runtime.backends import NAMES, cache
 from runtime.bundle import Bundle, digest
 from runtime.version import versioned_parser
 
-SOURCE_SUFFIXES = (".py", ".c", ".h", ".cu")  # of the files that decide what an export writes
+# Files with these suffixes decide what an export writes.
+SOURCE_SUFFIXES = (".py", ".c", ".h", ".cu")
 
 
 def make_parser(name: str, description: str) -> argparse.ArgumentParser:

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 MAX_RECORDED_VALUES = 50_000_000  # states and controls in all the episodes, which bounds the memory
 # By default an episode is the longer of these two.
 DEFAULT_EPISODE_STEPS = 200
-DEFAULT_EPISODE_HORIZONS = 3  # of the horizon in the problem's own settings
+# A default episode lasts at least this many of the problem's own horizons.
+DEFAULT_EPISODE_HORIZONS = 3
 
 
 class Comparison(NamedTuple):

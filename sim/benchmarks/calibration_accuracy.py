@@ -21,7 +21,7 @@ from ..vehicle import circuit, lap
 from ..vehicle.faults import STOP, Actuators, Faults
 from ..vehicle.plant import STEP, Plant, SingleTrack
 
-_STEPS_PER_COMMAND = 2  # of the plant's steps. One row is logged with each command.
+_STEPS_PER_COMMAND = 2  # Plant steps per command. One row is logged with each command.
 _RACE_PERIOD = 0.02  # s between the driver's steps
 
 

@@ -26,16 +26,19 @@ from ..vehicle.scene import Body
 
 PERIOD = 0.04  # s between two commands
 STEPS_PER_COMMAND = round(PERIOD / STEP)
-STEERING_DELAY_STEPS = 2  # of the plant, before a steering command acts
+STEERING_DELAY_STEPS = 2  # A steering command acts after this many plant steps.
 STEERING_DEAD_BAND = 1e-4  # rad of error within which the steering rests
-FINISH_SHARE = 0.995  # of the centreline's length at which the lap is finished
+FINISH_SHARE = 0.995  # The lap is finished at this share of the centreline's length.
 SPARE_TIME = 10  # s allowed beyond a lap at 1 m/s
 TOP_SPEED = 8.0  # m/s that the best published method keeps to
 GRIP = 7.65  # m/s^2 sideways that the same method keeps to
 
 
 class BenchmarkPlant:
-    """The single-track car, as the benchmark's rules have it. Its state is a `Plant`'s.
+    """The single-track car, as the benchmark's rules have it.
+
+    Its state is a `Plant`'s: x, y, yaw, speed, yaw rate, steering angle and slip angle, in SI units
+    and radians.
 
     It differs from the built-in plant in three ways. It is stepped by Euler's method, its steering
     acts late and moves at the full rate or not at all, and it has no slip angle at low speed.
@@ -91,9 +94,12 @@ class BenchmarkPlant:
 
 def _nearest_row(line: Line, previous_row: int, position: np.ndarray) -> int:
     """Return the line's nearest sample near the previous one. It counts on past the lap's end."""
-    rows = previous_row + SEARCH_WINDOW
-    offsets = line.points[rows % (len(line.points) - 1)] - position
-    return rows[np.hypot(*offsets.T).argmin()]
+    rows = previous_row + SEARCH_WINDOW  # The window is an array of row offsets, behind and ahead.
+    rows_per_lap = len(line.points) - 1  # The last point repeats the first.
+    candidates = line.points[rows % rows_per_lap]
+    dx, dy = (candidates - position).T
+    distances = np.hypot(dx, dy)
+    return rows[distances.argmin()]
 
 
 def drive(controller: Controller, track: Track, centre: Track) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from .recording import Recording
 from .windows import HORIZON, STRIDE, Windows, cut_windows
 
 _MAX_HELD_OUT_WINDOWS = 2000
-_MIN_OBEYING_SHARE = 1 / 3  # of the windows, for the fit to be judged on those alone
+# If the motor obeys in more than this share of the windows, the fit is judged on those alone.
+_MIN_OBEYING_SHARE = 1 / 3
 _MIN_REPORTED_TIME = 0.5  # s. Less than this is left out without a note.
 _MIN_SPEED_RATIO = 0.1  # The reported speed and the poses' must agree within this factor.
 

@@ -2,6 +2,8 @@
 
 The delay, the steering servo and the speed loop are simulated here, as the car file describes
 them. The chassis and the tyres are the bundle's own dynamics.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 from collections.abc import Mapping

@@ -9,6 +9,8 @@ window covers:
 
 Windows that say nothing about the car are left out: those with a gap in a signal, a jump of the
 pose, or a car that stands or reverses. About a third of the rest are held out to judge the fit.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 from __future__ import annotations
@@ -56,8 +58,9 @@ _STAMP_ERROR = 0.06  # s by which a stamp may be off
 _MAX_YAW_RATE = 8.0  # rad/s
 
 # The motor obeys if the speed is near its command, or is approaching it.
-_SPEED_TOLERANCE = 0.3  # m/s, plus
-_SPEED_TOLERANCE_SHARE = 0.35  # of the command
+# A speed is near its command within this many m/s, plus the share of the command below.
+_SPEED_TOLERANCE = 0.3
+_SPEED_TOLERANCE_SHARE = 0.35
 _MIN_APPROACH = 0.35  # m/s gained on the command within one window
 _NOMINAL_DELAY_STEPS = 4  # assumed for this comparison, as the delay is not yet fitted
 

@@ -29,7 +29,7 @@ RECORD_EVERY = 20  # physics steps between recorded poses, which makes 25 a seco
 START_RANGE = 0.3  # m from the origin, along each axis
 GOAL_RANGE = 2  # m from the start, along each axis
 MEAN_FRICTION = 0.75
-FRICTION_RANGE = 0.25  # on each side of the mean
+FRICTION_RANGE = 0.25  # The friction coefficient varies by this much on each side of the mean.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ COLUMNS = ("start_x", "start_y", "goal_x", "goal_y")  # m
 MAX_MEGABYTES = 8
 MAX_GOALS = 10_000
 MAX_DISTANCE = 200  # m from a start to its goal
-FRICTION_RANGE = (0.5, 1)  # of the ground, as in the paper
+# The ground's friction coefficient is drawn from this range, as in the paper.
+FRICTION_RANGE = (0.5, 1)
 
 
 def _column_key(name: str) -> str:

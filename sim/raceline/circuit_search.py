@@ -21,18 +21,21 @@ SEARCH_RESOLUTION = 0.05  # m: finer maps are searched with cells of about this 
 SMOOTHING_LENGTH = 0.25  # m: the standard deviation of the filter on the cells' staircase
 MIN_WALL_DISTANCE = 0.01  # m, so that the cost of a narrow place stays finite
 
-MAX_EDGE_SHARE = 0.5  # of the image's edge: a region that has this much of it is the outside
+MAX_EDGE_SHARE = 0.5  # A region that has this share of the image's edge is the outside.
 MIN_REGION_CELLS = 3  # across, since a thinner region cannot have a hole
 MIN_RING_DIAGONAL = 1  # m, of a ring's bounding box
-MIN_ISLAND_SHARE = 0.1  # of the largest island's area: a smaller one is just an obstacle
-MIN_INFIELD_SPAN = 0.25  # of a region's diagonal: an island that spans less is a box in a room
-MIN_INFIELD_SHARE = 0.3  # of a ring's infield area: a ring with less is no alternative to it
+# An island with less than this share of the largest island's area is just an obstacle.
+MIN_ISLAND_SHARE = 0.1
+# An island that spans less than this share of its region's diagonal is a box in a room.
+MIN_INFIELD_SPAN = 0.25
+# A ring with less than this share of another's infield area is no alternative to it.
+MIN_INFIELD_SHARE = 0.3
 
 NARROWER_CLEARANCES = (0.6, 0.25, 0.0)  # shares that are tried, to tell a narrow gap from no loop
 WIDER_CLEARANCES = (1.5, 2.0)  # multiples that are tried, to close holes in the outer wall
 
 OUTSIDE_LABEL = 1  # that `_label_holes` gives to what surrounds a region
-ISLAND_COST = 1e-6  # of crossing an island's cell, against 1 for a free cell
+ISLAND_COST = 1e-6  # Crossing an island's cell costs this much, against 1 for a free cell.
 IMPASSABLE = -1  # the cost with which scikit-image bars a cell
 
 
@@ -115,7 +118,7 @@ class _SearchGrid:
         rings.sort(key=lambda ring: -ring.infield_area)
         least_infield = MIN_INFIELD_SHARE * rings[0].infield_area
         rings = [ring for ring in rings if ring.infield_area >= least_infield]
-        # A track that stands in a hall leaves a second ring around its outside. That goes last.
+        # A track inside a larger room leaves a second ring around its outside. That goes last.
         return sorted(rings, key=lambda ring: any(ring.surrounds(other) for other in rings))
 
     def path_round(self, ring: Region) -> np.ndarray:

@@ -15,7 +15,8 @@ PROBES_PER_SIDE = 6
 PROBE_COUNT = 2 * PROBES_PER_SIDE + 1
 CENTRE_PROBE = PROBES_PER_SIDE  # the probes are numbered from the right, starting at 0
 CLEAR_PROBE_SCORE = 100  # m: more than any move, so a clear probe outranks every other
-MAX_INWARD_SHARE = 0.5  # of a corner's radius that a point may move inwards, so that none cross
+# A point may move inwards by this share of a corner's radius, so that no points cross.
+MAX_INWARD_SHARE = 0.5
 MIN_CURVATURE = 1e-6  # 1/m, so that a straight does not divide by zero
 BOUND_SLACK = 1e-4  # m added at each side, so that no corridor has a width of zero
 

@@ -2,12 +2,14 @@
 
 A curve is a (count, 2) array of x and y in m, in driving order. Its first point is not repeated at
 the end. Functions that measure it return one value for each point.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-MIN_POINTS = 12  # of a resampled curve
+MIN_POINTS = 12  # A resampled curve has at least this many points.
 MIN_STEP = 1e-9  # m, because a spline's knots must be distinct
 
 
@@ -45,7 +47,8 @@ def offset_points(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 def curvature(points: np.ndarray) -> np.ndarray:
     """Return the turn at each point over the mean of its two steps, in 1/m. Left is positive."""
-    step_out = (np.roll(points, -1, 0) - points) @ np.array([1, 1j])  # as complex numbers
+    dx, dy = (np.roll(points, -1, 0) - points).T
+    step_out = dx + 1j * dy
     step_in = np.roll(step_out, 1)
     turn = np.angle(step_out * step_in.conj())
     return 2 * turn / (np.abs(step_out) + np.abs(step_in))

@@ -20,9 +20,9 @@ LANE_CHANGES = np.arange(-2, 3)  # that are possible in one step
 SMOOTHING_STEPS = 2  # the standard deviation of the filter that smooths the lane changes
 
 # A step costs its squared distance from the centreline in m^2, plus these.
-CLEARANCE_COST = 1e3  # for each m of missing clearance
+CLEARANCE_COST = 1e3  # m^2 per m of missing clearance
 WALL_COST = 1e6  # within one step's length of a wall
-LANE_CHANGE_COST = 0.1  # times the squared number of lanes changed
+LANE_CHANGE_COST = 0.1  # m^2, multiplied by the squared number of lanes changed
 
 
 def avoid_obstacles(space: FreeSpace, points: np.ndarray, clearance: float) -> np.ndarray:

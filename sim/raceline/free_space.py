@@ -2,6 +2,8 @@
 
 A map from SLAM has two kinds of noise, and both are removed here. A speck is a small, lone group
 of occupied cells. A streak is a thin strip of unknown cells, left between a lidar's beams.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 from dataclasses import replace

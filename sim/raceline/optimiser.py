@@ -4,9 +4,9 @@ Each round linearises the problem about the present line and solves it within a 
 first rounds minimise curvature, which gives a good start, and the rest minimise the lap time.
 
 A round has three unknowns at every point: the move n to the left, the relative change u of the
-squared speed, and an excess over the car's limits. The excess is costly, but it keeps the problem
-solvable. With ' the derivative along the line, a move changes the curvature k and a step's length
-ds to about
+squared speed, and the excess. The excess is a slack variable: the share by which the car's limits
+may be broken at that point. It is costly, but it keeps the problem solvable. With ' the derivative
+along the line, a move changes the curvature k and a step's length ds to about
 
     k + k^2 n + n''    and    ds (1 - k n + n'^2 / 2).
 
@@ -29,18 +29,26 @@ SPACING = 0.2  # m between the line's points
 # The trust region, which is the furthest that a point may move in one round.
 LEAST_CURVATURE_MOVES = (0.5, 0.3, 0.3, 0.3, 0.3, 0.3)  # m, for one round each
 LEAST_TIME_MOVES = (0.3, 0.15, 0.05, 0.02)  # m, each until the lap time settles
-MAX_SPEED_CHANGE = 0.3  # of the squared speed, in one round
-SETTLED_GAIN = 3e-4  # of the lap time: it has settled when two rounds gain less than this
-MAX_ROUNDS = 40  # for each size of the trust region
+MAX_SPEED_CHANGE = 0.3  # One round may change the squared speed by this share.
+SETTLED_GAIN = 3e-4  # The lap time has settled when two rounds gain less than this share of it.
+MAX_ROUNDS = 40  # Each size of the trust region gets at most this many rounds.
 
-ELLIPSE_SIDES = 16  # of the polygon that stands for the tyres' friction ellipse
-STEERING_RATE_USE = 0.6  # of the steering's rate; the rest is left for corrections
+ELLIPSE_SIDES = 16  # A polygon with this many sides stands for the tyres' friction ellipse.
+# The line may use this share of the top steering rate; the rest is left for corrections. Here it
+# replaces STEERING_USE, which limits only the angle. The speed profile applies STEERING_USE, the
+# larger share, to both the angle and the rate.
+STEERING_RATE_USE = 0.6
 
-LENGTH_WEIGHT = 0.05  # 1/m^2, or the line of least curvature would hug the outside of a hall
-STEERING_RATE_WEIGHT = 0.01  # s of lap time that a second of steering at 1 rad/s is worth
-CURVATURE_CHANGE_WEIGHT = 0.05  # s per m for a change of 1/m, since a round's model is only local
-EXCESS_WEIGHT = 20.0  # s per m at twice a limit
-REGULARISATION = 1e-6  # on the Hessian's diagonal, which keeps it positive definite
+# The cost of length against squared curvature, in 1/m^2. Without it, the line of least curvature
+# would hug the outer walls of a wide open room.
+LENGTH_WEIGHT = 0.05
+# Each second of steering costs this weight * rate^2 seconds of lap time. The unit is s^2/rad^2.
+STEERING_RATE_WEIGHT = 0.01
+# Each metre costs this weight * (the round's change of curvature)^2 seconds, since a round's model
+# is only local. The unit is s m.
+CURVATURE_CHANGE_WEIGHT = 0.05
+EXCESS_WEIGHT = 20.0  # Each metre costs this weight * excess seconds. The unit is s/m.
+REGULARISATION = 1e-6  # This is added to the Hessian's diagonal, to keep it positive definite.
 
 
 class _QuadraticProgramme:
@@ -175,7 +183,7 @@ def _add_steering_terms(
     speed = np.sqrt(squared_speed)
     squared_speed_jacobian = sparse.diags(squared_speed) @ programme.speed_change
 
-    # The angle is (wheelbase + understeer v^2) k.
+    # The angle is (L + K v^2) k, with the wheelbase L in m and the understeer K in rad s^2/m.
     angle_per_curvature = limits.steering_per_curvature(squared_speed)
     angle = angle_per_curvature * programme.curvature
     through_curvature = sparse.diags(angle_per_curvature) @ programme.curvature_jacobian
@@ -184,12 +192,13 @@ def _add_steering_terms(
     programme.add_soft_limit(angle, angle_jacobian, STEERING_USE * car.max_steering)
     programme.add_soft_limit(-angle, -angle_jacobian, -STEERING_USE * car.min_steering)
 
-    # The rate is v (wheelbase + understeer v^2) k'. Its cost counts only the change of curvature,
+    # The rate is v (L + K v^2) k'. Its cost counts only the change of curvature,
     # and its limit also counts the change of speed.
     curvature_to_rate = sparse.diags(speed * angle_per_curvature) @ programme.derivative
     rate = curvature_to_rate @ programme.curvature
     rate_jacobian = curvature_to_rate @ programme.curvature_jacobian
     programme.add_squared_cost(STEERING_RATE_WEIGHT / speed, rate, rate_jacobian)
+    # As v^2 becomes v^2 (1 + u), d(rate)/du = rate (1/2 + K v^2 / (L + K v^2)) at u = 0.
     rate_per_speed_change = rate * (0.5 + car.understeer * squared_speed / angle_per_curvature)
     rate_jacobian += sparse.diags(rate_per_speed_change) @ programme.speed_change
     max_rate = STEERING_RATE_USE * car.max_steering_rate

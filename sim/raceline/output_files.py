@@ -34,7 +34,8 @@ PLOT_WIDTH = 9  # inches of that for the map, beside the colour bar
 LABEL_HEIGHT = 1  # inches for the title and the axis
 ASPECT_RANGE = (0.35, 1.1)  # the least and the greatest height of the plot over its width
 PICTURE_DPI = 120
-MAX_MAP_PIXELS = 1500  # along a side: a larger map is scaled down before it is drawn
+# A map with more pixels than this along a side is scaled down before it is drawn.
+MAX_MAP_PIXELS = 1500
 BLACK_SHADE = -150  # the shade that would be drawn black, so that walls come out grey
 
 

@@ -14,10 +14,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 MAX_ITERATIONS = 40
-GAP_TOLERANCE = 1e-6  # of the mean of s z
-RESIDUAL_TOLERANCE = 100 * GAP_TOLERANCE  # of the largest error in A x + s = b
+GAP_TOLERANCE = 1e-6  # A solution's mean of s z must be below this.
+# A solution's largest error in A x + s = b must be below this.
+RESIDUAL_TOLERANCE = 100 * GAP_TOLERANCE
 MIN_INITIAL_SLACK = 0.3  # so that the first iterate is well inside s > 0
-BOUNDARY_SHARE = 0.99  # of the way to s = 0 or z = 0 that one step may go
+BOUNDARY_SHARE = 0.99  # One step may go this share of the way to s = 0 or z = 0.
 
 
 def _longest_step(values: np.ndarray, change: np.ndarray) -> float:

@@ -14,7 +14,8 @@ from .free_space import FreeSpace, format_point
 from .limits import Limits, lap_time, squared_speeds
 
 MAX_LENGTH = 5000.0  # m: a longer loop suggests that the map's resolution is wrong
-MAX_BLOCKED_SHARE = 0.1  # of a centreline in walls: more suggests that it is in another frame
+# A centreline with more than this share in walls is probably in another frame.
+MAX_BLOCKED_SHARE = 0.1
 MIN_X_ALIGNMENT = 0.7  # the cosine within which the track runs along the x axis: about 45 degrees
 CLEARANCE_TOLERANCE = 0.01  # m by which the line may miss the clearance
 CHECK_SPACING = 0.02  # m between the points of the finished line that are checked

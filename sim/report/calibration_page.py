@@ -1,4 +1,7 @@
-"""The calibration's report: predicted against measured motion, in the held-out windows."""
+"""The calibration's report: predicted against measured motion, in the held-out windows.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +14,8 @@ from ..calibrate.car_file_writer import describe_entry
 from .page import Page, small_figure
 
 _PATH_COUNT = 7  # windows whose paths are drawn
-_PATH_QUANTILES = (0.05, 0.95)  # of the measured turn, between which those windows are spread
+# Those windows are spread between these quantiles of the measured turn.
+_PATH_QUANTILES = (0.05, 0.95)
 _MAX_SERIES_WINDOWS = 150
 _COLOURS = {"measured": "black", "before": "tab:orange", "after": "tab:blue"}
 

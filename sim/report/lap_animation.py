@@ -28,7 +28,8 @@ MAX_FRAMES = 750  # a longer drive is played faster
 CAMERA_LEAD = 2.0  # m from the car forward to the centre of the picture
 CAMERA_SMOOTHING = 0.4  # s: the heading is averaged from this long ago to twice this far ahead
 TRAIL_STEPS = 200  # plant steps of the car's past path that are drawn
-BLEND_SHARES = (0.3, 0.65)  # of the background, in the palette's colours for smoothed edges
+# For smoothed edges, the palette blends each colour with these shares of the background.
+BLEND_SHARES = (0.3, 0.65)
 COLOURS = {
     "ground": "#dde3dc",
     "road": "#ffffff",

@@ -26,7 +26,7 @@ SPEED = 0
 STEERING_ANGLE = 1
 STATUS = 4
 
-MAX_DISCS = 3000  # of each kind of obstacle; more are thinned out
+MAX_DISCS = 3000  # An obstacle kind with more discs than this is thinned out.
 MAX_COORDINATE = 1e8  # a pose or an obstacle with a larger number in it is not drawn
 MAX_SPEED = 100  # m/s, to which the measured speed is clipped
 

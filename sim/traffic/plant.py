@@ -23,7 +23,7 @@ import numpy as np
 
 from runtime import BackendError, Controller, Status
 
-MIN_SUBSTEPS = 4  # of Runge-Kutta, in one time step
+MIN_SUBSTEPS = 4  # One time step takes at least this many Runge-Kutta substeps.
 SUBSTEPS_PER_TIME_CONSTANT = 8  # which is 1 / c, for the region that empties fastest
 USABLE_STATUSES = (Status.OK, Status.LIMIT_BROKEN)  # any other ends the run with an error
 

@@ -21,7 +21,7 @@ from .faults import Faults
 from .plant import Plant, SingleTrack
 from .scene import Scene
 
-TIMING_SECONDS = 0.2  # for which `Controller.step` is timed after the lap
+TIMING_SECONDS = 0.2  # After the lap, `Controller.step` is timed for this long, in s.
 
 
 def _parser() -> argparse.ArgumentParser:

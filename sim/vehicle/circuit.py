@@ -12,7 +12,7 @@ from runtime.vehicle.track.ros_map import OccupancyMap
 MEAN_RADIUS = 22.0  # m, before the stretch
 X_STRETCH = 1.3  # factor on the circuit's size along x
 Y_STRETCH = 0.8  # factor on its size along y
-POINT_COUNT = 880  # along the centreline
+POINT_COUNT = 880  # The centreline has this many points.
 # The waves on the radius: their number in one lap, and their height as a share of the mean radius.
 WAVE_HEIGHTS = {2: 0.2, 3: 0.17, 5: 0.09, 7: 0.04}
 HALF_WIDTH = 1.0  # m from the centreline to each border

@@ -19,7 +19,7 @@ from runtime.vehicle.track.line import Line
 from .plant import STEP
 
 STOP = Command(0.0, 0.0, 0.0, 0.0, Status.OK)
-WHEEL_SPIN_FACTOR = 2  # times the true speed that spinning wheels report
+WHEEL_SPIN_FACTOR = 2  # Spinning wheels report this many times the true speed.
 MIN_SERVO_LAG = 1e-9  # s, so that an instant servo does not divide by zero
 # A person steers by pure pursuit, towards a point on their path some way ahead.
 PURSUIT_TIME = 0.25  # s ahead at the car's speed

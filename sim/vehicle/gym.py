@@ -1,6 +1,8 @@
 """F1TENTH Gym, or its fork gymkhana, as the plant.
 
 Both packages download a map that is given by name, so they are only ever given a map object.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 import contextlib
@@ -46,14 +48,15 @@ FRICTION_PARAMETERS = {"mu", "tire_p_dx1", "tire_p_dy1"}
 POSE_COLUMNS = [0, 1, 4]
 PLANT_STATE_COLUMNS = [0, 1, 4, 3, 5, 2, 6]  # which put it in the order of a `Plant`'s state
 
-MIN_BOX_CELLS = 1.5  # along a side, so that the smallest box still covers a cell's centre
+# A box's side is at least this many cells long, so that it still covers a cell's centre.
+MIN_BOX_CELLS = 1.5
 SHORT_TRACK = 20  # m: up to this length, the gym's reference line is sampled more densely
 REFERENCE_STRIDE = 20  # samples of our line for each point of the gym's
 SHORT_REFERENCE_STRIDE = 2  # the same, on a short track
 # The gym's laser needs something to measure to, so a track without a map gets a distant frame.
 FRAME_MARGIN = 60  # m from the track
-FRAME_CELLS = 400  # along a side
-FREE_SHADE = 255  # of a free cell in the gym's map, where a wall is 0
+FRAME_CELLS = 400  # Each side of the frame has this many cells.
+FREE_SHADE = 255  # A free cell has this shade in the gym's map. A wall has 0.
 
 
 def _installed_package(model: str) -> str:

@@ -1,4 +1,7 @@
-"""What else is on the track: boxes that stand still, and an opponent that keeps to a line."""
+"""What else is on the track: boxes that stand still, and an opponent that keeps to a line.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,6 +1,8 @@
 """How near the car's body came to the track's borders, and whether it touched a wall.
 
 Each function takes a plant's states as a (count, 7) array, whose first columns are x, y and yaw.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 import numpy as np
@@ -10,7 +12,8 @@ from runtime.vehicle import Car, Track
 
 from .plant import YAW
 
-POINTS_PER_SIDE = 5  # of the body, at which the room to a border is measured
+# The room to a border is measured at this many points on each side of the body.
+POINTS_PER_SIDE = 5
 # Where a track crosses itself, the nearest sample may be on the other road. So samples are matched
 # by direction too: a difference of 1 between unit normals counts as this distance.
 DIRECTION_WEIGHT = 0.25  # m

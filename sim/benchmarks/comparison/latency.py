@@ -28,10 +28,11 @@ from .baselines import peers
 from .baselines.mppi import Mppi, Tuning
 from .baselines.peers import Call
 
-SECONDS_PER_CALL = 0.6  # for which each call is repeated
+SECONDS_PER_CALL = 0.6  # Each call is repeated for this long, in s.
 QUICK_SECONDS_PER_CALL = 0.15
 SAMPLE_COUNTS = (64, 256, 1024, 4096, 16_384)  # at which the single step is also timed
-LOOKAHEAD_MULTIPLES = (2, 5, 10)  # of its own samples, and of its own steps, that are also timed
+# The lookahead is also timed with its samples, or its steps, multiplied by each of these.
+LOOKAHEAD_MULTIPLES = (2, 5, 10)
 
 PEER_LABELS = {
     "policy.onnx": "onnxruntime: policy.onnx alone",

@@ -26,7 +26,7 @@ from ..comparison.baselines import mppi_source
 from ..comparison.baselines.mppi import Mppi, Tuning
 from . import plants
 
-EPISODE_STEPS = 200  # for every example but the quadrotor
+EPISODE_STEPS = 200  # Steps per episode, in every example but the quadrotor.
 QUADROTOR_STEPS = 375  # 7.5 s, which is three waypoints
 TIMED_STEPS = 50  # over which a controller's time for one step is averaged
 COSTMAPS = 10  # random maps, among which the costmap's episodes are shared

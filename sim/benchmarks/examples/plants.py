@@ -33,11 +33,11 @@ FIVE_DISCS = (
 )
 
 # The random maps of the `costmap` example.
-RANDOM_DISCS = 10  # on each map
+RANDOM_DISCS = 10  # Each map has this many random discs.
 FIELD_RADIUS = 2.0  # m from the origin, within which their centres lie
 DISC_RADII = (0.15, 0.45)  # m, the smallest and the largest
 CELL_SIZE = 0.02  # m
-MAP_CELLS = 500  # along each side
+MAP_CELLS = 500  # Each side of a map has this many cells.
 MAP_ORIGIN = -CELL_SIZE * (MAP_CELLS - 1) / 2  # m: the first cell's x and y, which centres the map
 INFLATION = 0.1  # m around an obstacle over which the cost falls to zero
 

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 # These are in units of z, that is, in spreads.
-_DIFFERENCE_STEP = 0.01  # for the Jacobian. It is large enough to show through float32.
+# The Jacobian's finite-difference step. It is large enough to show through float32.
+_DIFFERENCE_STEP = 0.01
 _AT_BOUND_DISTANCE = 2 * _DIFFERENCE_STEP
 _START_MARGIN = 0.7  # from a bound, since the solver would stick at a bound that it began on
 _MAX_IDENTIFIED_DEVIATION = 0.5  # An unknown that is less certain than this keeps its start.

@@ -1,6 +1,8 @@
 """Fit everything that shapes the car's path: the delay, the servo, the sensors and the tyres.
 
 The predictions run at the measured speed, so that a faulty motor does not spoil this fit.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 import math
@@ -19,12 +21,15 @@ from .hardware_faults import exceeds_tolerance
 from .least_squares import Estimate, RobustFit, Unknown
 
 _MIN_YAW_RATE_SPREAD = 0.12  # rad/s. A drive that varies less shows nothing of the steering.
-_MIN_STEERING_CORRELATION = 0.4  # of the command with the yaw rate, to trust its sign
-_PLAUSIBLE_SCALE_RATIOS = (0.7, 1.4)  # of the speed scale that the poses show to the start's
-_PEAK_PERCENTILE = 98  # of the sideways acceleration, which is taken as the drive's peak
-_PROVEN_GRIP_SHARE = 0.95  # of that peak
-_NEAR_LIMIT_SHARE = 0.55  # of the friction. Below it, the tyres' curve is a straight line.
-_NOTABLE_OUTLIER_SHARE = 0.1  # of the windows, above which the user is warned
+# The steering's sign is trusted if the command and the yaw rate correlate at least this much.
+_MIN_STEERING_CORRELATION = 0.4
+# The stated speed scale is kept if the one that the poses show, divided by it, is in this range.
+_PLAUSIBLE_SCALE_RATIOS = (0.7, 1.4)
+_PEAK_PERCENTILE = 98  # This percentile of the sideways acceleration is taken as the drive's peak.
+_PROVEN_GRIP_SHARE = 0.95  # This share of that peak counts as proven grip.
+_NEAR_LIMIT_SHARE = 0.55  # Below this share of the friction, the tyres' curve is a straight line.
+# The user is warned if more than this share of the windows are outliers.
+_NOTABLE_OUTLIER_SHARE = 0.1
 
 # Only a drive with varied turns can show these.
 _NEED_TURNS = (

@@ -22,7 +22,7 @@ UNKNOWN_NAMES = ("front_compliance", "rear_compliance", "tyre_curvature")
 
 _MIN_COMPLIANCE = 1 / 75.0  # rad per g. Any stiffer tyre drives the same.
 _MIN_CURVATURE = 1e-6  # keeps the grip limit of a linear tyre finite
-_LIMIT_SHARE = 0.85  # of the fitted grip limit, above which the starting friction is lowered
+_LIMIT_SHARE = 0.85  # A starting friction above this share of the fitted grip limit is lowered.
 _MIN_SATURATION = 0.1  # With none, the driver would plan as if the grip had no end.
 _MAX_TRAINED_STIFFNESS = 70.0  # 1/rad: the most that the shipped policy was trained with
 

@@ -20,7 +20,8 @@ from .signal_selection import ROLES, Choices, Source, assemble_recording, is_com
 __all__ = ["add_options", "read"]
 
 MAX_FILES = 200
-_LOG_SUFFIXES = (".csv", ".tsv", ".drive", *bags.SUFFIXES)  # of the files taken from a folder
+# Files with these suffixes are taken from a folder.
+_LOG_SUFFIXES = (".csv", ".tsv", ".drive", *bags.SUFFIXES)
 
 
 class _LogFile(NamedTuple):

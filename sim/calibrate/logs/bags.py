@@ -1,4 +1,7 @@
-"""Read signals from ROS 1 and ROS 2 bags. The `rosbags` package does this without ROS."""
+"""Read signals from ROS 1 and ROS 2 bags. The `rosbags` package does this without ROS.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
+"""
 
 from array import array
 from collections.abc import Generator, Iterator

@@ -2,6 +2,8 @@
 
 The functions take a `label`, which is what messages call the signal, and append a sentence to
 `notes` for everything that they drop or reorder.
+
+Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
 import numpy as np
@@ -10,12 +12,13 @@ from runtime.errors import InputError
 
 from ..recording import Signal
 
-MAX_SAMPLES = 2_000_000  # of one signal, which is over five hours at 100 Hz
+MAX_SAMPLES = 2_000_000  # The most samples in one signal. That is over five hours at 100 Hz.
 CLOCK_RESET = 1.0  # s. A clock that goes back further was reset; less is a message out of order.
 
 _MIN_DRIVE_SAMPLES = 20  # This many stamps in order are a drive, and not an accident of shuffling.
 _MIN_CALENDAR_STAMP = 1e8  # s. Larger stamps count from 1970.
-_MAX_SHARED_STAMPS = 0.75  # of the samples may differ from the next one while sharing its stamp
+# At most this share of the samples may differ from the next one while sharing its stamp.
+_MAX_SHARED_STAMPS = 0.75
 _STANDSTILL_TIME = 0.5  # s. A pose that repeats for longer is a car that stands.
 
 # These are for comparing the yaw with the direction of travel.

@@ -1,7 +1,8 @@
 """The MPPI baselines' settings: load the stored ones, or improve them by coordinate search.
 
-The search uses episodes that the comparison does not, and no shift of the world. It changes the
-temperature, the noise's deviations and its correlation, and leaves the samples and horizon alone.
+The search uses episodes that the comparison does not, and no shift (a change of the plant after
+training, not MPC's warm start). It changes the temperature, the noise's deviations and `memory`,
+which is the noise's correlation from one step to the next. It leaves the samples and horizon alone.
 """
 
 import json
@@ -23,7 +24,7 @@ STORED_TUNINGS = Path(__file__).with_name("tuning.json")
 SEARCH_SEED = 1000  # the comparison's own seeds count from 0
 MAX_ROUNDS = 14
 VARIANCE_FACTORS = (0.25, 4)  # one move, in the temperature or in the square of a deviation
-MAX_DEVIATION = 4.0  # times half a control's range
+MAX_DEVIATION = 4.0  # The noise's largest deviation, in units of half a control's range.
 CORRELATIONS = (0.0, 0.5, 0.8, 0.95)  # the values of `Tuning.memory` that are tried
 
 
@@ -46,7 +47,10 @@ def load() -> dict[str, dict[str, Tuning]]:
 
 
 def _neighbours(tuning: Tuning, groups: tuple[int, ...]) -> Iterator[Tuning]:
-    """Yield the tunings one move away. Deviations with the same entry of `groups` move together."""
+    """Yield the tunings one move away.
+
+    `groups` has a label for each control. Deviations whose controls share a label move together.
+    """
 
     def scale_deviations(chosen_groups: Collection[int], factor: float) -> tuple[float, ...]:
         deviations = []
@@ -80,7 +84,10 @@ def _score(job: trial.Trial) -> Score:
 
 
 def search(system: str, bundle: Path, source: Path, start: Tuning) -> Tuning:
-    """Move to the best neighbour until none is better, or for at most MAX_ROUNDS moves."""
+    """Move to the best neighbour until none is better, or for at most MAX_ROUNDS moves.
+
+    `source` is the file of generated C that the MPPI baseline runs.
+    """
     base = trial.Trial(system, NO_SHIFT, bundle, SEARCH_SEED, SYSTEMS[system].search_episodes)
     scores: dict[Tuning, Score] = {}
     best = start

@@ -15,7 +15,7 @@ from .figure_style import COLOURS, SHORT_LABELS, Figures, add_legend_outside, ad
 # The methods that are drawn, in this order. Dashes keep a line visible where it lies on another, as
 # DPC's often does on Step-MPPI's.
 LINE_STYLES = {"mppi": "-", "step-mppi": "-", "lookahead": "-.", "dpc": "--", "open": ":"}
-WALKS_DRAWN = 8  # of each method
+WALKS_DRAWN = 8  # This many walks are drawn for each method.
 
 
 class _Series(NamedTuple):

@@ -11,7 +11,8 @@ from .figure_style import SHORT_LABELS, Figures, add_legend_outside, add_plot
 from .findings import failed_episodes
 
 COMPARED_METHODS = ("dpc", "step-mppi", "lookahead", "mppi")  # in the plot of cost against time
-MAX_FAILED_COST = 100  # times DPC's cost: a failure beyond it leaves the plot, and spares its scale
+# A failed method that costs over this many times DPC's cost does not stretch the plot's scale.
+MAX_FAILED_COST = 100
 LOG_SCALE_RATIO = 2  # costs that differ by more than this factor get a logarithmic axis
 LEGEND_WIDTH = 32  # characters
 

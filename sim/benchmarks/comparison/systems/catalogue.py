@@ -1,6 +1,6 @@
 """What is compared: the methods, the systems, and each system's cases.
 
-A case is a set of conditions. One is the paper's, and the others are shifts, which change the world
+A case is a set of conditions. One is the paper's, and the others are shifts, which change the plant
 beyond the range of training. Each shift was listed here before it was measured.
 """
 
