@@ -17,7 +17,7 @@ from ..errors import InputError
 from . import csv_syntax
 from .csv_syntax import number
 
-__all__ = ["MAX_ROWS", "Table", "number", "parse"]
+__all__ = ["MAX_ROWS", "NumberTable", "number", "parse"]
 
 MAX_ROWS = 200_000
 MAX_LINE_LENGTH = 4000  # characters
@@ -171,7 +171,7 @@ def _check_row_lengths(
 
 
 def _convert_cells(rows: list[_Row], width: int) -> tuple[np.ndarray, dict[tuple[int, int], str]]:
-    """Return `Table.values` and `Table.texts`."""
+    """Return `NumberTable.values` and `Table.texts`."""
     values = np.full((len(rows), width), np.nan)
     texts = {}
     for index, row in enumerate(rows):
@@ -185,7 +185,7 @@ def _convert_cells(rows: list[_Row], width: int) -> tuple[np.ndarray, dict[tuple
 
 
 def _possible_headers(lines_above: list[str], separator: str, width: int) -> list[list[str]]:
-    """Return `Table.headings`. A line with another separator must have one name per column."""
+    """Return `NumberTable.headings`. A line with another separator must have one name per column."""
     headers = []
     for line in reversed(lines_above[-_SAMPLE_LINES:]):
         for reading in csv_syntax.header_readings(line, separator, width):

@@ -1,7 +1,7 @@
 """Read a waypoint file into points in metres, with any speeds and widths that it has.
 
 The file may be delimited text, JSON, YAML or a NumPy array. Each format is first turned into a
-`Table` of numbers. Then the columns are identified, converted to SI units and checked.
+`NumberTable` of numbers. Then the columns are identified, converted to SI units and checked.
 docs/tracks.md gives the rules as a user sees them.
 """
 
