@@ -18,14 +18,13 @@ class Costmap(Problem):
     costmap = Table([[0.0]], changes=True)  # the robot calls set_table("costmap", ...)
 
     def dynamics(self, state, control, reference, parameters, dt):
-        (speed, turn) = control.unbind(-1)
+        speed, turn = control.unbind(-1)
         yaw = state[:, 2]
         return state + dt * torch.stack([speed * yaw.cos(), speed * yaw.sin(), turn], dim=-1)
 
     def cost(self, state, control, reference, parameters):
-        occupied = self.costmap.at(state[:, 0], state[:, 1])
         distance = (state[:, :2] - reference).norm(dim=-1)
-        return distance + 0.01 * (control**2).sum(-1) + 100 * occupied
+        return distance + 0.01 * (control**2).sum(-1) + 100 * self.costmap.at(*state.T[:2])
 
     def features(self, state, reference, parameters):
         (x, y) = (reference - state[:, :2]).unbind(-1)
@@ -50,7 +49,7 @@ if __name__ == "__main__":
     path = [np.array([-2.8, 0, 0])]
     controller.set_table("costmap", grid, origin=-5, spacing=0.02)  # not copied
     for step in range(100):
-        if step % 20 == 0 and step < 60:  # an obstacle appears 1.2 m ahead
+        if step in (0, 20, 40):  # an obstacle appears 1.2 m ahead
             at = path[-1][:2] + 1.2 * np.array([np.cos(path[-1][2]), np.sin(path[-1][2])])
             grid += (4 - 10 * np.hypot(x - at[0], y - at[1])).clip(0, 1)
         path.append(controller.predict(path[-1], controller.step(path[-1], goal).control, goal))

@@ -62,6 +62,7 @@ def test_a_drive_log(controller):
     assert np.isfinite(replay(drive, controller)).all()
 
 
+@pytest.mark.slow
 def test_an_older_drivers_log_is_drawn_and_its_differences_explained(car_bundle, tmp_path):
     done = run("-m", "sim.replay", FIRST / "lap.drive", car_bundle, "--out", tmp_path)
     assert "The driver has been corrected since" in done.stdout

@@ -20,6 +20,7 @@ def sources(tmp_path):
     return tmp_path / "project"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["wheel", "git"])
 def test_it_exports_and_laps_once_installed(how, sources, tmp_path):
     if how == "wheel":
@@ -49,6 +50,7 @@ def test_it_exports_and_laps_once_installed(how, sources, tmp_path):
     assert report("sim.vehicle", **there)["finished"]
 
 
+@pytest.mark.slow
 def test_the_runtime_alone_works_with_numpy_1_as_on_jetpack_6(sources, car_bundle, tmp_path):
     pyenv = {"PYENV_VERSION": "3.10"}
     oldest = shutil.which("python3.10")
@@ -77,6 +79,7 @@ def test_the_runtime_alone_works_with_numpy_1_as_on_jetpack_6(sources, car_bundl
         assert "pip install" in said and "Traceback" not in said, said
 
 
+@pytest.mark.slow
 def test_the_setuptools_of_ubuntu_22_04_is_refused_with_the_cure(sources, tmp_path):
     """That system's pip lets its own setuptools into the build, as no isolation does here."""
     if sys.version_info >= (3, 12):

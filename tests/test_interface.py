@@ -93,6 +93,7 @@ def printed_by(command, flag, monkeypatch, capsys):
     module, *words = command.split()
     monkeypatch.setattr(sys, "argv", [module, *words, flag])
     monkeypatch.setenv("COLUMNS", "1000")  # so that no flag is wrapped at a hyphen
+    monkeypatch.delitem(sys.modules, f"{module}.__main__", raising=False)
     with pytest.raises(SystemExit) as stop:
         runpy.run_module(module, run_name="__main__")
     assert not stop.value.code

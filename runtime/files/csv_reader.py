@@ -185,7 +185,7 @@ def _convert_cells(rows: list[_Row], width: int) -> tuple[np.ndarray, dict[tuple
 
 
 def _possible_headers(lines_above: list[str], separator: str, width: int) -> list[list[str]]:
-    """Return `NumberTable.headings`. A line with another separator must have one name per column."""
+    """Return the headings. A line with another separator must have one name per column."""
     headers = []
     for line in reversed(lines_above[-_SAMPLE_LINES:]):
         for reading in csv_syntax.header_readings(line, separator, width):

@@ -92,6 +92,7 @@ def emulate(bundle, inputs, folder, steps=0):
     return Emulated(rows[:, 1:].copy().view(np.float32), round(rows[:, 0].max() / TICKS), stack)
 
 
+@pytest.mark.slow
 def test_the_car_is_right_and_small_on_a_cortex_m4(small, tmp_path):
     bundle = small("vehicle")
     found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
@@ -101,6 +102,7 @@ def test_the_car_is_right_and_small_on_a_cortex_m4(small, tmp_path):
     assert needs.stack / 2 < found.stack <= needs.stack
 
 
+@pytest.mark.slow
 def test_the_quadrotors_step_takes_few_instructions(small, tmp_path):
     bundle = small("quadrotor")
     found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
@@ -109,6 +111,7 @@ def test_the_quadrotors_step_takes_few_instructions(small, tmp_path):
     assert bundle.manifest["samples"] == 16 and found.instructions < 40_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vehicle", "hills"])
 def test_lookahead_and_tables_on_a_cortex_m4(name, small, tmp_path):
     bundle = small(name)
@@ -119,6 +122,7 @@ def test_lookahead_and_tables_on_a_cortex_m4(name, small, tmp_path):
     assert_right(bundle, found.controls, recorded["lookahead_controls"][:, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_bare_metal_example_as_the_manual_builds_it(tmp_path):
     need(footprint.COMPILER, QEMU[0], "cmake")
     said = run("-m", "export", "pretrained:vehicle", "--target", "cortex-m4", cwd=tmp_path).stdout
@@ -131,6 +135,7 @@ def test_the_bare_metal_example_as_the_manual_builds_it(tmp_path):
     assert errors[0] == 300 and abs(errors[-1]) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "compiler", ["arm-linux-gnueabihf-gcc", "clang --target=arm-linux-gnueabihf"]
 )
@@ -152,6 +157,7 @@ def test_32_bit_arm_linux(compiler, car_bundle, tmp_path):
     assert_right(bundle, np.frombuffer(done.stdout, np.float32), load_vectors(bundle)["controls"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["-DSMP_ONE_LANE", "-DSMP_ONE_LANE -mfpmath=387"])
 def test_the_native_backend_with_one_lane(flags, small, monkeypatch):
     if "387" in flags and platform.machine() != "x86_64":
@@ -161,6 +167,7 @@ def test_the_native_backend_with_one_lane(flags, small, monkeypatch):
     assert check_backend(bundle, "native").outcome == "passed"
 
 
+@pytest.mark.slow
 def test_two_bundles_link_into_one_cpp_program_by_cmake(tmp_path):
     need("cmake", "g++")
     for name, hidden in (("one", [8]), ("two", [4, 4])):

@@ -17,6 +17,7 @@ from train.errors import TrainError
 from train.quadruped.problem import Quadruped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", NAMES)
 @pytest.mark.parametrize("samples", [None, 1, 33])
 def test_each_backend_here_equals_torch(system, backend, samples, bundles):
@@ -29,6 +30,7 @@ def test_each_backend_here_equals_torch(system, backend, samples, bundles):
     assert error_against_torch(shipped(system), controller, 20 if samples else 200, seed=3) < 1e-4
 
 
+@pytest.mark.slow
 def test_wide_sampling_with_a_cost_to_go_equals_torch(tmp_path):
     step = untrained(Quadruped(), hidden=[17], start_spread=0.05, cost_to_go=1.0, temperature=30.0)
     writer.export(step, target.load("cpu"), tmp_path)
@@ -43,6 +45,7 @@ def test_wide_sampling_with_a_cost_to_go_equals_torch(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 CPU")
 @pytest.mark.parametrize(
     ("compiler", "level", "flag", "register"),
@@ -68,6 +71,7 @@ def test_each_vector_width(compiler, level, flag, register, car_bundle, monkeypa
     assert check_backend(Bundle(car_bundle), "native").outcome == "passed"
 
 
+@pytest.mark.slow
 def test_a_jetsons_cpu_gives_the_same_controls_with_neon(system, bundles, tmp_path):
     need("aarch64-linux-gnu-gcc", "qemu-aarch64")
     bundle = bundles(system)
@@ -96,6 +100,7 @@ def test_a_jetsons_cpu_gives_the_same_controls_with_neon(system, bundles, tmp_pa
     assert (np.abs(controls - recorded["controls"]) / ranges).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_failed_export_leaves_the_old_bundle_whole(tmp_path, monkeypatch):
     class Votes(Slider):
         def cost(self, state, control, reference, parameters):
@@ -125,6 +130,7 @@ def test_a_folder_that_is_no_bundle_is_not_replaced(tmp_path):
         writer.export(untrained(Slider()), target.load("cpu"), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["int", "θ", "*/ #error x\n/* \\"])
 def test_names_stay_text(name, tmp_path):
     states = [Variable("lambda", "??/"), Variable(name, name)]
@@ -156,5 +162,6 @@ def test_a_bad_target_file_is_named(old, new, cause, tmp_path):
         target.load(str(tmp_path / "t.toml"))
 
 
+@pytest.mark.slow
 def test_the_command_names_a_wrong_source(tmp_path):
     assert "Choose from: vehicle" in refusal("export", "pretrained:boat", cwd=tmp_path)

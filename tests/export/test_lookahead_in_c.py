@@ -19,6 +19,7 @@ CPUS = {  # a compiler and its flags, and what runs the result
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 CPU")
 @pytest.mark.parametrize("cpu", CPUS)
 @pytest.mark.parametrize("kind", [Swerver, Hills])
@@ -54,5 +55,5 @@ def test_check_covers_lookahead_and_can_fail(damaged, toy_bundles, monkeypatch):
     assert found.outcome == "passed" and "lookahead's costs within" in found.detail
     recorded = load_vectors(bundle)
     recorded[damaged] *= 1.01
-    monkeypatch.setattr(parity, "vectors", lambda _: recorded)
+    monkeypatch.setattr(parity, "load_vectors", lambda _: recorded)
     assert parity.check_backend(bundle, "native").outcome == "failed"

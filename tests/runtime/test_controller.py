@@ -130,6 +130,7 @@ def test_with_no_compiler_native_explains_and_auto_moves_on(car_bundle, monkeypa
     assert Controller.load(car_bundle).backend == "onnxruntime" and "Skipped native" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_process_stays_small_and_never_loads_torch(car_bundle):
     code = f"""
 import sys, numpy, runtime
@@ -163,7 +164,7 @@ def test_check_passes_and_can_fail(car_bundle, monkeypatch):
     assert "no such folder" in refusal("runtime", "check", "nowhere")
     recorded = load_vectors(Bundle(car_bundle))
     recorded["controls"][5, 1] += 0.002
-    monkeypatch.setattr(parity, "vectors", lambda _: recorded)
+    monkeypatch.setattr(parity, "load_vectors", lambda _: recorded)
     assert parity.check_backend(Bundle(car_bundle), "native").outcome == "failed"
 
 
@@ -172,6 +173,7 @@ def passes(process):
     return json.loads(process.stdout)["ok"] and process.returncode == 0
 
 
+@pytest.mark.slow
 def test_bench_fails_against_a_faster_baseline(car_bundle, tmp_path):
     words = [
         "runtime",
@@ -197,6 +199,7 @@ def test_bench_fails_against_a_faster_baseline(car_bundle, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_bench_times_the_whole_tick_on_a_track(car_bundle, bundles):
     words = ["--seconds", 0.2, "--rate", 50, "--backend", "native", "--track"]
     words.append(ROOT / "examples/raceline.csv")
@@ -207,6 +210,7 @@ def test_bench_times_the_whole_tick_on_a_track(car_bundle, bundles):
     assert "not for 'vehicle'" in refusal("runtime", "bench", bundles("traffic"), *words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("language", ["c", "c++"])
 def test_the_c_example_equals_python(language, controller, car_bundle, tmp_path):
     need("cc", "g++")

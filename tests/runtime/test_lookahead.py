@@ -87,6 +87,7 @@ def _against_torch(step, controller, rows):
     assert compared >= len(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [(Rover, {}), (Rover, {"samples": 37, "period": 0.02}), (Swerver, {"samples": 21})],
@@ -232,6 +233,7 @@ def test_a_cost_with_no_gradient_takes_effect(rover):
     assert (roam(rover, [1, 0], 5)[1][:, 0] > 0.5).sum() <= 1
 
 
+@pytest.mark.slow
 def test_a_cost_edited_after_training_takes_effect(rover, tmp_path):
     class Edited(Rover):
         def cost(self, state, control, reference, parameters):

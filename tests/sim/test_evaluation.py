@@ -29,6 +29,7 @@ class Arriving(Slider):
         return (state[:, 0] - reference[:, 0]).abs() < 0.1
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_trained_too_briefly_is_called_poor(tmp_path, capsys):
     run = train.fit(Arriving(), tmp_path / "run", warmup_updates=3, layer_updates=1)
     printed = capsys.readouterr()
@@ -69,6 +70,7 @@ def test_each_fault_has_its_cure(policy, ahead, fault, cure):
     assert verdict.poor == bool(fault) and fault in str(verdict) and cure in verdict.cure
 
 
+@pytest.mark.slow
 def test_the_pendulum_swings_up_in_gymnasium(tmp_path):
     gymnasium = pytest.importorskip("gymnasium")
 
@@ -88,6 +90,7 @@ def test_the_pendulum_swings_up_in_gymnasium(tmp_path):
         sim.evaluate(bundle, Slow(), plant=plant)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["discs", "arm"])
 def test_lookahead_keeps_clear_on_another_plant(name, tmp_path):
     problem = example(name)

@@ -10,6 +10,7 @@ from runtime.vehicle import drive_log
 from sim.traffic.plant import Network
 
 
+@pytest.mark.slow
 def test_the_driver_shows_its_line_and_the_log_replays(car_bundle, tmp_path):
     controller = Controller.load(car_bundle, seed=4, lookahead=8, samples=24)
     track = write_track(tmp_path, circle(4) * [2, 1], speed=5)
@@ -40,12 +41,14 @@ def test_traffics_episodes_do_not_share_a_warm_start(bundles):
     np.testing.assert_array_equal(together[1:], network.run(starts[1:], controller))
 
 
+@pytest.mark.slow
 def test_the_cars_command(car_bundle, tmp_path):
     found = report("sim.vehicle", car_bundle, "--out", tmp_path, "--lookahead")
     own = Controller.load(car_bundle, lookahead=True).lookahead
     assert found["finished"] and found["lookahead"] == own
 
 
+@pytest.mark.slow
 def test_the_quadrupeds_command(bundles, tmp_path):
     pytest.importorskip("mujoco", reason="needs the extra `quadruped`")
     (tmp_path / "goals.csv").write_text("start_x,start_y,goal_x,goal_y\n0,0,0.4,-0.3\n")
@@ -61,6 +64,7 @@ def test_traffics_command(bundles, tmp_path):
     assert found["lookahead"] == 5 and hours["controller"] < hours["open_gates"]
 
 
+@pytest.mark.slow
 def test_the_models_command_keeps_its_episodes_apart(toy_bundles, tmp_path):
     words = ["sim", toy_bundles(Rover), "--steps", 10, "--out", tmp_path, "--lookahead"]
     one, three = (report(*words, "--episodes", count) for count in (1, 3))

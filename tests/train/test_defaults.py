@@ -60,6 +60,7 @@ def test_restarts_reach_new_states_within_the_limits():
     assert 0.4 < speeds.max() <= 0.5
 
 
+@pytest.mark.slow
 def test_training_keeps_to_declared_limits(tmp_path):
     broke = {}
     for weight in (0.0, 200.0):
@@ -70,6 +71,7 @@ def test_training_keeps_to_declared_limits(tmp_path):
     assert broke[200.0] < broke[0.0] / 2
 
 
+@pytest.mark.slow
 def test_a_few_episodes_that_blow_up_do_not_stop_the_training(tmp_path):
     class Explosive(Slider):
         def dynamics(self, state, *rest):

@@ -15,6 +15,7 @@ from train.optim.trainer import train
 from train.problem_file import load_problem
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     text = (ROOT / "docs/own-system.md").read_text()
     source = (ROOT / "examples/cartpole.py").read_text()
@@ -86,6 +87,7 @@ def test_a_faulty_file_is_named(text, cause, tmp_path):
         load_problem(f"{tmp_path}/mine.py:Mine")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_never_imports_what_it_names(tmp_path):
     (tmp_path / "trap.py").write_text("open('sprung', 'w')")
     problem = type("Trap", (Slider,), {"name": "trap"})()

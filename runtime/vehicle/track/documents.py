@@ -1,7 +1,7 @@
 """Find the tables of waypoints in a JSON or YAML document, or in a NumPy array.
 
-Each becomes the same `NumberTable` that a CSV file does, so the rest of the reading is shared. A document
-may hold its points at any depth, in any of these shapes:
+Each becomes the same `NumberTable` that a CSV file does, so the rest of the reading is shared.
+A document may hold its points at any depth, in any of these shapes:
 
     {"x": [0, 1], "y": [0, 0]}                  an object of columns
     [{"x": 0, "y": 0}, {"x": 1, "y": 0}]        a list of objects, whose fields may be nested

@@ -100,6 +100,7 @@ def test_the_log_costs_little(controller, tmp_path):
     assert min(logged) < 3 * min(plain)
 
 
+@pytest.mark.slow
 def test_loading_a_track_is_linear(tmp_path):
     seconds = {}
     for scale in (1, 10):

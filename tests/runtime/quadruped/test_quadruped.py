@@ -30,6 +30,7 @@ def test_it_walks_to_a_goal(payload, yaw, walker):
     assert walk.outcome == "success" and walk.velocity_error < 0.055 and walk.tilt_error_deg < 1.2
 
 
+@pytest.mark.slow
 def test_it_survives_pushes_but_not_any_push(walker):
     robot = Robot()
     for phase in range(5):
@@ -111,6 +112,7 @@ def test_bad_goals_are_named(text, cause, tmp_path):
         goals.read(tmp_path / "g.csv", 0)
 
 
+@pytest.mark.slow
 def test_the_command_needs_opengl_only_for_the_video(bundles, tmp_path):
     (tmp_path / "g.csv").write_text("0,0,0.3,0\n5,5,5,4.7\n")
     words = [
@@ -128,6 +130,7 @@ def test_the_command_needs_opengl_only_for_the_video(bundles, tmp_path):
     assert "not for 'quadruped'" in refusal("sim.quadruped", bundles("vehicle"))
 
 
+@pytest.mark.slow
 def test_the_video(bundles, tmp_path):
     (tmp_path / "g.csv").write_text("0,0,0.14,0\n")
     words = ["--goals", "g.csv", "--video", "v.gif"]

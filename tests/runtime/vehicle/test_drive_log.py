@@ -15,6 +15,7 @@ def track(tmp_path):
     return write_track(tmp_path, circle(), speed=5)
 
 
+@pytest.mark.slow
 def test_a_lap_replays_exactly_and_on_another_backend(controller, car_bundle, track, tmp_path):
     driven, _ = drive(
         controller, track, log=tmp_path / "log", delay=0.08, noise=1, full_state=False

@@ -49,11 +49,13 @@ def holed(scan, tick):
     return scan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half_width", [0.95, 1.05])
 def test_a_free_lap_has_no_obstacles_with_walls_5_cm_off_and_bad_beams(half_width):
     assert not any(discs for *_, discs in glide(Scene(), range(0, 1330, 5), half_width, holed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [0, 0.3, 0.8])
 def test_a_box_is_covered_closely_and_stands_still_until_it_is_behind(turn):
     one = box(50, -0.55, turn)

@@ -100,6 +100,7 @@ def assert_drives(found):
     assert found["error"] < 0.25
 
 
+@pytest.mark.slow
 def test_the_node_drives_stops_and_recovers(scenario, tmp_path):
     found, said = scenario("odometry", odom_topic="/pose", log_folder=tmp_path / "team's logs")
     assert (found["waiting"]["command"], found["waiting"]["status"]) == (0, "BAD_INPUT")
@@ -114,6 +115,7 @@ def test_the_node_drives_stops_and_recovers(scenario, tmp_path):
     assert len(drive_log.read(next((tmp_path / "team's logs").iterdir())).commands) > 150
 
 
+@pytest.mark.slow
 def test_poses_at_5_hz_keep_within_10_cm(scenario):
     options = {"track": ROOT / "examples/raceline.csv", "speed": "", "delay": 0.08}
     for _ in range(3):  # again only after a miss during which the machine stalled
@@ -125,6 +127,7 @@ def test_poses_at_5_hz_keep_within_10_cm(scenario):
     assert found["rate"] == pytest.approx(50, rel=0.15)
 
 
+@pytest.mark.slow
 def test_unstamped_poses_with_no_speed_and_a_mux(scenario, tmp_path):
     options = {"pose_topic": "/pose", "applied_topic": "/mux", "log_folder": tmp_path / "logs"}
     found, said = scenario("unstamped", **options)
@@ -136,6 +139,7 @@ def test_unstamped_poses_with_no_speed_and_a_mux(scenario, tmp_path):
     assert max(drive.applied) < len(drive.commands) - 10  # the mux fell silent
 
 
+@pytest.mark.slow
 def test_a_speed_topic_that_falls_silent_stops_the_car(scenario):
     found, said = scenario("speed_topic", pose_topic="/pose", speed_topic="/wheels")
     assert_drives(found["driving"])
@@ -143,12 +147,14 @@ def test_a_speed_topic_that_falls_silent_stops_the_car(scenario):
     assert said.count("No fresh speed on /wheels") == 1
 
 
+@pytest.mark.slow
 def test_tf_drives_until_its_localiser_dies(scenario):
     found, _ = scenario("tf", pose_type="tf")
     assert_drives(found["driving"])
     assert found["blind"]["status"] == "STALE_INPUT" and found["blind"]["speed"] < 1
 
 
+@pytest.mark.slow
 def test_scans_take_the_car_round_a_box_and_stop_it_when_they_freeze(scenario, tmp_path):
     radii = np.hypot(*(np.mgrid[:280, :280] * 0.05 - 6.975))
     Image.fromarray(np.uint8(254) * (abs(radii - 5) < 1.5)).save(tmp_path / "ring.png")
@@ -166,6 +172,7 @@ def test_scans_take_the_car_round_a_box_and_stop_it_when_they_freeze(scenario, t
     assert "obstacles must" not in said
 
 
+@pytest.mark.slow
 def test_bad_settings_are_explained(isolated, car_bundle, monkeypatch):
     said = isolated(*launched(monkeypatch)).stderr
     assert "the parameter bundle is needed" in said and "Traceback" not in said

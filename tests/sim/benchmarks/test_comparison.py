@@ -55,6 +55,7 @@ def test_compiled_mppi_equals_its_definition_and_shifts_its_plan(car_bundle, sou
         plan = torch.cat([plan[1:], torch.zeros(1, 2)])
 
 
+@pytest.mark.slow
 def test_tuned_mppi_is_a_strong_baseline(system, bundles, source, tmp_path):
     tuning = mppi_tuning.load()[system]["mppi"]
     assert tuning.samples == {"traffic": 128}.get(system, 16_384)
@@ -165,7 +166,7 @@ def test_a_kept_trial_depends_on_whole_folders_of_code(system):
 
 
 def test_every_method_meets_every_seed_of_the_shipped_policies(tmp_path, monkeypatch):
-    monkeypatch.setattr(policies.command_line, "exported", str)
+    monkeypatch.setattr(policies.command_line, "cached_bundle", str)
     monkeypatch.setattr(trial_cache, "run", lambda jobs, _: jobs)
     bundles = policies.shipped("quadruped", 3)
     tunings = mppi_tuning.load()["quadruped"]
@@ -226,6 +227,7 @@ def shown(path):
         return page.inner_text("body")
 
 
+@pytest.mark.slow
 def test_the_comparisons_page(tmp_path):
     found = report("sim.compare", "traffic", "--quick", "--out", tmp_path, "--runs", tmp_path)
     assert json.loads((tmp_path / "results.json").read_text()) == found
@@ -243,6 +245,7 @@ def test_the_comparisons_page(tmp_path):
     assert "not in their paper" in text and "cost-to-go" not in text.lower()
 
 
+@pytest.mark.slow
 def test_a_laps_page_keeps_the_tracks_name_as_text(car_bundle, tmp_path):
     write_track(tmp_path, circle())
     name = "<img src=x onerror=alert(1)> $\\bad{ & co.csv"

@@ -29,6 +29,7 @@ def faulty(base, **faults):
     return fault_injection.run(replace(base, faults=Faults(**faults)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "most"),
     [
@@ -79,6 +80,7 @@ def test_slow_poses(base):
     assert result.outcome == "finished" and result.max_error < 0.1 and not result.stops
 
 
+@pytest.mark.slow
 def test_mixed_faults_never_leave_the_line_unannounced(base):
     for seed in range(1000, 1006):
         assert (
@@ -136,6 +138,7 @@ def test_a_period_that_cannot_work_warns_once(controller, tmp_path, caplog):
     assert caplog.text.count("too long to steer") == 1
 
 
+@pytest.mark.slow
 def test_the_faults_are_options(car_bundle, tmp_path):
     words = ["sim.vehicle", car_bundle, "--track", LINE, "--out", tmp_path]
     free = report(*words)
@@ -143,6 +146,7 @@ def test_the_faults_are_options(car_bundle, tmp_path):
     assert 2 < held["lap_time_s"] - free["lap_time_s"] < 3.5
 
 
+@pytest.mark.slow
 def test_a_lap_through_a_wall_fails(car_bundle, tmp_path):
     rows = np.column_stack([circle(), np.full((200, 2), 0.3)])
     write_track(tmp_path, rows, "x_m,y_m,w_tr_right_m,w_tr_left_m")

@@ -47,6 +47,7 @@ def test_an_unknown_name_is_refused():
     assert "lap-time" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "earlier"), EARLIER_COMMANDS.items())
 def test_both_commands_show_the_same_help(name, earlier):
     new = run("-m", "sim.benchmarks", name, "--help")
@@ -56,6 +57,7 @@ def test_both_commands_show_the_same_help(name, earlier):
     assert old.stdout == new.stdout
 
 
+@pytest.mark.slow
 def test_both_commands_pass_on_their_options_and_can_use_workers(car_bundle, tmp_path):
     rows = np.column_stack([circle(), np.full((200, 2), 1.0)])
     write_track(tmp_path, rows, "x_m,y_m,w_tr_right_m,w_tr_left_m")

@@ -31,6 +31,7 @@ def save(found, path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [100, 101])
 def test_a_random_car_is_found_and_races(seed, car_bundle):
     found = calibration_accuracy.evaluate_car((car_bundle, seed))
@@ -38,6 +39,7 @@ def test_a_random_car_is_found_and_races(seed, car_bundle):
     assert len(found["outside"]) <= 1 and found["verdict"] == "good" and found["fitted_cm"] < 12
 
 
+@pytest.mark.slow
 def test_our_own_drive_log_gives_the_car(controller, tmp_path):
     real = Car(delay=0.04, steering_lag=0.06, steering_gain=1.15, steering_trim=0.02)
     points = circle(6) * (1 + 0.12 * np.sin(np.linspace(0, 10 * np.pi, 200, False)))[:, None]
@@ -53,6 +55,7 @@ def test_our_own_drive_log_gives_the_car(controller, tmp_path):
     assert gain.low < real.steering_gain < gain.high and gain.high - gain.low > 0.1
 
 
+@pytest.mark.slow
 def test_gaps_jumps_and_other_hands_are_left_out(controller):
     real = replace(random_car(3), steering_gain=-1.1, speed_scale=-1.0)
     found = simulate_manual_drive(real, 3, 80)
@@ -69,6 +72,7 @@ def test_gaps_jumps_and_other_hands_are_left_out(controller):
     assert all(why in " ".join(fitted.notes) for why in ("gaps", "jumps", "did not obey"))
 
 
+@pytest.mark.slow
 def test_a_gentle_drive_keeps_the_friction_and_needs_no_speed(controller):
     real = replace(random_car(4), speed_scale=1)
     start = Car(friction=0.6, tyre_saturation=1)
@@ -93,12 +97,14 @@ def test_standing_still_is_named(controller):
         calibrate(controller.model, Car(), [found])
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_no_better_changes_nothing(controller):
     real = random_car(6)
     found = calibrate(controller.model, real, [simulate_manual_drive(real, 6)])
     assert found.verdict == "no better" and found.car == real
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path):
     real = random_car(7)
     out = tmp_path / "car.toml"
@@ -115,6 +121,7 @@ def test_the_command_writes_a_commented_file_and_loses_none(car_bundle, tmp_path
     assert "--force" in refusal(*words, "--degrees")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.8, 3, 7])
 def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, controller):
     car = Car(friction=0.8, front_stiffness=5, rear_stiffness=5 * ratio)
@@ -124,6 +131,7 @@ def test_the_shipped_policy_drives_the_stiffness_ratios_that_it_claims(ratio, co
     assert "mass" in outside_training(controller.model, replace(car, mass=9))[0]
 
 
+@pytest.mark.slow
 def test_the_gyms_pacejka_car_laps_spielberg(data, controller, car_bundle, tmp_path):
     pytest.importorskip("gymkhana")
     start = Car(min_steering=-0.5, max_steering=0.5, max_acceleration=5.0)
@@ -142,6 +150,7 @@ def test_the_gyms_pacejka_car_laps_spielberg(data, controller, car_bundle, tmp_p
     assert lap["finished"] and lap["cross_track_cm"]["p95"] < 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "verdict"), [("DS2", "good"), ("DS3", "good"), ("DS4", "poor")])
 def test_real_logs(name, verdict, data, controller):
     start = Car.load(ROOT / "examples/cars/f1tenth.toml")

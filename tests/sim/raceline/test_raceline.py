@@ -185,6 +185,7 @@ def test_no_file_is_lost(tmp_path, run):
     assert (ros_map.read(path).walls == WALLS).all()
 
 
+@pytest.mark.slow
 def test_the_published_time_is_beaten(data, tmp_path, run, controller):
     folder = data / "tracks/benchmark"
     out = tmp_path / "l.csv"

@@ -33,6 +33,7 @@ def within(found, **limits):
     )
 
 
+@pytest.mark.slow
 def test_a_generated_circuit(controller):
     assert within(drive(controller, circuit.generate_track(10, seed=3))[1], p95=2.5)
     assert within(drive(controller, circuit.generate_track(seed=4), **REAL_CAR)[1], p95=4)
@@ -43,12 +44,14 @@ def test_spielberg_as_in_the_paper(controller, data):
     assert within(found, median=0.5, p95=1.5, max=5) and found["lap_time_s"] < 34.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [10, None])
 @pytest.mark.parametrize("name", ["Budapest", "Monza", "MoscowRaceway", "Spielberg"])
 def test_public_circuits(name, speed, controller, data):
     assert within(drive(controller, Track.load(raceline(data, name), speed=speed))[1], p95=2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("told", "grip", "limit"), [(0.08, 1, 4), (0.06, 1, 10), (0.1, 1, 10), (0.08, 0.85, 10)]
 )
@@ -58,6 +61,7 @@ def test_delay_and_noise(told, grip, limit, controller, data):
     assert within(found, p95=limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEAMS)
 def test_team_files(name, controller, data):
     track = Track.load(data / "tracks/teams" / name)
@@ -66,6 +70,7 @@ def test_team_files(name, controller, data):
     assert within(drive(controller, track)[1], p95=25)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("gymkhana"), reason="needs the extra `gym`")
 @pytest.mark.parametrize("case", ["paper", "pacejka", "into a wall"])
 def test_the_real_gym_with_its_walls(case, car_bundle, data, tmp_path):

@@ -17,6 +17,7 @@ def raced(found):
     assert found["obstacle_clearance_cm"] > 0
 
 
+@pytest.mark.slow
 def test_a_race_by_lidar_is_filmed_and_replayed(car_bundle, tmp_path):
     log = tmp_path / "drive.log"
     out = ("--out", tmp_path)
@@ -29,17 +30,20 @@ def test_a_race_by_lidar_is_filmed_and_replayed(car_bundle, tmp_path):
     assert again["steps_with_obstacles"] == found["ticks_with_obstacles"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not find_spec("gymkhana"), reason="gymkhana is not installed")
 def test_a_race_by_the_gyms_own_lidar(car_bundle, tmp_path):
     raced(report("sim.vehicle", car_bundle, *RACE, "--sim", "gym", "--out", tmp_path))
 
 
+@pytest.mark.slow
 def test_a_lidar_needs_a_map(car_bundle, tmp_path):
     (line := tmp_path / "line.csv").write_text("".join(f"{x},0\n" for x in range(20)))
     words = "--lidar", "--track", line, "--out", tmp_path
     assert "--lidar needs a map" in refusal("sim.vehicle", car_bundle, *words)
 
 
+@pytest.mark.slow
 def test_a_whole_tick_is_a_small_share_of_a_step_of_mppi(car_bundle):
     found = tick_time.measure(Bundle(car_bundle))
     assert found["ticks"] > 30

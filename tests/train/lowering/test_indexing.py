@@ -100,6 +100,7 @@ LOOKUPS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operations", [ORDERING + INDEXING + MASKS, LOOKUPS], ids=["indices", "lookups"]
 )

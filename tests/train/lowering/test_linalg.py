@@ -56,6 +56,7 @@ LARGEST = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operations", [SMALL, LARGEST], ids=["small", "largest"])
 def test_values_and_gradients(operations):
     compare_all(operations)
@@ -76,6 +77,7 @@ def test_a_zero_pivot_is_solved_and_a_singular_example_is_traced():
     assert tiny[:5].tolist() == pytest.approx([1, 2, 3, -1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "cause"),
     [

@@ -64,6 +64,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["unrolled", "looped", "interpreted"])
 def test_every_operation_and_its_gradient(form, monkeypatch):
     monkeypatch.setattr(c_source, "MAX_UNROLLED", 10**6 if form == "unrolled" else 0)
@@ -71,6 +72,7 @@ def test_every_operation_and_its_gradient(form, monkeypatch):
     compare(lambda a, b: torch.cat([one(a, b) for one in OPERATIONS.values()], dim=1), True)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.lists(

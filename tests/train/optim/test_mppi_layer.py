@@ -37,6 +37,7 @@ def test_the_layer_is_the_softmax_weighted_mean():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"cost_to_go": 1.0, "model_error": 0.1}])
 def test_every_way_to_differentiate_a_rollout_agrees(changes):
     found = []

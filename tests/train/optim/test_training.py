@@ -21,11 +21,13 @@ def trained(folder, problem=None, resume=False, warm_up=None, **changes):
     return torch.cat([w.flatten() for w in checkpoint.load(folder, problem).parameters()])
 
 
+@pytest.mark.slow
 def test_a_seed_reproduces_a_run(tmp_path):
     first, again, other = (trained(tmp_path / str(i), seed=s) for i, s in enumerate((1, 1, 2)))
     assert torch.equal(first, again) and not torch.equal(first, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["step-mppi", "dpc"])
 def test_training_lowers_the_cost_and_records_it(method, tmp_path):
     trained(tmp_path, method=method, warmup_updates=80, learning_rate=0.03)
@@ -35,11 +37,13 @@ def test_training_lowers_the_cost_and_records_it(method, tmp_path):
     assert (tmp_path / "loss.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_shared_warm_up_gives_the_same_policy(tmp_path):
     trained(tmp_path / "warm", layer_updates=0)
     assert torch.equal(trained(tmp_path / "a", warm_up=tmp_path / "warm"), trained(tmp_path / "b"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_resumes_to_the_same_policy(how, tmp_path):
     (tmp_path / "long.toml").write_text("warmup_updates = 150")
@@ -125,6 +129,7 @@ def test_settings_read_as_editors_save_them(encoding, tmp_path):
     assert read_toml(tmp_path / "a.toml") == {"batch": 4}
 
 
+@pytest.mark.slow
 def test_the_command_trains_for_a_car_outside_the_range(tmp_path):
     (tmp_path / "car.toml").write_text("[body]\nmass = 9\nwidth = 0.4\nmax_steering_rate = 6")
     (tmp_path / "short.toml").write_text("warmup_updates = 2\nlayer_updates = 1\ncompile = false")

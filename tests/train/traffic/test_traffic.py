@@ -48,6 +48,7 @@ def read(tmp_path, text):
     return network_file.read(tmp_path / "town.toml")
 
 
+@pytest.mark.slow
 def test_the_shipped_policy_and_the_papers_baseline(bundles, tmp_path):
     found = report("sim.traffic", bundles("traffic"), "--out", tmp_path)
     for case, baseline, floor in (
@@ -96,6 +97,7 @@ def test_vehicles_are_conserved_and_never_negative(seed, loads):
     np.testing.assert_allclose(slope[0].sum(0), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_town_with_routes_and_demand_trains_and_beats_open_gates(tmp_path):
     town = read(tmp_path, TOWN)
     assert [town["shares"][town["gates"].index(gate)][3] for gate in ([0, 1], [0, 2])] == [

@@ -15,6 +15,7 @@ from runtime.bundle import Bundle
 from runtime.diagnostics import bench
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["10.3", "10.16", "11.4"])
 def test_from_load_to_a_finished_lap(version, install, car_bundle, tmp_path):
     install(version)
@@ -32,6 +33,7 @@ def test_the_stand_in_enforces_the_real_signatures(data, device):
         device.trt.Builder(logger).create_builder_config().max_workspace_size = 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("capture", "launches"), [("works", 1), ("raises", 4), ("empty", 4)])
 def test_a_step_is_one_of_each_operation(capture, launches, system, bundles, device, caplog):
     device.capture = capture

@@ -36,6 +36,7 @@ def test_the_policy_is_one_static_file_of_known_operators(system, bundles):
         assert all(size.dim_value > 0 for size in value.type.tensor_type.shape.dim)
 
 
+@pytest.mark.slow
 def test_the_real_builder_takes_the_policy(system, bundles):
     if not find_spec("tensorrt_rtx"):
         pytest.skip("needs tensorrt-rtx-cu12")
@@ -95,6 +96,7 @@ def test_a_failure_names_its_cause(stage, device, car_bundle):
         Controller.load(car_bundle, "tensorrt")
 
 
+@pytest.mark.slow
 def test_the_commands_build_and_check(device, monkeypatch, capsys, tmp_path):
     target = (ROOT / "targets/jetson.toml").read_text().replace('"aarch64"', '"aarch64", "x86_64"')
     (tmp_path / "mine.toml").write_text(target)

@@ -15,6 +15,7 @@ from runtime.backends import noise
 from . import nvrtc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", [87, 89, 110])
 def test_it_compiles_and_the_launch_matches_its_parameters(system, architecture, bundles, device):
     source = (bundles(system) / "kernel.cu").read_text()
@@ -28,6 +29,7 @@ def test_it_compiles_and_the_launch_matches_its_parameters(system, architecture,
     assert spills and (system != "vehicle" or set(spills) == {"0"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [1, 33, 1024, 16_384])
 def test_it_equals_torch(system, samples, bundles, device):
     device.backwards = samples == 33
@@ -37,6 +39,7 @@ def test_it_equals_torch(system, samples, bundles, device):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Hills, Rover])
 def test_tables_compile_and_equal_torch(kind, toy_bundles, device):
     """Those that could change on the robot are as they were exported."""
@@ -53,6 +56,7 @@ class Cliff(Slider):
         return torch.where(control[:, 0] > reference[:, 0], torch.inf, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["tensorrt", "native", "onnxruntime"])
 def test_ties_and_infinite_costs(backend, device, tmp_path):
     step = untrained(Cliff(), start_spread=0.2, samples=301)
@@ -84,6 +88,7 @@ def _agrees(bundle):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("removed", range(4))
 def test_a_removed_barrier_is_noticed(removed, bundles, device):
     def without(source):

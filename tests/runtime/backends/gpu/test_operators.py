@@ -42,6 +42,7 @@ def exported(tmp_path_factory):
     return step, folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["native", "onnxruntime", "tensorrt"])
 def test_each_backend_equals_torch(backend, exported, request):
     if backend == "tensorrt":

@@ -33,6 +33,7 @@ def outward(states):
     return np.hypot(*states[:, :2].T) - RADIUS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "saturation"), [("native", 0), ("onnxruntime", 1)])
 def test_it_passes_on_one_side_smoothly_and_returns(backend, saturation, car_bundle, tmp_path):
     controller = Controller.load(car_bundle, backend)
@@ -62,6 +63,7 @@ def test_with_no_borders_it_keeps_within_a_metre(controller, tmp_path):
         assert outcome in driven.outcome and abs(outward(driven.states)).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("room", "overtakes"), [(1.1, True), (0.45, False)])
 def test_it_overtakes_or_else_follows(room, overtakes, controller, tmp_path):
     track = ring(tmp_path, room)
@@ -118,6 +120,7 @@ def test_what_it_cannot_understand_stops_the_car(obstacles, controller, tmp_path
     assert plant.state[3] < 0.05 and caplog.text.count("obstacles must be") == 1
 
 
+@pytest.mark.slow
 @given(st.recursive(st.none() | st.floats() | st.text(max_size=3), st.lists, max_leaves=12))
 def test_nothing_makes_the_parser_raise(anything):
     discs = parse(anything)
@@ -131,6 +134,7 @@ def test_what_is_off_the_track_changes_no_command(controller, tmp_path):
     assert free.commands == beside.commands
 
 
+@pytest.mark.slow
 def test_a_log_has_the_obstacles_and_replays_them(controller, tmp_path):
     log = tmp_path / "lap.drive"
     scene = Scene([box(2.0)])

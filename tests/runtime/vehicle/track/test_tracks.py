@@ -126,6 +126,7 @@ def ring_map(folder, inner, outer):
     return folder / "ring.yaml"
 
 
+@pytest.mark.slow
 def test_the_body_keeps_clear_of_a_maps_wall_that_the_line_touches(controller, tmp_path):
     track = write_track(tmp_path, POINTS, borders=ring_map(tmp_path, 6.5, 8.4), speed=5)
     driven, found = drive(controller, track)
@@ -151,6 +152,7 @@ def test_a_wrong_map_is_refused(tmp_path):
         write_track(tmp_path, POINTS, borders=tmp_path / "ring.yaml")
 
 
+@pytest.mark.slow
 def test_the_command_says_how_a_file_was_read(tmp_path):
     load(tmp_path, table(separator=";"))
     assert "separated by semicolons" in report("runtime.vehicle", tmp_path / "t.csv")["description"]
