@@ -9,11 +9,6 @@ one `row` argument, and many `sample` arguments (such as sampled controls) that 
 """
 
 import ctypes
-import os
-import platform
-import shlex
-import subprocess
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +21,7 @@ from ..graph import Node
 from ..trace import trace
 from . import c_source
 from .c_syntax import fill_template
+from .shared_library import compile_library
 
 # Takes `row` (rows, row entries) and `sample` (rows, samples, sample entries), and returns
 # (rows, samples, outputs).
@@ -109,7 +105,7 @@ class _Kernel:
             row_out=len(row_outputs),
             sample_out=len(sample_outputs),
         )
-        self._run = _compile_library(source).run
+        self._run = compile_library(source).run
         # Two counts, then the addresses of two inputs and two outputs.
         self._run.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4
 
@@ -150,14 +146,3 @@ class _CompiledFunction(torch.autograd.Function):
         backward_sample = torch.cat([sample, output_gradient], dim=-1)
         row_gradient, sample_gradient = ctx.backward_kernel(row, backward_sample)
         return None, row_gradient, sample_gradient
-
-
-def _compile_library(source: str) -> ctypes.CDLL:
-    """Compile C source for this machine, and load it."""
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-    with tempfile.TemporaryDirectory() as folder:
-        library = f"{folder}/kernel.so"
-        command = [*compiler, "-O2", *tuning, "-shared", "-fPIC", "-o", library, "-x", "c", "-"]
-        subprocess.run(command, input=source, text=True, capture_output=True, check=True)
-        return ctypes.CDLL(library)
