@@ -16,7 +16,7 @@ import onnx
 from onnx import helper, numpy_helper
 
 from train.lowering.codegen.schedule import schedule_groups
-from train.lowering.graph import Node, dependents
+from train.lowering.graph import Node, dependents, without_surrogates
 
 IR_VERSION = 8  # the version of the ONNX file format
 MIN_GROUP = 4  # nodes. Below this, gathering a group's arguments costs more than separate operators
@@ -89,7 +89,7 @@ class Builder:
         `arrays` gives the tensor for each input array that the nodes read. `sampled` names those
         arrays that have a column for each sample. If there are any, so has the result.
         """
-        return _Evaluation(self, outputs, arrays, sampled).run()
+        return _Evaluation(self, without_surrogates(outputs), arrays, sampled).run()
 
     def model(
         self, inputs: Shapes, outputs: Shapes, values: Sequence[str], opset: int

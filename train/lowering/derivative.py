@@ -40,6 +40,7 @@ _CHAIN_RULES: dict[str, Callable[..., tuple[Node, ...]]] = {
     "if_lt": _selection_rule,
     "if_le": _selection_rule,
     "if_eq": _selection_rule,
+    "surrogate": lambda g, y, value, proxy: (g.graph.zero, g),
 }
 
 
@@ -63,6 +64,8 @@ def gradients(
         if not node.args or is_table_read or node not in contributions:
             continue
         node_gradient = total(contributions[node])
+        if node_gradient is zero:
+            continue
         arg_gradients = _CHAIN_RULES[node.op](node_gradient, node, *node.args)
         for arg, gradient in zip(node.args, arg_gradients, strict=True):
             contributions.setdefault(arg, []).append(gradient)

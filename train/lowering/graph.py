@@ -76,6 +76,14 @@ class Node:
         """Build `self == other ? then : otherwise`."""
         return self.call("if_eq", other, then, otherwise)
 
+    def with_gradient_of(self, proxy: Value) -> Node:
+        """Build a node that has this value, and is differentiated as if it were `proxy`."""
+        return self.call("surrogate", proxy)
+
+    def detach(self) -> Node:
+        """Build a node that has this value, and passes no gradient on."""
+        return self.with_gradient_of(0.0)
+
     def clamp(self, low: Value, high: Value) -> Node:
         return self.call("max", low).call("min", high)
 
@@ -217,6 +225,20 @@ def dependents(outputs: Iterable[Node], arrays: Iterable[str]) -> set[Node]:
     return dependent
 
 
+def without_surrogates(outputs: Sequence[Node]) -> list[Node]:
+    """Return nodes of the same values, without the parts that only steer their gradients."""
+    plain: dict[Node, Node] = {}
+    for node in required_nodes(outputs):
+        args = tuple(plain[arg] for arg in node.args)
+        if node.op == "surrogate":
+            plain[node] = args[0]
+        elif args == node.args:
+            plain[node] = node
+        else:
+            plain[node] = node.graph.apply(node.op, *args)
+    return [plain[node] for node in outputs]
+
+
 class Hoisted(NamedTuple):
     """A computation in two parts: one before the loop over samples, and one inside it."""
 
@@ -227,12 +249,15 @@ class Hoisted(NamedTuple):
 def hoist(outputs: Sequence[Node], sampled: str, shared: str) -> Hoisted:
     """Move the work that is the same for every sample out of the loop over samples.
 
+    The result is for evaluation only: take any gradients first.
+
     Args:
         outputs: The expressions that are evaluated for each sample.
         sampled: The name of the input array that differs between samples.
         shared: A name for the new input array, whose entry i is the value of `once[i]`.
     """
     graph = outputs[0].graph
+    outputs = without_surrogates(outputs)
     varying = dependents(outputs, [sampled])
     once: list[Node] = []
     # At most, every node and its reciprocal are shared.

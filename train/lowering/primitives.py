@@ -33,6 +33,9 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "if_lt": lambda a, b, then, otherwise: np.where(a < b, then, otherwise),
     "if_le": lambda a, b, then, otherwise: np.where(a <= b, then, otherwise),
     "if_eq": lambda a, b, then, otherwise: np.where(a == b, then, otherwise),
+    # The value of the first argument with the gradient of the second. It only steers
+    # differentiation, and `without_surrogates` removes it before any code is written.
+    "surrogate": lambda value, proxy: value,
 }
 
 # A table read is named by this prefix and the table's number in its graph, as in "read:0". It is

@@ -25,10 +25,20 @@ def simplify(op: str, args: tuple[Node, ...]) -> Node | None:
         return _simplify_selection(op, *args)
     if op == "fma":
         return _simplify_multiply_add(*args)
+    if op == "surrogate":
+        return _simplify_surrogate(*args)
     if len(args) == 2:
         return _simplify_binary(op, *args)
     if op == "neg" and args[0].op == "neg":
         return args[0].args[0]
+    return None
+
+
+def _simplify_surrogate(value: Node, proxy: Node) -> Node | None:
+    if value is proxy:
+        return value
+    if value.op == "surrogate":
+        return value.args[0].with_gradient_of(proxy)
     return None
 
 

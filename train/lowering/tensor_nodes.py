@@ -3,6 +3,8 @@
 A tensor is called symbolic if it depends on the traced inputs. Its storage then has a companion
 array of node ids with the same layout. A view of the tensor is the same view of that array, so
 views and in-place writes need no rules of their own. Any other tensor is a constant.
+
+A detached view, such as `x.detach()`, shares its values with `x` but passes no gradient to it.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .graph import Graph, GraphTooLarge
+from .graph import Graph, GraphTooLarge, Node
 
 # The most entries in one tensor: twice a square matrix of the 2048 states that are allowed.
 MAX_ENTRIES = 1 << 23
@@ -32,13 +34,29 @@ class TensorNodes:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._storages: dict[int, _Storage] = {}  # by address
+        self._detached_views: dict[int, Tensor] = {}  # by `id`, and held so that it stays theirs
 
     def is_symbolic(self, value: Any) -> bool:
         """Return whether `value` is a tensor that depends on the traced inputs."""
         return isinstance(value, Tensor) and _address(value) in self._storages
 
+    def mark_detached(self, view: Tensor) -> None:
+        """Record that no gradient passes through this view of a symbolic tensor."""
+        self._detached_views[id(view)] = view
+
+    def is_detached(self, value: Any) -> bool:
+        return id(value) in self._detached_views
+
     def ids(self, tensor: Tensor) -> np.ndarray:
-        """Return each entry's node id, in the tensor's shape: a view, if the tensor is symbolic."""
+        """Return each entry's node id, in the tensor's shape."""
+        ids = self._stored_ids(tensor)
+        if not self.is_detached(tensor):
+            return ids
+        detached = [self.graph.nodes[node_id].detach().id for node_id in ids.flat]
+        return np.array(detached, dtype=np.int64).reshape(ids.shape)
+
+    def _stored_ids(self, tensor: Tensor) -> np.ndarray:
+        """Return the ids that a tensor's storage holds: a view, if the tensor is symbolic."""
         if tensor.numel() > MAX_ENTRIES:
             raise GraphTooLarge
         if not self.is_symbolic(tensor):
@@ -63,7 +81,16 @@ class TensorNodes:
         if not self.is_symbolic(tensor):
             self._make_symbolic(tensor)
         ids = np.array([node.id for node in np.asarray(nodes, dtype=object).flat])
-        self.ids(tensor)[...] = ids.reshape(tensor.shape)
+        self._stored_ids(tensor)[...] = ids.reshape(tensor.shape)
+
+    def write_values(self, tensor: Tensor, nodes: Any) -> None:
+        """Write as torch does under `no_grad`: each entry keeps the gradient that it had."""
+        values = np.asarray(nodes, dtype=object).ravel()
+        if self.is_symbolic(tensor):
+            proxies = [self.graph.nodes[node_id] for node_id in self._stored_ids(tensor).flat]
+        else:
+            proxies = [self.graph.zero] * len(values)
+        self.write(tensor, list(map(Node.with_gradient_of, values, proxies)))
 
     def _make_symbolic(self, tensor: Tensor) -> None:
         """Give the tensor's storage its array of ids."""

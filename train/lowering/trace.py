@@ -23,6 +23,14 @@ from .tracer import Tracer
 from .user_frames import export_error
 
 MAX_NODES = 500_000  # scalar operations in one traced function
+# The calls that return the same values with no gradient. The last is the property `.data`.
+_DETACHING = (
+    torch.detach,
+    torch.detach_,
+    Tensor.detach,
+    Tensor.detach_,
+    vars(torch._C.TensorBase)["data"].__get__,
+)
 
 
 def trace(
@@ -49,11 +57,12 @@ def trace(
         tracer.tensors.write(argument, graph.inputs(name, argument.numel()))
 
     graph.max_nodes = MAX_NODES
-    with torch.no_grad(), _CallGuard(tracer), tracer:
+    # Whatever the caller's mode, gradients are off only where the function turns them off.
+    with torch.enable_grad(), _CallGuard(tracer), tracer:
         result = function(*arguments)
     graph.max_nodes = math.inf  # the gradients, which are added later, do not count
 
-    outputs = list(tracer.tensors.read(result.detach()).flat)
+    outputs = list(tracer.tensors.read(result).flat)
     misused_line = tracer.masks.find_misuse(outputs)
     if misused_line:
         raise TrainError(f"cannot export {misused_line}: {VARYING_SHAPE_MESSAGE}")
@@ -77,12 +86,16 @@ class _CallGuard(TorchFunctionMode):
         if name == "one_hot" and self._tracer.tensors.is_symbolic(args[0]):
             func = _one_hot
         self._tracer.user_call = func
+        self._tracer.grad_enabled = torch.is_grad_enabled()
         try:
-            return func(*args, **(kwargs or {}))
+            result = func(*args, **(kwargs or {}))
         except GraphTooLarge:
             raise self._tracer.call_error(
                 f"makes the problem too large: the limit is {MAX_NODES:,} scalar operations"
             ) from None
+        if func in _DETACHING and self._tracer.tensors.is_symbolic(result):
+            self._tracer.tensors.mark_detached(result)
+        return result
 
     def _refuse_untraceable(self, name: str, args: Sequence[Any]) -> None:
         is_symbolic = self._tracer.tensors.is_symbolic

@@ -58,6 +58,7 @@ class Tracer(TorchDispatchMode):
         tensors: The nodes that each symbolic tensor holds.
         masks: The record of where the function has used `x[mask]`.
         user_call: The torch function that the user's code is calling, which messages name.
+        grad_enabled: Whether that call is outside any `torch.no_grad()`.
     """
 
     def __init__(self, graph: Graph, live_tables: Sequence[Table]) -> None:
@@ -67,6 +68,7 @@ class Tracer(TorchDispatchMode):
         self.tensors = TensorNodes(graph)
         self.masks = BooleanMasks(self.tensors)
         self.user_call: Any = None
+        self.grad_enabled = True
         self._indexing = Indexing(self.tensors, self.masks)
         self._slot_by_address: dict[int, int] = {}
         for slot, table in enumerate(live_tables):
@@ -92,8 +94,10 @@ class Tracer(TorchDispatchMode):
         inputs = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         uses_only_shape = name.endswith("_like") or name.startswith("new_")
         is_view = func.is_view or torch.Tag.inplace_view in func.tags
-        if uses_only_shape or is_view or not any(map(self.tensors.is_symbolic, inputs)):
+        if uses_only_shape or not any(map(self.tensors.is_symbolic, inputs)):
             return func(*args, **kwargs)
+        if is_view:
+            return self._view(func, args, kwargs)
         if name in _TO_PYTHON_VALUE:
             raise export_error(_PYTHON_VALUE_MESSAGE)
         if name == "_linalg_check_errors":
@@ -111,8 +115,25 @@ class Tracer(TorchDispatchMode):
             func(*args, **kwargs)  # if the shapes are wrong, torch's own message is the clearest
             raise
         result = func(*self._safe_arguments(name, args), **kwargs)
+        if self.grad_enabled and self.tensors.is_detached(result):
+            self._refuse_attached(inputs)
         self._record(name, result, nodes)
         return result
+
+    def _view(self, func: Any, args: Sequence[Any], kwargs: Any) -> Any:
+        """Run an operator that makes views. They are detached if their base is, or in `no_grad`."""
+        result = func(*args, **kwargs)
+        if not self.grad_enabled or self.tensors.is_detached(args[0]):
+            for view in tree_leaves(result):
+                if view is not args[0]:
+                    self.tensors.mark_detached(view)
+        return result
+
+    def _refuse_attached(self, inputs: Sequence[Tensor]) -> None:
+        """Refuse a write that would give a detached view another gradient than its base has."""
+        for tensor in inputs:
+            if self.tensors.is_symbolic(tensor) and not self.tensors.is_detached(tensor):
+                raise self.call_error("writes into a detached tensor. Use .detach().clone()")
 
     def _has_symbolic_index(self, name: str, args: Sequence[Any]) -> bool:
         """Return whether the operator takes an index or mask, and that depends on the inputs."""
@@ -211,9 +232,15 @@ class Tracer(TorchDispatchMode):
         if isinstance(result, tuple):
             for tensor, tensor_nodes in zip(result, nodes, strict=True):
                 if tensor_nodes is not None:
-                    self.tensors.write(tensor, tensor_nodes)
+                    self._write(tensor, tensor_nodes)
         elif nodes is not None:
-            self.tensors.write(result, _convert_type(name, nodes, result))
+            self._write(result, _convert_type(name, nodes, result))
+
+    def _write(self, tensor: Tensor, nodes: Any) -> None:
+        if self.grad_enabled and not self.tensors.is_detached(tensor):
+            self.tensors.write(tensor, nodes)
+        else:
+            self.tensors.write_values(tensor, nodes)
 
 
 def _rule_name(name: str, args: Sequence[Any], inputs: Sequence[Tensor]) -> str:

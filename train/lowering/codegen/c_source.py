@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..graph import Node, required_nodes
+from ..graph import Node, required_nodes, without_surrogates
 from .c_syntax import fill_fragment, float_array
 from .function_body import BodyWriter, LoopWriter, UnrolledWriter
 
@@ -60,6 +60,7 @@ def write_function(
         stride: In a per-sample input array, the entries from one of those vectors to the next.
         live: Whether to add a last parameter, `tables`, for the tables that the robot can replace.
     """
+    outputs = without_surrogates(outputs)
     operations = operation_count(outputs)
     copies = interleave
     while copies > 1 and copies * operations > MAX_UNROLLED:
