@@ -16,6 +16,10 @@ import numpy as np
 from .primitives import PRIMITIVES, READ_PREFIX
 from .simplify import simplify
 
+# Training may read the input array of this name at run-time indices, as it would a table. It holds
+# each episode's own data, such as the path that the episode follows.
+EPISODE_DATA = "episode_data"
+
 
 class GraphTooLarge(Exception):
     """The graph has passed its limit of nodes, or is about to."""
@@ -26,6 +30,7 @@ class TableData(NamedTuple):
 
     values: np.ndarray  # flat, float32
     slot: int | None = None  # its index among the tables that the robot can replace, if it is one
+    per_episode: bool = False  # whether the cells are those of the input array `EPISODE_DATA`
 
 
 class Node:
@@ -172,7 +177,7 @@ class Graph:
     def add_table(self, cells: TableData) -> str:
         """Add a table unless an equal one is known, and name the primitive that reads it."""
         for number, table in enumerate(self.tables):
-            same_slot = table.slot == cells.slot
+            same_slot = (table.slot, table.per_episode) == (cells.slot, cells.per_episode)
             if same_slot and np.array_equal(table.values, cells.values, equal_nan=True):
                 return f"{READ_PREFIX}{number}"
         self.tables.append(cells)

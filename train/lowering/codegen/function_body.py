@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..graph import Node, required_nodes
+from ..graph import EPISODE_DATA, Node, required_nodes
 from .c_syntax import fill_fragment, float_array, float_literal, int_array
 from .schedule import allocate_work_slots, schedule_groups
 
@@ -71,12 +71,14 @@ class BodyWriter:
         if cells.slot is not None:
             live_table = f"tables[{cells.slot}]"
             return f"smp_read({live_table}.cells, {live_table}.last, {args[0]})"
+        last_cell = float_literal(len(cells.values) - 1)
+        if cells.per_episode:
+            return f"smp_read_own({EPISODE_DATA}, {last_cell}, {args[0]})"
         if node.op not in self._table_names:
             digest = hashlib.sha256(cells.values.tobytes()).hexdigest()
             name = f"cells_{digest[:_HASH_DIGITS]}"
             self._table_names[node.op] = name
             self.lookup_tables[name] = cells.values
-        last_cell = float_literal(len(cells.values) - 1)
         return f"smp_read({self._table_names[node.op]}, {last_cell}, {args[0]})"
 
     def _element(self, array_name: str, index: int | str) -> str:

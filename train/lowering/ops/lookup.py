@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ...table import MAX_STORED_CELLS
-from ..graph import Node, TableData
+from ..graph import EPISODE_DATA, Node, TableData
 from ..tensor_nodes import TensorNodes
 from .node_arrays import NodeArray, elementwise
 from .scalar_functions import product, remainder, round_to_even, total
@@ -39,18 +39,33 @@ def flat_strides(tensor: Tensor) -> list[int]:
     return [math.prod(tensor.shape[axis + 1 :]) for axis in range(tensor.dim())]
 
 
+def _is_run_of_episode_data(entries: NodeArray) -> bool:
+    """Whether the flat `entries` are consecutive entries of the input array `EPISODE_DATA`."""
+    return len(entries) > 0 and all(
+        node.array == EPISODE_DATA and node.position == position
+        for position, node in enumerate(entries, entries[0].position)
+    )
+
+
 class Lookup:
     """Reads one tensor at run-time indices.
 
     A constant tensor becomes a table in the generated code. A symbolic tensor is not stored
-    anywhere as an array, so a tree of comparisons selects among its entries.
+    anywhere as an array, so a tree of comparisons selects among its entries. The exception is a
+    run of the input array `EPISODE_DATA`, which is read in place.
     """
 
     def __init__(self, tensors: TensorNodes, tensor: Tensor) -> None:
         self._graph = tensors.graph
         self._read_op: str | None = None  # the primitive that reads the table, if there is one
+        self._first_cell = 0
         if tensors.is_symbolic(tensor):
             self._entries = tensors.read(tensor).ravel()
+            if _is_run_of_episode_data(self._entries):
+                self._first_cell = self._entries[0].position
+                # The values only stand for the array's length, up to the end of the run.
+                cells = np.zeros(self._entries[-1].position + 1, np.float32)
+                self._read_op = self._graph.add_table(TableData(cells, per_episode=True))
         elif tensor.numel() > MAX_STORED_CELLS:
             raise NotImplementedError(
                 f"its table has {tensor.numel():,} cells, and the limit is {MAX_STORED_CELLS:,}"
@@ -64,7 +79,7 @@ class Lookup:
         if self._read_op is None:
             check_choice_count(math.prod(index.size for index in indices))
             return self._select(offset, indices)
-        cell_number = self._graph.constant(offset)
+        cell_number = self._graph.constant(self._first_cell + offset)
         for index in indices:
             clamped = index.number.clamp(0.0, index.size - 1)
             cell_number = clamped.call("fma", index.stride, cell_number)
