@@ -12,6 +12,7 @@ from ..optim.mppi_layer import antithetic
 from ..problem import Scenario, overrides_reference_at, reference_trajectory
 from ..step import Step
 from .closed_loop import Action, Observation, Transition
+from .compiled_rollouts import fastest_roll_out
 
 
 class TorchModelPlant:
@@ -99,6 +100,7 @@ class LookaheadController:
     def __init__(self, step: Step, parameters: Tensor, generator: torch.Generator) -> None:
         """`parameters` are the (episodes, parameters) that the controller is told."""
         self._search = LookaheadSearch(step)
+        self._roll_out = fastest_roll_out(self._search)
         self._parameters = parameters
         self._generator = generator
         self.reset()
@@ -115,6 +117,6 @@ class LookaheadController:
         inputs = _pack(search.step, observation, self._parameters)
         noise = search.draw_noise(len(inputs), plan.samples, self._generator)
         future = torch.from_numpy(observation.reference[:, : plan.steps])
-        result = search.search_each(inputs, self._memory, noise, plan, future)
+        result = search.search_each(inputs, self._memory, noise, plan, future, self._roll_out)
         self._memory = result.memory
         return Action(result.control.numpy())

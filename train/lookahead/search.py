@@ -14,6 +14,7 @@ obstacle.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,18 +72,33 @@ class SearchResult(NamedTuple):
     memory: Tensor  # the chosen candidate and then the blend, for the next call
 
 
-class _Trajectories(NamedTuple):
+class Trajectories(NamedTuple):
     """What rolling out gives. Each has a row for each candidate."""
 
-    costs: Tensor
-    breaches: Tensor
-    first_controls: Tensor
-    states: Tensor
+    costs: Tensor  # (rows,)
+    breaches: Tensor  # (rows,)
+    first_controls: Tensor  # (rows, controls)
+    states: Tensor  # (rows, steps, states)
+
+
+# `LookaheadSearch.roll_out`, or something that equals it.
+RollOut = Callable[[Tensor, Tensor, Tensor, Plan], Trajectories]
 
 
 def _zero_or_nan(values: Tensor) -> Tensor:
     """Return 0 for each row whose entries are all finite, and otherwise NaN, without a branch."""
     return (values - values).sum(-1)
+
+
+def _rule_out_non_finite(rolled: Trajectories) -> Trajectories:
+    """Make a rollout's cost and breach infinite if either, or its first control, is not finite."""
+    controls_check = _zero_or_nan(rolled.first_controls)
+    breach_check = _zero_or_nan(rolled.breaches[:, None])
+    finite = (rolled.costs + controls_check + breach_check).isfinite()
+    return rolled._replace(
+        costs=rolled.costs.where(finite, math.inf),
+        breaches=rolled.breaches.where(finite, math.inf),
+    )
 
 
 def _blend(candidates: Tensor, gaps: Tensor, eligible: Tensor) -> Tensor:
@@ -204,42 +220,52 @@ class LookaheadSearch:
                 breach = breach + scale * (value - variable.high).relu()
         return torch.stack([cost + _zero_or_nan(parts.state), breach], dim=-1)
 
-    def _roll_out(
+    def clock(self, plan: Plan) -> Tensor:
+        """Return (steps, 2): the fade in each step of a rollout, and the seconds to its end."""
+        dt = self.problem.dt
+        return torch.tensor([[plan.decay**index, (index + 1) * dt] for index in range(plan.steps)])
+
+    def move(self, inputs: Tensor, raw: Tensor, candidate: Tensor, clock: Tensor) -> Tensor:
+        """Take one step of a rollout, given the mean head's output and that step's row of `clock`.
+
+        The result is (batch, states + controls + 2): the next state, the applied control, and what
+        the step adds to the cost and to the breach.
+        """
+        fade, time = clock.split(1, dim=-1)
+        unconstrained, control = self.steer(inputs, raw, candidate, fade).chunk(2, dim=-1)
+        state_count = self.step.num_states
+        state_and_cost = self.step.advance(inputs, unconstrained)
+        state, stage_cost = state_and_cost.split([state_count, 1], dim=-1)
+        next_inputs = torch.cat([state, inputs[:, state_count:]], dim=-1)
+        extra_cost, breach = self.judge(next_inputs, candidate, time).split(1, dim=-1)
+        # An early breach counts for more, since there is still time to avoid a late one.
+        return torch.cat([state, control, stage_cost + extra_cost, breach * fade], dim=-1)
+
+    def roll_out(
         self, inputs: Tensor, future: Tensor, candidates: Tensor, plan: Plan
-    ) -> _Trajectories:
-        """Roll each candidate out from its own row of `inputs`, which is overwritten on the way."""
+    ) -> Trajectories:
+        """Roll each candidate out from its own row of `inputs` and of `future`."""
         policy = self.step.policy
+        inputs = inputs.clone()
         parts = self.step.unpack(inputs)
+        sizes = [self.step.num_states, self.controls, 1, 1]
         costs = torch.zeros(len(inputs))
         breaches = torch.zeros(len(inputs))
         controls = []
         states = []
-        for index in range(plan.steps):
+        for index, clock in enumerate(self.clock(plan)):
             if index > 0:
                 parts.reference[:] = future[:, min(index, future.shape[1] - 1)]
                 parts.reference[:] = self.ahead(inputs).clone()
             raw = policy.mean_head(policy.backbone(self.observe(inputs, candidates)))
-            fade = torch.full((len(inputs), 1), plan.decay**index)
-            unconstrained, control = self.steer(inputs, raw, candidates, fade).chunk(2, dim=-1)
-            state_and_cost = self.step.advance(inputs, unconstrained)
-            next_state = state_and_cost[:, :-1]
-            parts.state[:] = next_state
-            time = torch.full_like(fade, (index + 1) * self.problem.dt)
-            extra_cost, breach = self.judge(inputs, candidates, time).unbind(-1)
-            costs = costs + state_and_cost[:, -1] + extra_cost
-            # An early breach counts for more, since there is still time to avoid a late one.
-            breaches = breaches + breach * fade[:, 0]
+            moved = self.move(inputs, raw, candidates, clock.repeat(len(inputs), 1))
+            state, control, cost, breach = moved.split(sizes, dim=-1)
+            parts.state[:] = state
+            costs = costs + cost[:, 0]
+            breaches = breaches + breach[:, 0]
             controls.append(control)
-            states.append(next_state)
-        # A rollout is ruled out if its cost, its first control or its breach is not finite.
-        costs = costs + _zero_or_nan(controls[0]) + _zero_or_nan(breaches[:, None])
-        finite = costs.isfinite()
-        return _Trajectories(
-            costs=costs.where(finite, math.inf),
-            breaches=breaches.where(finite, math.inf),
-            first_controls=controls[0],
-            states=torch.stack(states, dim=1),
-        )
+            states.append(state)
+        return Trajectories(costs, breaches, controls[0], torch.stack(states, dim=1))
 
     def _sample_info(self, plan: Plan) -> Tensor:
         """Return the (samples, 4) `sample_info` that `candidate` takes."""
@@ -251,9 +277,19 @@ class LookaheadSearch:
 
     @torch.no_grad()
     def search_each(
-        self, inputs: Tensor, memory: Tensor, noise: Tensor, plan: Plan, future: Tensor | None
+        self,
+        inputs: Tensor,
+        memory: Tensor,
+        noise: Tensor,
+        plan: Plan,
+        future: Tensor | None,
+        roll_out: RollOut | None = None,
     ) -> SearchResult:
-        """Run `search` for many controllers, which are the first axis of every tensor."""
+        """Run `search` for many controllers, which are the first axis of every tensor.
+
+        `roll_out` takes the place of the method of that name.
+        """
+        roll_out = roll_out or self.roll_out
         count = len(inputs)
         if future is None:
             future = self.step.unpack(inputs).reference[:, None]
@@ -267,7 +303,8 @@ class LookaheadSearch:
 
         sample_info = self._sample_info(plan).repeat(count, 1)
         drawn = self.candidate(for_each_sample(memory), noise.flatten(0, 1), sample_info)
-        rolled = self._roll_out(for_each_sample(inputs), for_each_sample(future), drawn, plan)
+        rolled = roll_out(for_each_sample(inputs), for_each_sample(future), drawn, plan)
+        rolled = _rule_out_non_finite(rolled)
         candidates = by_controller(drawn)
         costs = by_controller(rolled.costs)
         breaches = by_controller(rolled.breaches)

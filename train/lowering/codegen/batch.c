@@ -4,6 +4,7 @@
  * and returns ROW_OUT values that are summed over the row's samples, then SAMPLE_OUT values that
  * are returned for each sample. Each lane of a SIMD vector works on a different row. */
 @VECTOR_HEADER@
+@LANES_HEADER@
 
 #include <stdlib.h>
 
@@ -17,24 +18,6 @@ enum {
     SAMPLE_OUT = @SAMPLE_OUT@, /* outputs of a sample */
     WORK = @WORK@              /* vectors of scratch space that `body` needs */
 };
-
-/* Copies `lanes` records of `width` floats, which lie `stride` floats apart, into `width` vectors
- * with one record in each lane. Spare lanes repeat the first record. */
-static void gather(smp_real *to, const float *from, int width, long stride, int lanes)
-{
-    for (int lane = 0; lane < SMP_LANES; ++lane) {
-        const float *record = from + (lane < lanes ? lane : 0) * stride;
-        for (int i = 0; i < width; ++i) ((float *)to)[i * SMP_LANES + lane] = record[i];
-    }
-}
-
-/* The reverse of `gather`. Spare lanes are dropped. */
-static void scatter(float *to, const smp_real *from, int width, long stride, int lanes)
-{
-    for (int lane = 0; lane < lanes; ++lane)
-        for (int i = 0; i < width; ++i)
-            to[lane * stride + i] = ((const float *)from)[i * SMP_LANES + lane];
-}
 
 /* row_in is (rows, ROW_IN), and sample_in is (rows, samples, SAMPLE_IN).
  * row_out is (rows, ROW_OUT), and sample_out is (rows, samples, SAMPLE_OUT).

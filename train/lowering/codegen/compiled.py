@@ -27,6 +27,7 @@ from .shared_library import compile_library
 # (rows, samples, outputs).
 Batched = Callable[[Tensor, Tensor], Tensor]
 
+LANES_HEADER = Path(__file__).with_name("lanes.h")
 _BATCH_TEMPLATE = Path(__file__).with_name("batch.c")
 
 
@@ -98,6 +99,7 @@ class _Kernel:
         source = fill_template(
             _BATCH_TEMPLATE,
             vector_header=c_source.VECTOR_HEADER.read_text(),
+            lanes_header=LANES_HEADER.read_text(),
             function=c_source.join_functions([body]),
             work=body.work,
             row_in=row_width,
