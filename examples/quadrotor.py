@@ -22,9 +22,9 @@ class Quadrotor(Problem):
     def dynamics(self, state, control, reference, parameters, dt):
         position, velocity, angles, rates = state.split(3, dim=-1)
         rates = rates + dt * (control @ LEVERS - rates.cross(rates * INERTIA, dim=-1)) / INERTIA
-        (sr, sp, sy) = angles.sin().unbind(-1)
-        (cr, cp, cy) = angles.cos().unbind(-1)
-        (p, q, r) = rates.unbind(-1)
+        sr, sp, sy = angles.sin().unbind(-1)
+        cr, cp, cy = angles.cos().unbind(-1)
+        p, q, r = rates.unbind(-1)
         lift = control.sum(-1) / MASS
         heading = (q * sr + r * cr) / cp.clamp(min=0.2)
         turning = torch.stack([p + heading * sp, q * cr - r * sr, heading], dim=-1)
@@ -37,9 +37,12 @@ class Quadrotor(Problem):
         return torch.cat([position + dt * velocity, velocity, angles + dt * turning, rates], dim=-1)
 
     def cost(self, state, control, reference, parameters):
+        # The state is one step later than the reference, so the goal moves on as the state has.
+        velocity = reference[:, 3:6] + self.dt * reference[:, 6:]
+        position = reference[:, :3] + self.dt * velocity
+        errors = state - torch.cat([position, velocity, torch.zeros_like(state[:, 6:])], dim=-1)
         weights = torch.tensor([10.0, 0.5, 0.3, 0.02]).repeat_interleave(3)
-        errors = (weights * self.features(state, reference, parameters)[:, :12] ** 2).sum(-1)
-        return errors + 0.1 * ((control / HOVER - 1) ** 2).sum(-1)
+        return (weights * errors**2).sum(-1) + 0.1 * ((control / HOVER - 1) ** 2).sum(-1)
 
     def features(self, state, reference, parameters):
         return torch.cat([state[:, :6] - reference[:, :6], state[:, 6:], reference[:, 6:]], dim=-1)

@@ -134,15 +134,24 @@ class EnvironmentPlant:
         """Return the latest state and reference."""
         return self._observation
 
+    def _reference_now(self) -> np.ndarray:
+        """Return the reference that goes with the latest state."""
+        if self._observation.reference is None:
+            return self._default_reference
+        return _present_reference(self._observation.reference)
+
     def step(self, control: np.ndarray) -> Transition:
         """Take one step of the environment."""
-        reference = self._default_reference
-        if self._observation.reference is not None:
-            reference = _present_reference(self._observation.reference)
+        reference = self._reference_now()
         raw_observation, _, terminated, truncated, _ = self._setup.environment.step(control)
         self._observation = self._convert(raw_observation)
-        state = self._observation.measurement
-        return Transition(state, reference, cost=math.nan, ended=terminated or truncated)
+        return Transition(
+            state=self._observation.measurement,
+            reference=reference,
+            cost=math.nan,
+            ended=terminated or truncated,
+            final_reference=self._reference_now(),
+        )
 
 
 def _loop_controller(controller: Controller, idle: bool) -> closed_loop.Controller:

@@ -167,7 +167,8 @@ class Problem:
         Args:
             state: The state that `control` led to.
             control: The control that was applied.
-            reference: The reference for this step.
+            reference: The reference for this step, which is `dt` older than `state`. Move a moving
+                target on by that much before you compare the two.
             parameters: The model's parameters.
 
         Returns:
@@ -226,7 +227,7 @@ class Problem:
 
         Args:
             state: A state near the end of an episode.
-            reference: The reference of the step that led to it.
+            reference: The reference of the same instant, which the controller is given with it.
             parameters: The model's parameters.
 
         Returns:

@@ -37,6 +37,8 @@ class Transition(NamedTuple):
     reference: np.ndarray  # the one that held during the step
     cost: np.ndarray | float  # the stage cost, or NaN if the plant does not know it
     ended: bool = False  # whether the plant has ended the episode early
+    # If it has, the reference that goes with `state`. None means that it is still `reference`.
+    final_reference: np.ndarray | None = None
 
 
 class Controller(Protocol):
@@ -83,7 +85,7 @@ class Episodes(NamedTuple):
 
     states: np.ndarray  # (steps + 1, episodes, states), beginning with the initial ones
     controls: np.ndarray  # (steps, episodes, controls)
-    references: np.ndarray  # (steps, episodes, references)
+    references: np.ndarray  # (steps, episodes, references): each is given in its `states`
     costs: np.ndarray  # (steps, episodes)
     parameters: np.ndarray  # (episodes, parameters)
     failed_steps: int  # in which the controller reported a failure
@@ -98,7 +100,8 @@ def _to_array(rows: Sequence[np.ndarray | float], length: int) -> np.ndarray:
 def run(controller: Controller, plant: Plant, steps: int) -> Episodes:
     """Reset both sides, and run the loop for `steps` steps.
 
-    If the plant ends the episode early, the rest of the record repeats its last step.
+    If the plant ends the episode early, the rest of the record repeats its last step, with the
+    reference that goes with its last state.
     """
     controller.reset()
     states = [plant.reset()]
@@ -115,6 +118,8 @@ def run(controller: Controller, plant: Plant, steps: int) -> Episodes:
         costs.append(transition.cost)
         failed_steps += action.failed
         if transition.ended:
+            if transition.final_reference is not None and len(references) < steps:
+                references.append(transition.final_reference)
             break
     return Episodes(
         states=_to_array(states, steps + 1),

@@ -29,12 +29,16 @@ SHORT_TRAINING_SHARE = 0.3
 
 
 def find_successes(problem: Problem, episodes: closed_loop.Episodes) -> np.ndarray | None:
-    """Return whether each episode succeeded, or None if the problem does not define success."""
+    """Return whether each episode succeeded, or None if the problem does not define success.
+
+    A state is judged by the reference of the same instant, which the controller was given with it.
+    The reference of the step before would count a moving target's own travel as an error.
+    """
     parameters = torch.tensor(episodes.parameters)
     with user_code_errors("success()"):
         answers = []
         for index in success_steps(len(episodes.costs)):
-            state = torch.from_numpy(episodes.states[index + 1])
+            state = torch.from_numpy(episodes.states[index])
             reference = torch.from_numpy(episodes.references[index])
             answers.append(problem.success(state, reference, parameters))
         if answers[0] is None:

@@ -58,7 +58,7 @@ class Figures:
 
 
 def success_steps(steps: int) -> range:
-    """Return the last steps of an episode, after each of which success must hold."""
+    """Return the last steps of an episode, at the start of each of which success must hold."""
     window = max(1, round(SUCCESS_WINDOW * steps))
     return range(steps - window, steps)
 
