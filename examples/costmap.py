@@ -23,11 +23,11 @@ class Costmap(Problem):
         return state + dt * torch.stack([speed * yaw.cos(), speed * yaw.sin(), turn], dim=-1)
 
     def cost(self, state, control, reference, parameters):
-        distance = (state[:, :2] - reference).norm(dim=-1)
-        return distance + 0.01 * (control**2).sum(-1) + 100 * self.costmap.at(*state.T[:2])
+        occupied = self.costmap.at(state[:, 0], state[:, 1])
+        return (state[:, :2] - reference).norm(dim=1) + 0.01 * (control**2).sum(1) + 100 * occupied
 
     def features(self, state, reference, parameters):
-        (x, y) = (reference - state[:, :2]).unbind(-1)
+        x, y = (reference - state[:, :2]).unbind(-1)
         yaw = state[:, 2]
         return torch.stack([x * yaw.cos() + y * yaw.sin(), y * yaw.cos() - x * yaw.sin()], dim=-1)
 

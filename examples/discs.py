@@ -16,7 +16,7 @@ class Discs(Problem):
     settings = {"horizon": 60}
 
     def dynamics(self, state, control, reference, parameters, dt):
-        (speed, turn) = control.unbind(-1)
+        speed, turn = control.unbind(-1)
         yaw = state[:, 2]
         return state + dt * torch.stack([speed * yaw.cos(), speed * yaw.sin(), turn], dim=-1)
 
@@ -26,7 +26,7 @@ class Discs(Problem):
         return (state[:, :2] - reference).norm(dim=-1) + 0.01 * (control**2).sum(-1) + hits
 
     def features(self, state, reference, parameters):
-        (x, y) = (reference - state[:, :2]).unbind(-1)
+        x, y = (reference - state[:, :2]).unbind(-1)
         yaw = state[:, 2]
         return torch.stack([x * yaw.cos() + y * yaw.sin(), y * yaw.cos() - x * yaw.sin()], dim=-1)
 
