@@ -8,6 +8,21 @@ import sys
 import pytest
 from support import ROOT, need, report, run, succeed
 
+READ_MAP = """
+from pathlib import Path
+from runtime.vehicle.track import ros_map
+print(ros_map.read(Path("map.yaml")).walls.tolist())
+"""
+
+
+def runtime_floors():
+    """Each dependency of the runtime, pinned to the lowest version that pyproject.toml allows."""
+    text = (ROOT / "pyproject.toml").read_text()
+    listing = re.search(r"^dependencies = \[(.*?)^\]", text, re.DOTALL | re.MULTILINE)[1]
+    requirements = re.findall(r'"(.+)"', listing)
+    assert requirements and all(">=" in requirement for requirement in requirements)
+    return [requirement.replace(">=", "==", 1) for requirement in requirements]
+
 
 @pytest.fixture
 def sources(tmp_path):
@@ -63,11 +78,19 @@ def test_the_runtime_alone_works_with_numpy_1_as_on_jetpack_6(sources, car_bundl
         pytest.skip("NumPy 1 needs Python 3.12 or older")
     succeed("-m", "venv", tmp_path / "env", python=oldest or sys.executable, **pyenv)
     there = {"python": tmp_path / "env/bin/python", "cwd": tmp_path, "PYTHONPATH": ""}
-    pins = ["numpy==1.21.5", "scipy==1.8.0"] if oldest else ["numpy<2"]
-    succeed("-m", "pip", "install", "--no-compile", sources, *pins, **there)
+    pins = runtime_floors() if oldest else ["numpy<2"]
+    # PyYAML 5.4 has no wheel for Python 3.10, and its source does not build with Cython 3.
+    (tmp_path / "build.txt").write_text("cython<3")
+    building = {"PIP_CONSTRAINT": str(tmp_path / "build.txt"), "PYYAML_FORCE_LIBYAML": "0"}
+    succeed("-m", "pip", "install", "--no-compile", sources, *pins, **there, **building)
     found = report("runtime", "check", car_bundle, **there)
     assert found["ok"] and found["versions"]["numpy"].startswith("1.")
     assert found["backends"]["onnxruntime"]["outcome"] == "unavailable"
+
+    (tmp_path / "map.yaml").write_text("image: map.pgm\nresolution: 1\norigin: [0, 0, 0]\n")
+    for image in (b"P2\n# ASCII\n2 1\n255\n0 254\n", b"P5 2 1 15\n\x00\x0f"):
+        (tmp_path / "map.pgm").write_bytes(image)
+        assert succeed("-c", READ_MAP, **there).strip() == "[[True, False]]"
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copytree(car_bundle, tmp_path / "bundles/vehicle-cpu")

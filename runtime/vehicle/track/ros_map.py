@@ -15,6 +15,7 @@ from PIL import Image
 
 from ...errors import InputError
 from ...files.text import read_text
+from . import pgm
 
 MAX_YAML_MEGABYTES = 1
 MAX_PIXELS = 64_000_000
@@ -158,13 +159,16 @@ def _find_image(yaml_path: Path, name: str) -> Path:
 
 def _read_image(path: Path) -> _Pixels:
     try:
+        grey = pgm.read(path, MAX_PIXELS)
+        if grey is not None:
+            return _Pixels(3 * grey.astype(np.uint16), None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
             with Image.open(path) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise Image.DecompressionBombError
                 return _decode(image)
-    except Image.DecompressionBombError:
+    except (Image.DecompressionBombError, pgm.TooLarge):
         megapixels = MAX_PIXELS // 10**6
         raise InputError(f"{path} is larger than the limit of {megapixels} megapixels") from None
     except (OSError, ValueError, SyntaxError) as error:
