@@ -71,7 +71,8 @@ SMP_FUNCTION void dense_block(const float *weights, int layer, int first, Rows *
                 sums[g][o] += group[g].activations[side][i] * weights[o];
     }
     UNROLLED for (int o = 0; o < BLOCK; ++o)
-        UNROLLED for (int g = 0; g < GROUP; ++g) group[g].activations[!side][first + o] = sums[g][o];
+        UNROLLED for (int g = 0; g < GROUP; ++g)
+            group[g].activations[!side][first + o] = sums[g][o];
 }
 
 /* Turns the features in `activations[0]` into the raw mean in `activations[LAYERS % 2]`. */
