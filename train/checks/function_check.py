@@ -12,6 +12,7 @@ from ..problem import Problem, Variable
 from ..problem_file import user_code_errors
 from .error_collector import ErrorCollector
 from .in_place_writes import WriteRecorder
+from .precision import check_precision
 from .source_lines import definition_prefix
 from .tensor_check import Shape, check_tensor
 
@@ -66,6 +67,9 @@ class FunctionChecker:
             return None
         with self.errors.catching(activity, location), torch.no_grad():
             self._check_rows_are_independent(name, first_row, result[:1])
+        if name in self.traces:
+            with self.errors.catching(activity, location), torch.no_grad():
+                check_precision(function, inputs, self.traces[name])
         with self.errors.catching(activity, location):
             self._check_gradient(name, inputs)
         return result.detach()

@@ -6,7 +6,9 @@ and lowers it: it rewrites the operator as one scalar expression for each entry 
 `_CallGuard` sees each call as the user wrote it.
 """
 
+import inspect
 import math
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -23,13 +25,14 @@ from .tracer import Tracer
 from .user_frames import export_error
 
 MAX_NODES = 500_000  # scalar operations in one traced function
+_GRADIENT_ADVICE = "For the value of a with the gradient of b, write b + (a - b).detach()"
 # The calls that return the same values with no gradient. The last is the property `.data`.
 _DETACHING = (
     torch.detach,
     torch.detach_,
     Tensor.detach,
     Tensor.detach_,
-    vars(torch._C.TensorBase)["data"].__get__,
+    inspect.getattr_static(Tensor, "data").__get__,
 )
 
 
@@ -104,12 +107,27 @@ class _CallGuard(TorchFunctionMode):
                 f"`{name}` leaves torch. Use torch functions, and for a NumPy constant "
                 "torch.tensor(array, dtype=torch.float32)"
             )
+        if name == "register_hook" and is_symbolic(args[0]):
+            raise export_error(f"generated code cannot run a gradient hook. {_GRADIENT_ADVICE}")
+        if _in_custom_function() and any(map(is_symbolic, tree_leaves(args))):
+            raise export_error(
+                "generated code cannot run the `backward` of a torch.autograd.Function. "
+                + _GRADIENT_ADVICE
+            )
         makes_tensor = name in ("tensor", "as_tensor", "new_tensor")
         from_list = makes_tensor and isinstance(args[-1], list | tuple)
         if from_list and any(map(is_symbolic, tree_leaves(args[-1]))):
             raise export_error(
                 f"`{name}` copies its values out of the computation; use torch.stack"
             )
+
+
+def _in_custom_function() -> bool:
+    """Return whether the `forward` of a `torch.autograd.Function` is running."""
+    if torch.is_grad_enabled():
+        return False  # torch turns gradients off there, so most calls need no look at the stack
+    apply_code = vars(torch.autograd.Function)["apply"].__func__.__code__
+    return any(frame.f_code is apply_code for frame, _ in traceback.walk_stack(None))
 
 
 def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:

@@ -237,6 +237,8 @@ class Tracer(TorchDispatchMode):
             self._write(result, _convert_type(name, nodes, result))
 
     def _write(self, tensor: Tensor, nodes: Any) -> None:
+        if tensor.dtype in (torch.float16, torch.bfloat16) or tensor.is_complex():
+            raise self.call_error(f"gives {tensor.dtype}, but generated code computes in float32")
         if self.grad_enabled and not self.tensors.is_detached(tensor):
             self.tensors.write(tensor, nodes)
         else:

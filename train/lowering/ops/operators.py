@@ -12,7 +12,17 @@ import numpy as np
 
 from ..graph import Node
 from .node_arrays import NodeArray, Rule, elementwise
-from .scalar_functions import POINTWISE, dot, maximum, minimum, round_to_even, softplus
+from .scalar_functions import (
+    POINTWISE,
+    clamp_max,
+    clamp_min,
+    dot,
+    expm1,
+    floor_divide,
+    round_to_even,
+    softplus,
+    trunc,
+)
 
 # These operators only move entries about, so the tracer lowers them by running them on tensors of
 # node ids. Each is listed with the positions of the arguments that hold data. Any other tensor
@@ -51,9 +61,11 @@ def _pointwise_rule(function: Callable[..., Node]) -> Rule:
 
 
 def _divide(a: NodeArray, b: NodeArray, rounding_mode: str | None = None) -> NodeArray:
+    if rounding_mode == "floor":
+        return elementwise(floor_divide, a, b)
     quotient = elementwise(Node.__truediv__, a, b)
-    if rounding_mode:  # "floor" or "trunc"
-        return elementwise(POINTWISE[rounding_mode], quotient)
+    if rounding_mode == "trunc":
+        return elementwise(trunc, quotient)
     return quotient
 
 
@@ -64,10 +76,30 @@ def _round(x: NodeArray, decimals: int = 0) -> NodeArray:
 
 def _clamp(x: NodeArray, low: NodeArray | None = None, high: NodeArray | None = None) -> NodeArray:
     if low is not None:
-        x = elementwise(maximum, x, low)
+        x = elementwise(clamp_min, x, low)
     if high is not None:
-        x = elementwise(minimum, x, high)
+        x = elementwise(clamp_max, x, high)
     return x
+
+
+def _hardtanh(x: NodeArray, low: float = -1, high: float = 1) -> NodeArray:
+    """Clamp, but with no gradient at the bounds."""
+    return elementwise(lambda node: node.clamp(low, high), x)
+
+
+def _hardsigmoid(x: NodeArray) -> NodeArray:
+    return _hardtanh(elementwise(Node.__add__, x, 3), 0, 6) / 6
+
+
+def _elu(x: NodeArray, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> NodeArray:
+    """Return scale * x above zero, and else scale * alpha * (exp(input_scale * x) - 1)."""
+
+    def of_entry(node: Node) -> Node:
+        # An exponential that overflowed would spoil the gradient, even where it is not selected.
+        exponent = node.if_at_most(0.0, then=node * input_scale, otherwise=0.0)
+        return node.if_at_most(0.0, then=expm1(exponent) * alpha, otherwise=node) * scale
+
+    return elementwise(of_entry, x)
 
 
 def _softplus(x: NodeArray, beta: float = 1, threshold: float = 20) -> NodeArray:
@@ -168,6 +200,11 @@ RULES: dict[str, Rule] = {
     "round": _round,
     "clamp": _clamp,
     "softplus": _softplus,
+    "hardtanh": _hardtanh,
+    "hardsigmoid": _hardsigmoid,
+    "hardswish": lambda x: x * _hardsigmoid(x),
+    "elu": _elu,
+    "celu": lambda x, alpha=1: _elu(x, alpha, input_scale=1 / alpha),
     "linalg_cross": _cross,
     **dict.fromkeys(["mm", "bmm", "mv", "dot"], _matmul),
     **dict.fromkeys(["addmm", "addmv", "baddbmm"], _add_matmul),

@@ -5,6 +5,7 @@ The tracer reshapes each result to what torch returned, so the rules ignore `kee
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ from ..graph import Node
 from .node_arrays import NodeArray, Rule, elementwise
 from .scalar_functions import (
     POINTWISE,
-    maximum,
-    minimum,
+    max_or_min,
     power,
     product,
     reduce_pairwise,
@@ -45,12 +45,27 @@ def _reduction_rule(reducer: Reducer) -> Rule:
     return rule
 
 
+def shared_among_ties(chosen: Node, nodes: Sequence[Node]) -> Node:
+    """Return `chosen`, with its gradient shared evenly among the nodes that equal it."""
+    tied = [node.if_equal(chosen, then=node, otherwise=0.0) for node in nodes]
+    count = total([node.if_equal(chosen, then=1.0, otherwise=0.0) for node in nodes])
+    return chosen.with_gradient_of(total(tied) / count.detach())
+
+
+def _given_to_first(chosen: Node, nodes: Sequence[Node]) -> Node:
+    """Return `chosen`, with all of its gradient going to the first node that equals it."""
+    first = nodes[-1]
+    for node in reversed(nodes[:-1]):
+        first = node.if_equal(chosen, then=node, otherwise=first)
+    return chosen.with_gradient_of(first)
+
+
 def _largest(nodes: Sequence[Node]) -> Node:
-    return reduce_pairwise(maximum, nodes)
+    return shared_among_ties(reduce_pairwise(partial(max_or_min, "max"), nodes), nodes)
 
 
 def _smallest(nodes: Sequence[Node]) -> Node:
-    return reduce_pairwise(minimum, nodes)
+    return shared_among_ties(reduce_pairwise(partial(max_or_min, "min"), nodes), nodes)
 
 
 def _mean(nodes: Sequence[Node]) -> Node:
@@ -74,26 +89,25 @@ def _extreme_rule(extreme: Reducer) -> Rule:
     """Make the rule of max or min, which also return the indices if they are given a `dim`."""
 
     def rule(x: NodeArray, dim: Any = None, *_: Any) -> Any:
-        values = _reduce(extreme, x, dim)
         if dim is None:
-            return values
+            return _reduce(extreme, x)
+        values = _reduce(lambda nodes: _given_to_first(extreme(nodes), nodes), x, dim)
         indices = _index_rule(extreme)(x, dim)
         return values, indices
 
     return rule
 
 
-def _euclidean_norm(nodes: Sequence[Node]) -> Node:
-    square = total([node * node for node in nodes])
-    # Never taking the root of zero gives the zero vector a zero gradient, as in torch.
-    nonzero_square = square.if_equal(0.0, then=1.0, otherwise=square)
-    return square.if_equal(0.0, then=0.0, otherwise=nonzero_square.sqrt())
+def _root(x: Node, order: float = 2) -> Node:
+    """Return x ** (1 / order). As in torch's norms and `std`, the gradient at zero is zero."""
+    root = power(where(x, x, 1.0), x.graph.constant(1 / order))
+    return where(x, root, 0.0)
 
 
 def _row_norm(nodes: Sequence[Node], order: float) -> Node:
     """Return (sum of |x| ** order) ** (1 / order). Order 0 counts the entries that are not zero."""
     if order == 2:
-        return _euclidean_norm(nodes)
+        return _root(total([node * node for node in nodes]))
     if order == 0:
         return total([where(node, 1.0, 0.0) for node in nodes])
     magnitudes = [node.abs() for node in nodes]
@@ -103,7 +117,7 @@ def _row_norm(nodes: Sequence[Node], order: float) -> Node:
         return _smallest(magnitudes)
     graph = nodes[0].graph
     powers = [power(magnitude, graph.constant(order)) for magnitude in magnitudes]
-    return power(total(powers), graph.constant(1 / order))
+    return _root(total(powers), order)
 
 
 def vector_norm(x: NodeArray, order: float = 2, dim: Any = None, *_: Any, **__: Any) -> NodeArray:
@@ -139,7 +153,7 @@ RULES: dict[str, Rule] = {
     "prod": _reduction_rule(product),
     "var_mean": _variance_and_mean,
     "var": _variance,
-    "std": lambda *args, **options: elementwise(Node.sqrt, _variance(*args, **options)),
+    "std": lambda *args, **options: elementwise(_root, _variance(*args, **options)),
     "amax": _reduction_rule(_largest),
     "amin": _reduction_rule(_smallest),
     "max": _extreme_rule(_largest),

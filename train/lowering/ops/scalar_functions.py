@@ -3,6 +3,9 @@
 Each function takes nodes and builds the node of its result. Every value is a float, and the truth
 values are 0.0 and 1.0. Generated code has no branches: `x.if_less(y, then, otherwise)` and its like
 compute both choices and select one.
+
+Differentiating such a formula goes wrong where its choices meet, and where the unused one
+overflows. So most functions state torch's derivative, by `with_slope` or `with_gradient_of`.
 """
 
 import math
@@ -15,10 +18,26 @@ _SERIES_LIMIT = 0.01
 # The constants of formula 7.1.26 of Abramowitz and Stegun: p, and a5 down to a1.
 _ERF_SCALE = 0.3275911
 _ERF_COEFFICIENTS = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
+_ERF_SERIES_LIMIT = 0.2  # below this magnitude, erf's Taylor series is the more accurate
+_ERF_SLOPE_AT_ZERO = 2 / math.sqrt(math.pi)
+_ASINH_LOG_LIMIT = 1e4  # above this, asinh(x) is log(2 x) to a float's precision
+_HALF_PRECISION = 2.0**12  # a float has 24 bits, so two numbers of 12 bits multiply exactly
+
+
+def with_slope(value: Node, *arguments_and_slopes: tuple[Node, Node]) -> Node:
+    """Return `value`, with the given partial derivative by each of its arguments."""
+    terms = [argument * slope.detach() for argument, slope in arguments_and_slopes]
+    return value.with_gradient_of(total(terms))
+
+
+def _value_of(x: Node) -> Node:
+    """Return the node that computes `x`, for a use that passes no gradient on."""
+    return x.args[0] if x.op == "surrogate" else x
 
 
 def where(condition: Node, then: Value, otherwise: Value) -> Node:
     """Select `then` if `condition` is not zero, and `otherwise` if it is."""
+    condition = _value_of(condition)
     if condition.op.startswith("if_"):
         # If the condition is a comparison's 0 or 1, select on that comparison directly.
         a, b, if_true, if_false = condition.args
@@ -39,12 +58,12 @@ def is_nan(x: Node) -> Node:
 
 def _never_nan(x: Node) -> bool:
     """Return whether `x` is taken never to be NaN. A step refuses inputs that are not finite."""
-    if x.op in ("neg", "abs"):
+    if x.op in ("neg", "abs", "surrogate"):
         return _never_nan(x.args[0])
     return x.op == "input" or x.value is not None
 
 
-def _max_or_min(op: str, a: Node, b: Node) -> Node:
+def max_or_min(op: str, a: Node, b: Node) -> Node:
     """Apply "max" or "min" so that, as in torch, a NaN in either argument is the result.
 
     The primitives pass on a NaN in their first argument only.
@@ -58,16 +77,32 @@ def _max_or_min(op: str, a: Node, b: Node) -> Node:
     return extreme + zero_or_nan
 
 
+def _shared_at_ties(extreme: Node, a: Node, b: Node) -> Node:
+    return extreme.with_gradient_of(a.if_equal(b, then=(a + b) * 0.5, otherwise=extreme))
+
+
 def maximum(a: Node, b: Node) -> Node:
-    return _max_or_min("max", a, b)
+    """Return the larger. At a tie, each argument gets half of the gradient."""
+    return _shared_at_ties(max_or_min("max", a, b), a, b)
 
 
 def minimum(a: Node, b: Node) -> Node:
-    return _max_or_min("min", a, b)
+    """Return the smaller. At a tie, each argument gets half of the gradient."""
+    return _shared_at_ties(max_or_min("min", a, b), a, b)
+
+
+def clamp_min(x: Node, low: Node) -> Node:
+    """Return the larger. At the bound, `x` gets all of the gradient."""
+    return max_or_min("max", x, low).with_gradient_of(x.if_less(low, then=low, otherwise=x))
+
+
+def clamp_max(x: Node, high: Node) -> Node:
+    """Return the smaller. At the bound, `x` gets all of the gradient."""
+    return max_or_min("min", x, high).with_gradient_of(high.if_less(x, then=high, otherwise=x))
 
 
 def sign(x: Node) -> Node:
-    zero_or_one = x.if_equal(0.0, then=0.0, otherwise=1.0)
+    zero_or_one = is_less(x.graph.zero, x)
     return x.if_less(0.0, then=-1.0, otherwise=zero_or_one)
 
 
@@ -82,6 +117,7 @@ def trunc(x: Node) -> Node:
 
 def without_trunc(x: Node) -> Node:
     """Return y if `x` is trunc(y), and else `x`. A table read truncates its index by itself."""
+    x = _value_of(x)
     is_truncation = x.op == "if_lt" and trunc(x.args[0]) is x
     return x.args[0] if is_truncation else x
 
@@ -94,9 +130,52 @@ def round_to_even(x: Node) -> Node:
     return rounded_up_by.if_equal(0.5, then=even, otherwise=nearest)
 
 
+def _split(x: Node) -> tuple[Node, Node]:
+    """Return two numbers of 12 bits each whose sum is `x`.
+
+    The only product is exact, so it does not matter whether a compiler fuses it with the sums.
+    """
+    shifted = x * _HALF_PRECISION
+    high = (shifted + x) - shifted
+    return high, x - high
+
+
+def _divide_magnitudes(a: Node, b: Node) -> tuple[Node, Node]:
+    """Return how many whole times |b| fits in |a|, and exactly what is left."""
+    period = b.abs()
+    count = (a.abs() / period).floor()
+    rest = a.abs()
+    for count_part in _split(count):
+        for period_part in _split(period):
+            rest = rest - count_part * period_part
+    # The quotient was rounded, so near a whole period the count may be off by one.
+    missed = rest.if_less(0.0, then=-1.0, otherwise=period.if_at_most(rest, 1.0, 0.0))
+    return count + missed, rest - missed * period
+
+
+def _signs_differ(a: Node, b: Node) -> Node:
+    return is_less(_with_sign_of(b, a), a.graph.zero)
+
+
+def floor_divide(a: Node, b: Node) -> Node:
+    """Return the floor of the exact quotient a / b."""
+    count, rest = _divide_magnitudes(a, b)
+    rounded_up = where(rest, count + 1.0, count)
+    return where(_signs_differ(a, b), -rounded_up, count).detach()
+
+
+def fmod(a: Node, b: Node) -> Node:
+    """Return a - trunc(a / b) * b, which has the sign of `a`."""
+    _, rest = _divide_magnitudes(a, b)
+    return _with_sign_of(a, rest).with_gradient_of(a - trunc(a / b).detach() * b)
+
+
 def remainder(a: Node, b: Node) -> Node:
     """Return a - floor(a / b) * b, which has the sign of `b`."""
-    return a - (a / b).floor() * b
+    _, rest = _divide_magnitudes(a, b)
+    complement = where(rest, b.abs() - rest, 0.0)
+    magnitude = where(_signs_differ(a, b), complement, rest)
+    return _with_sign_of(b, magnitude).with_gradient_of(a - floor_divide(a, b) * b)
 
 
 def _integer_floor_divide(a: Node, b: Node) -> Node:
@@ -112,20 +191,40 @@ def power(x: Node, exponent: Node) -> Node:
     constant = exponent.value
     if constant is None:
         return _variable_power(x, exponent)
+    if constant == 0:
+        return x.graph.constant(1.0)
+    if constant == 0.5:
+        return x.sqrt()
+    value = _constant_power(x, constant)
+    if constant > 0 and constant.is_integer():
+        return value
+    return with_slope(value, (x, _constant_power(x, constant - 1) * constant))
+
+
+def _constant_power(x: Node, constant: float) -> Node:
     if constant < 0:
-        return 1.0 / power(x, -exponent)
+        return 1.0 / _constant_power(x, -constant)
     if constant == 0:
         return x.graph.constant(1.0)
     if constant == 0.5:
         return x.sqrt()
     if constant != int(constant):
         return (x.log() * constant).exp()
-    half_power = power(x, x.graph.constant(constant // 2))
+    half_power = _constant_power(x, constant // 2)
     even_power = half_power * half_power
     return even_power * x if constant % 2 else even_power
 
 
 def _variable_power(x: Node, exponent: Node) -> Node:
+    """Return x ** exponent. As in torch, a slope is zero where its formula is 0 * infinity."""
+    value = _signed_power(x, exponent)
+    by_x = where(exponent, exponent * _signed_power(x, exponent - 1.0), 0.0)
+    by_exponent = value * x.log()
+    at_zero = exponent.if_less(0.0, then=by_exponent, otherwise=0.0)
+    return with_slope(value, (x, by_x), (exponent, where(x, by_exponent, at_zero)))
+
+
+def _signed_power(x: Node, exponent: Node) -> Node:
     """Return exp(exponent * log|x|), signed. A negative `x` needs an integer exponent."""
     exponential = (x.abs().log() * exponent).exp()
     magnitude = exponent.if_equal(0.0, then=1.0, otherwise=exponential)
@@ -137,7 +236,7 @@ def _variable_power(x: Node, exponent: Node) -> Node:
 
 def atan2(y: Node, x: Node) -> Node:
     """Return the angle of the point (x, y), from -pi to pi."""
-    # Dividing the smaller by the larger keeps the value and its derivative finite on both axes.
+    # Dividing the smaller by the larger keeps the quotient finite on both axes.
     is_steep = is_less(x.abs(), y.abs())
     smaller = where(is_steep, x, y)
     larger = where(is_steep, y, x)
@@ -146,42 +245,78 @@ def atan2(y: Node, x: Node) -> Node:
     half_turn = y.if_less(0.0, then=-math.pi, otherwise=math.pi)
     steep_angle = half_turn * 0.5 - angle
     shallow_angle = x.if_less(0.0, then=angle + half_turn, otherwise=angle)
-    return where(is_steep, steep_angle, shallow_angle)
+    value = where(is_steep, steep_angle, shallow_angle)
+    square = x * x + y * y
+    scale = where(square, 1.0 / square, 0.0)
+    return with_slope(value, (y, x * scale), (x, -y * scale))
+
+
+def hypot(a: Node, b: Node) -> Node:
+    """Return sqrt(a^2 + b^2), without the squares, which could overflow or underflow."""
+    larger = maximum(a.abs(), b.abs())
+    smaller = a.abs().call("min", b.abs())
+    ratio = smaller.if_equal(larger, then=1.0, otherwise=smaller / larger)
+    value = larger * (ratio * ratio + 1.0).sqrt()
+    divisor = where(value, value, 1.0)
+    return with_slope(value, (a, a / divisor), (b, b / divisor))
 
 
 def _sqrt_one_minus_square(x: Node) -> Node:
     return ((1.0 - x) * (x + 1.0)).sqrt()
 
 
+def _asin(x: Node) -> Node:
+    cosine = _sqrt_one_minus_square(x)
+    return with_slope(atan2(x, cosine), (x, 1.0 / cosine))
+
+
+def _acos(x: Node) -> Node:
+    sine = _sqrt_one_minus_square(x)
+    return with_slope(atan2(sine, x), (x, -1.0 / sine))
+
+
 def log1p(x: Node) -> Node:
     """Return log(1 + x)."""
     series = x * (1.0 - x * (0.5 - x * (1 / 3)))
     direct = (x + 1.0).log()
-    return x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
+    value = x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
+    return value.with_gradient_of(direct)
 
 
 def expm1(x: Node) -> Node:
     """Return exp(x) - 1."""
     series = x * (1.0 + x * (0.5 + x * (1 / 6)))
     direct = x.exp() - 1.0
-    return x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
+    value = x.abs().if_less(_SERIES_LIMIT, then=series, otherwise=direct)
+    return value.with_gradient_of(direct)
 
 
 def sigmoid(x: Node) -> Node:
-    """Return 1 / (1 + exp(-x)), as (tanh(x / 2) + 1) / 2."""
-    return (x * 0.5).call("tanh") * 0.5 + 0.5
+    """Return 1 / (1 + exp(-x)), which keeps its digits far below zero, for a logarithm to use."""
+    value = 1.0 / ((-x).exp() + 1.0)
+    return with_slope(value, (x, value * (1.0 - value)))
 
 
 def softplus(x: Node) -> Node:
     """Return log(1 + exp(x)), as max(x, 0) + log(1 + exp(-|x|)), which cannot overflow."""
     positive_part = x.if_less(0.0, then=0.0, otherwise=x)
-    return positive_part + log1p((-x.abs()).exp())
+    return with_slope(positive_part + log1p((-x.abs()).exp()), (x, sigmoid(x)))
+
+
+def _log_add_exp(a: Node, b: Node) -> Node:
+    """Return log(exp(a) + exp(b)), in a form that cannot overflow."""
+    gap = a.if_equal(b, then=0.0, otherwise=a - b)  # equal infinities have no gap either
+    value = maximum(a, b) + log1p((-gap.abs()).exp())
+    return with_slope(value, (a, sigmoid(gap)), (b, sigmoid(-gap)))
 
 
 def asinh(x: Node) -> Node:
     """Return sign(x) * log(1 + |x| + x^2 / (sqrt(x^2 + 1) + 1))."""
-    magnitude = log1p(x.abs() + x * x / ((x * x + 1.0).sqrt() + 1.0))
-    return _with_sign_of(x, magnitude)
+    root = (x * x + 1.0).sqrt()
+    moderate = log1p(x.abs() + x * x / (root + 1.0))
+    large = x.abs().log() + math.log(2)
+    magnitude = x.abs().if_less(_ASINH_LOG_LIMIT, then=moderate, otherwise=large)
+    return with_slope(_with_sign_of(x, magnitude), (x, 1.0 / root))
 
 
 def erf(x: Node) -> Node:
@@ -193,7 +328,12 @@ def erf(x: Node) -> Node:
     polynomial = x.graph.zero
     for coefficient in _ERF_COEFFICIENTS:
         polynomial = (polynomial + coefficient) * t
-    return _with_sign_of(x, 1.0 - polynomial * (-(x * x)).exp())
+    square = x * x
+    bell = (-square).exp()
+    formula = _with_sign_of(x, 1.0 - polynomial * bell)
+    series = x * _ERF_SLOPE_AT_ZERO * (1.0 - square * (1 / 3 - square * (1 / 10 - square / 42)))
+    value = x.abs().if_less(_ERF_SERIES_LIMIT, then=series, otherwise=formula)
+    return with_slope(value, (x, bell * _ERF_SLOPE_AT_ZERO))
 
 
 def reduce_pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
@@ -238,8 +378,8 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "where": where,
     "maximum": maximum,
     "minimum": minimum,
-    "clamp_min": maximum,
-    "clamp_max": minimum,
+    "clamp_min": clamp_min,
+    "clamp_max": clamp_max,
     "relu": lambda x: x.call("max", 0.0),
     "sign": sign,
     "sgn": sign,
@@ -247,17 +387,17 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "round": round_to_even,
     "ceil": lambda x: -(-x).floor(),
     "remainder": remainder,
-    "fmod": lambda a, b: a - trunc(a / b) * b,
-    "floor_divide": lambda a, b: (a / b).floor(),
+    "fmod": fmod,
+    "floor_divide": floor_divide,
     "integer_floor_divide": _integer_floor_divide,
     "integer_remainder": lambda a, b: a - _integer_floor_divide(a, b) * b,
     "pow": power,
     "reciprocal": lambda x: 1.0 / x,
     "rsqrt": lambda x: 1.0 / x.sqrt(),
-    "hypot": lambda a, b: (a * a + b * b).sqrt(),
+    "hypot": hypot,
     "tan": lambda x: x.call("sin") / x.call("cos"),
-    "asin": lambda x: atan2(x, _sqrt_one_minus_square(x)),
-    "acos": lambda x: atan2(_sqrt_one_minus_square(x), x),
+    "asin": _asin,
+    "acos": _acos,
     "atan2": atan2,
     "sinh": lambda x: (expm1(x) - expm1(-x)) * 0.5,
     "cosh": lambda x: (x.exp() + (-x).exp()) * 0.5,
@@ -269,6 +409,7 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "log10": lambda x: x.log() * (1 / math.log(10)),
     "erf": erf,
     "sigmoid": sigmoid,
+    "logaddexp": _log_add_exp,
     "silu": lambda x: x * sigmoid(x),
     "lt": is_less,
     "le": lambda a, b: a.if_at_most(b, 1.0, 0.0),

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..graph import Node
 from .node_arrays import NodeArray, Rule
+from .reductions import shared_among_ties
 from .scalar_functions import is_less, is_nan, where
 
 # The most values to sort or to choose among. Each costs operations, whether it is chosen or not.
@@ -67,6 +68,7 @@ def _sort_row(row: Sequence[Node], descending: bool) -> _Ranked:
     """Sort one row. As in torch, NaN counts as the largest value, and ties keep their order."""
     check_choice_count(len(row))
     values = list(row)
+    proxies = list(row)  # these move with the indices, and take the values' gradients
     indices = [row[0].graph.constant(index) for index in range(len(row))]
     for i, j in _sorting_network(len(row)):
         low = values[i]
@@ -74,12 +76,13 @@ def _sort_row(row: Sequence[Node], descending: bool) -> _Ranked:
         if descending:
             low, high = high, low
         values_in_order = low.if_at_most(high, then=1.0, otherwise=is_nan(high))
-        # A tie matters only to the indices, so code that uses the values alone does not pay for it.
+        # A tie matters only to indices and gradients, so the values alone do not pay for it.
         tie_in_order = is_less(indices[i], indices[j])
         indices_in_order = low.if_equal(high, then=tie_in_order, otherwise=values_in_order)
         _swap_unless(values_in_order, values, i, j)
         _swap_unless(indices_in_order, indices, i, j)
-    return _Ranked(values, indices)
+        _swap_unless(indices_in_order, proxies, i, j)
+    return _Ranked(list(map(Node.with_gradient_of, values, proxies)), indices)
 
 
 def _along_axis(
@@ -116,8 +119,8 @@ def _median(x: NodeArray, dim: int | None = None, *_: Any) -> Any:
     """Return the values and indices along `dim`, or without one the median of all entries."""
     if dim is not None:
         return _along_axis(_row_median, x, dim)
-    values, _indices = _along_axis(_row_median, x.ravel(), 0)
-    return values
+    entries = list(x.flat)
+    return [shared_among_ties(_row_median(entries).values[0], entries)]
 
 
 # By torch's name for the operator.
