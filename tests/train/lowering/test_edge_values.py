@@ -63,6 +63,8 @@ OPERATIONS = {
     "cos": lambda a, b: bounded(a).cos(),
     "tan": lambda a, b: a.clamp(-1, 1).tan(),
     "log of sigmoid": lambda a, b: a.sigmoid().log(),
+    "sinc": lambda a, b: f.hardshrink(a, 0.01).clamp(-6, 6).sinc(),
+    "xlogy": torch.xlogy,
     "gelu": lambda a, b: f.gelu(bounded(a)),
     "remainder": lambda a, b: bounded(a) % period(b),
     "many periods": lambda a, b: (bounded(a) * 64) % 0.1,
@@ -86,7 +88,7 @@ OPERATIONS = {
     "spread": lambda a, b: square(b).var(1) + torch.var_mean(square(a), 1)[0],
     # The manual says that a spread whose square underflows counts as none.
     "std": lambda a, b: square(f.hardshrink(a, 1e-19)).std(1),
-    **{f"norm {p}": lambda a, b, p=p: bounded(a).norm(p, 1) for p in (1, 2, 3, torch.inf)},
+    **{f"norm {p}": lambda a, b, p=p: bounded(a).norm(p, 1) for p in (0.5, 1, 2, 3, torch.inf)},
     "softmax": lambda a, b: a.softmax(1),
     "log_softmax": lambda a, b: a.log_softmax(1),
     "logsumexp": lambda a, b: bounded(a).logsumexp(1),

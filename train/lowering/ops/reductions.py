@@ -115,6 +115,9 @@ def _row_norm(nodes: Sequence[Node], order: float) -> Node:
         return _largest(magnitudes)
     if order == -math.inf:
         return _smallest(magnitudes)
+    if order < 1:
+        # The slope at zero is infinite, and torch takes it as zero.
+        magnitudes = [where(node, node.abs(), 0.0) for node in nodes]
     graph = nodes[0].graph
     powers = [power(magnitude, graph.constant(order)) for magnitude in magnitudes]
     return _root(total(powers), order)

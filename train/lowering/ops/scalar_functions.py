@@ -310,6 +310,19 @@ def _log_add_exp(a: Node, b: Node) -> Node:
     return with_slope(value, (a, sigmoid(gap)), (b, sigmoid(-gap)))
 
 
+def _sinc(x: Node) -> Node:
+    """Return sin(pi x) / (pi x), which is 1 at zero."""
+    angle = where(x, x, 1.0) * math.pi
+    return where(x, angle.call("sin") / angle, 1.0)
+
+
+def _x_log_y(x: Node, y: Node) -> Node:
+    """Return x log(y), which is 0 if x is."""
+    logarithm = y.log()
+    by_x = where(x, logarithm, y.if_at_most(0.0, then=0.0, otherwise=logarithm))
+    return with_slope(x * by_x, (x, by_x), (y, x / y))
+
+
 def asinh(x: Node) -> Node:
     """Return sign(x) * log(1 + |x| + x^2 / (sqrt(x^2 + 1) + 1))."""
     root = (x * x + 1.0).sqrt()
@@ -410,6 +423,8 @@ POINTWISE: dict[str, Callable[..., Node]] = {
     "erf": erf,
     "sigmoid": sigmoid,
     "logaddexp": _log_add_exp,
+    "sinc": _sinc,
+    "xlogy": _x_log_y,
     "silu": lambda x: x * sigmoid(x),
     "lt": is_less,
     "le": lambda a, b: a.if_at_most(b, 1.0, 0.0),
