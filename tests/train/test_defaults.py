@@ -11,6 +11,7 @@ from train.evaluation.policy_evaluation import evaluate_policy
 from train.optim import penalties, restarts
 from train.optim.rollout import Rollout
 from train.optim.trainer import train
+from train.optim.training_step import TrainingStep
 from train.problem import draw_scenario
 from train.problem_file import load_problem
 from train.step import Step
@@ -26,10 +27,11 @@ def test_the_loss_does_not_depend_on_the_costs_unit(factor):
         def cost(self, *given):
             return factor * super().cost(*given)
 
-    losses = [
-        Rollout(_step(problem)).loss(draw_scenario(problem, 32, 10, 0), 10, 0, 0)[0].item()
-        for problem in (Slider(), Scaled())
-    ]
+    losses = []
+    for problem in (Slider(), Scaled()):
+        rollout = Rollout(TrainingStep(_step(problem)))
+        batch = rollout.model.make_batch(draw_scenario(problem, 32, 10, 0), 10, 0, 0)
+        losses.append(rollout.loss(rollout.simulate(batch)).item())
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
     assert penalties.cost_scale(_step(Slider(), cost_scale=7.0)) == 7
 
@@ -56,7 +58,9 @@ class Limited(Slider):
 
 
 def test_restarts_reach_new_states_within_the_limits():
-    speeds = restarts.build_pool(Rollout(_step(Limited())), 0, "cpu").state[:, 1].abs()
+    speeds = (
+        restarts.build_pool(Rollout(TrainingStep(_step(Limited()))), 0, "cpu").state[:, 1].abs()
+    )
     assert 0.4 < speeds.max() <= 0.5
 
 

@@ -16,6 +16,7 @@ _FRAMEWORK_FOLDERS = {
     _TRAIN / "evaluation",
     _TRAIN / "lookahead",
     _TRAIN / "optim",
+    _TRAIN / "optim" / "compiled",
 }
 
 

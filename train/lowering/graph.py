@@ -8,7 +8,7 @@ creation, and that order decides the order of the generated code.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -242,6 +242,16 @@ def without_surrogates(outputs: Sequence[Node]) -> list[Node]:
         else:
             plain[node] = node.graph.apply(node.op, *args)
     return [plain[node] for node in outputs]
+
+
+def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Return the expressions `outputs`, with some of their inputs or constants replaced."""
+    rebuilt = dict(replacements)
+    for node in required_nodes(outputs):
+        if node.args:
+            arguments = [rebuilt.get(argument, argument) for argument in node.args]
+            rebuilt[node] = node.graph.apply(node.op, *arguments)
+    return [rebuilt.get(node, node) for node in outputs]
 
 
 class Hoisted(NamedTuple):

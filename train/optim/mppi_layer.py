@@ -111,12 +111,17 @@ def closed_form_layer(
     return _ClosedForm.apply(score, context, mean, cholesky, noise, temperature)
 
 
-def antithetic(shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:
-    """Draw (batch, samples, controls) normal noise in opposite pairs, so that its mean is 0.
+def in_pairs(half: Tensor, samples: int) -> Tensor:
+    """Complete (batch, samples // 2, controls) noise with its opposites, so that its mean is 0.
 
     If the number of samples is odd, the last one is zero.
     """
-    batch, samples, controls = shape
-    half = torch.randn(batch, samples // 2, controls, generator=generator)
-    unpaired = torch.zeros(batch, samples % 2, controls)
+    batch, _, controls = half.shape
+    unpaired = half.new_zeros(batch, samples % 2, controls)
     return torch.cat([half, -half, unpaired], dim=1)
+
+
+def antithetic(shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:
+    """Draw (batch, samples, controls) normal noise in opposite pairs."""
+    batch, samples, controls = shape
+    return in_pairs(torch.randn(batch, samples // 2, controls, generator=generator), samples)

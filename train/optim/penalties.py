@@ -42,12 +42,12 @@ def cost_scale(step: Step) -> float:
 
 
 def saturation(raw_means: Tensor) -> Tensor:
-    """Return the mean of `max(|z| - SATURATION_THRESHOLD, 0)^2` over the policy's raw means z.
+    """Return the (batch,) mean of `max(|z| - SATURATION_THRESHOLD, 0)^2` over the raw means z.
 
     The control is tanh(z), scaled to its bounds. Deep in saturation it has no gradient, so without
     this penalty it would stay at the bound whatever that costs.
     """
-    return (raw_means.abs() - SATURATION_THRESHOLD).relu().square().mean()
+    return (raw_means.abs() - SATURATION_THRESHOLD).relu().square().mean(-1)
 
 
 class Limits:

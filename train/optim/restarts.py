@@ -5,20 +5,22 @@ states from which a way out of a local optimum can be seen. So the trainer keeps
 that the policy and random controls have led to, and draws a part of each batch from it.
 """
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..policy import Policy
 from ..problem import (
     Problem,
     Scenario,
-    bounds,
     draw_scenario,
     overrides_reference_at,
     reference_trajectory,
 )
 from .rollout import Rollout
+from .training_step import Pushes
 
 POOL_SIZE = 1024  # episodes
 POOL_LIFETIME = 50  # updates for which one pool is used
@@ -50,53 +52,53 @@ def _cost_limit(first_costs: Tensor) -> Tensor:
     return worst + (MAX_COST_FACTOR - 1) * size
 
 
+def _draw_pushes(policy: Policy, steps: int, generator: torch.Generator, device: str) -> Pushes:
+    """Draw random controls, each held for a random time, and each episode's share of them."""
+    # A third of the episodes follow the policy alone, a third are wholly random, and a third blend.
+    share = (3 * torch.rand(POOL_SIZE, 1, generator=generator) - 1).clamp(0, 1)
+    changes = torch.rand(POOL_SIZE, steps, generator=generator) < 1 / MEAN_PUSH_STEPS
+    push_numbers = changes.cumsum(1)
+    shape = (POOL_SIZE, int(push_numbers.max()) + 1, policy.controls)
+    # Drawn from twice the range and clamped, so that half of the pushes are at a bound.
+    levels = (4 * torch.rand(shape, generator=generator) - 2).clamp(-1, 1).to(device)
+    pushes = policy.centre + policy.half_range * levels
+    held = pushes.gather(1, push_numbers.to(device)[..., None].expand(-1, -1, policy.controls))
+    return Pushes(share.to(device), held)
+
+
 def _explore(rollout: Rollout, scenario: Scenario, seed: int, device: str) -> Tensor:
     """Return the states after a random time under a blend of the policy and random controls.
 
     An episode stops early, in its last good state, before it would leave the states' bounds or
     exceed the cost limit.
     """
-    step = rollout.step
-    policy = step.policy
-    max_steps = MAX_HORIZONS * rollout.settings.horizon
+    model = rollout.model
+    max_steps = MAX_HORIZONS * model.settings.horizon
     generator = torch.Generator().manual_seed(seed)
+    pushes = _draw_pushes(model.step.policy, max_steps, generator, device)
+    stop_step = torch.rand(POOL_SIZE, 1, generator=generator) * max_steps
+    states, costs, _ = rollout.simulate(model.make_batch(scenario, max_steps, 0, seed, pushes))
 
-    def uniform(width: int) -> Tensor:
-        return torch.rand(POOL_SIZE, width, generator=generator).to(device)
-
-    # A third of the episodes follow the policy alone, a third are wholly random, and a third blend.
-    random_share = (3 * uniform(1) - 1).clamp(0, 1)
-    stop_step = uniform(1) * max_steps
-    low, high = bounds(step.problem.states).to(device).chunk(2)
-    state = scenario.state
-    push = uniform(policy.controls)
-    for index in range(max_steps):
-        changes_push = uniform(1) < 1 / MEAN_PUSH_STEPS
-        push = torch.where(changes_push, uniform(policy.controls), push)
-        # Drawn from twice the range and clamped, so that half of the pushes are at a bound.
-        random_control = policy.centre + policy.half_range * (4 * push - 2).clamp(-1, 1)
-        inputs = step.pack(scenario, state, 0)
-        control = rollout.mean(inputs).lerp(random_control, random_share)
-        next_state, cost = rollout.advance(inputs, control)
-        if index == 0:
-            cost_limit = _cost_limit(cost)
-        within_bounds = ((low <= next_state) & (next_state <= high)).all(1, keepdim=True)
-        goes_on = (cost <= cost_limit) & (index < stop_step) & within_bounds
-        state = torch.where(goes_on, next_state, state)
-        stop_step = stop_step * goes_on  # zero, so that an episode that has stopped stays so
-    return state
+    is_good = (costs <= _cost_limit(costs[:, 0])) & (torch.arange(max_steps) < stop_step).to(device)
+    for index, variable in enumerate(model.step.problem.states):
+        if math.isfinite(variable.low) or math.isfinite(variable.high):
+            is_good &= (variable.low <= states[..., index]) & (states[..., index] <= variable.high)
+    good_steps = is_good.cumprod(1).sum(1)
+    last_good = states[torch.arange(POOL_SIZE), (good_steps - 1).clamp(min=0)]
+    return torch.where(good_steps[:, None] > 0, last_good, scenario.state)
 
 
-@torch.no_grad()
 def build_pool(rollout: Rollout, seed: int, device: str) -> Scenario:
     """Return a new pool: `POOL_SIZE` scenarios whose starts are states that rollouts reached."""
-    horizon = rollout.settings.horizon
-    pool = draw_scenario(rollout.step.problem, POOL_SIZE, horizon, seed, device)
+    model = rollout.model
+    horizon = model.settings.horizon
+    pool = draw_scenario(model.step.problem, POOL_SIZE, horizon, seed, device)
     states = _explore(rollout, pool, seed, device)
     # The model itself may blow up from a state that random controls led to. Such an episode keeps
     # the start that it was drawn with.
-    costs = rollout.costs(replace(pool, state=states), horizon, samples=0, seed=seed).mean
-    pool.state = torch.where(costs[:, None].isfinite(), states, pool.state)
+    onward = rollout.simulate(model.make_batch(replace(pool, state=states), horizon, 0, seed))
+    stays_finite = (onward.costs.sum(1) + onward.states[:, -1].sum(1)).isfinite()
+    pool.state = torch.where(stays_finite[:, None], states, pool.state)
     return pool
 
 

@@ -1,8 +1,7 @@
-"""The training loop, which follows the gradient of the loss in `rollout.py` with Adam.
+"""A training run: the updates, and the checkpoints between them.
 
-It has two phases. The warm-up trains the policy's mean alone, which is cheap. The layer phase then
-trains through the MPPI layer, or for DPC goes on with the mean. At each checkpoint the policy is
-validated and saved, so that a run that was stopped can be resumed to the same result.
+At each checkpoint the policy is validated and saved, so that a run that was stopped can be resumed
+to the same result.
 """
 
 import fcntl
@@ -12,7 +11,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,59 +19,16 @@ from tqdm import tqdm
 from .. import checkpoint
 from ..checks.problem_check import check
 from ..errors import TrainError
-from ..problem import Problem, Scenario, draw_scenario
+from ..problem import Problem, draw_scenario
 from ..settings import Settings
 from ..step import Step
-from . import metrics, restarts
-from .rollout import Rollout
+from . import metrics
+from .compiled.choice import fastest_rollout
+from .training_step import TrainingStep
+from .updates import Updater, layer_samples
 
 MAX_SKIPPED = 25  # updates in a row that are not finite, after which training gives up
-ADAM_BETAS = (0.9, 0.99)  # the decay of Adam's averages of the gradient and of its square
-# The heads that only the layer phase trains have few updates to learn in, so their learning rate is
-# this many times the others'.
-LATE_HEAD_RATE = 5
 VALIDATION_SEED = 2**31 - 1  # the same scenarios for every run, so that runs can be compared
-SEED_MULTIPLIER = 2_654_435_761  # Knuth's multiplicative hash: it sets runs' seeds far apart
-
-HORIZON_GROWTH_SHARE = 0.4  # the horizon grows to its full length over this share of the warm-up
-# In each phase the learning rate ramps up, and then falls along half a cosine from its peak to 1%
-# of it. The next four are shares of that peak, except for the ramp's length.
-RAMP_START = 0.04
-RAMP_LENGTH = 0.1  # the share of the phase over which the ramp rises by one peak
-COSINE_MIDDLE = 0.505
-COSINE_AMPLITUDE = 0.495
-
-
-class UpdateSchedule(NamedTuple):
-    """What changes from one update to the next."""
-
-    learning_rate: float
-    horizon: int  # steps in each episode
-    samples: int  # in each step; 0 applies the policy's mean
-
-
-def _layer_samples(settings: Settings) -> int:
-    """Return the number of samples in the layer phase and in validation. DPC draws none."""
-    return 0 if settings.method == "dpc" else settings.train_samples
-
-
-def schedule(settings: Settings, update: int) -> UpdateSchedule:
-    """Return the learning rate, horizon and samples of an update, counted from 0."""
-    if update < settings.warmup_updates:
-        progress = update / settings.warmup_updates
-        peak_rate = settings.learning_rate
-        samples = 0
-        start = min(settings.start_horizon, settings.horizon)
-        growth = min(1.0, progress / HORIZON_GROWTH_SHARE)
-        horizon = round(start + (settings.horizon - start) * growth)
-    else:
-        progress = (update - settings.warmup_updates) / settings.layer_updates
-        peak_rate = settings.layer_learning_rate
-        samples = _layer_samples(settings)
-        horizon = settings.horizon
-    ramp = RAMP_START + progress / RAMP_LENGTH
-    cosine = COSINE_MIDDLE + COSINE_AMPLITUDE * math.cos(math.pi * progress)
-    return UpdateSchedule(peak_rate * min(ramp, cosine), horizon, samples)
 
 
 @contextmanager
@@ -97,7 +52,6 @@ class _Trainer:
 
     Attributes:
         done: The number of updates so far, including skipped ones.
-        pool: The states from which some episodes restart. See `restarts.py`.
         history: A row for each checkpoint so far.
     """
 
@@ -107,17 +61,14 @@ class _Trainer:
         self.device = device
         self.description = checkpoint.describe(problem, settings)
         self.step = Step(problem, settings)
-        self.rollout = Rollout(self.step, device)
+        model = TrainingStep(self.step)
+        self.rollout = fastest_rollout(model, device)
         self.step.to(device)
-        self.weights = list(self.step.policy.parameters())
-        # The warm-up trains a weight and a bias for each hidden layer, and for the mean's head.
-        warmup_count = 2 * (len(settings.hidden) + 1)
-        groups = [{"params": self.weights[:warmup_count]}, {"params": self.weights[warmup_count:]}]
-        self.optimiser = torch.optim.Adam(groups, betas=ADAM_BETAS, fused=True)
+        self.updater = Updater(self.rollout, device)
         count = settings.validation_scenarios
-        self.validation = draw_scenario(problem, count, settings.horizon, VALIDATION_SEED, device)
+        scenario = draw_scenario(problem, count, settings.horizon, VALIDATION_SEED, device)
+        self.validation = model.make_batch(scenario, settings.horizon, layer_samples(settings), 0)
         self.done = 0
-        self.pool: Scenario | None = None
         self.history: list[metrics.HistoryRow] = []
 
     @property
@@ -132,53 +83,12 @@ class _Trainer:
                 best = min(best, row.validation_cost)
         return best
 
-    def _differentiate(self, scenario: Scenario, horizon: int, samples: int, seed: int) -> float:
-        """Compute and clip the gradient. Return the cost, or NaN if either is not finite."""
-        loss, cost = self.rollout.loss(scenario, horizon, samples, seed)
-        self.optimiser.zero_grad()
-        loss.backward()
-        norm = torch.nn.utils.clip_grad_norm_(self.weights, self.settings.gradient_clip)
-        return cost.item() if loss.isfinite() and norm.isfinite() else math.nan
-
-    def update(self) -> float:
-        """Take one gradient step and return its cost.
-
-        If the loss or its gradient is not finite, the step is tried again without the worst
-        episodes. If that fails too, the weights stay as they are and the result is NaN.
-        """
-        settings = self.settings
-        rate, horizon, samples = schedule(settings, self.done)
-        # A seed per update makes a resumed run equal an unbroken one. torch keeps 32 bits of it.
-        seed = (settings.seed * SEED_MULTIPLIER + 2 * self.done + 2) % 2**32
-        scenario = draw_scenario(
-            self.step.problem, settings.batch, settings.horizon, seed, self.device
-        )
-        if settings.restart_share and restarts.can_restart(self.step.problem, scenario):
-            if self.pool is None or self.done % restarts.POOL_LIFETIME == 0:
-                self.pool = restarts.build_pool(self.rollout, seed + 1, self.device)
-            scenario = restarts.mix_into_batch(scenario, self.pool, settings.restart_share, seed)
-        cost = self._differentiate(scenario, horizon, samples, seed + 1)
-        if math.isnan(cost) and (
-            rest := self.rollout.without_diverging(scenario, horizon, samples, seed + 1)
-        ):
-            cost = self._differentiate(rest, horizon, samples, seed + 1)
-        self.done += 1
-        if math.isnan(cost):
-            return cost
-        self.optimiser.param_groups[0]["lr"] = rate
-        self.optimiser.param_groups[1]["lr"] = rate * LATE_HEAD_RATE
-        self.optimiser.step()
-        return cost
-
     def save(self, costs: list[float]) -> None:
         """Validate the policy as it will be deployed, and save a checkpoint.
 
         `costs` are those of the updates since the last checkpoint, with NaN for a skipped one.
         """
-        settings = self.settings
-        samples = _layer_samples(settings)
-        with torch.no_grad():
-            _, cost = self.rollout.loss(self.validation, settings.horizon, samples, seed=0)
+        cost = self.rollout.cost(self.rollout.simulate(self.validation))
         finite = [value for value in costs if math.isfinite(value)]
         row = metrics.HistoryRow(
             update=self.done,
@@ -189,19 +99,18 @@ class _Trainer:
         is_best = row.validation_cost < self.best
         self.history.append(row)
         tensors = checkpoint.policy_tensors(self.step)
-        if all(weight.isfinite().all() for weight in self.weights):
+        if all(weight.isfinite().all() for weight in self.step.policy.parameters()):
             if is_best:
                 checkpoint.save_tensors(self.folder / checkpoint.BEST, self.description, tensors)
             tensors.update(self._progress_tensors())
             checkpoint.save_tensors(self.folder / checkpoint.LATEST, self.description, tensors)
-        # The pool is not saved. Dropping it here keeps an unbroken run equal to a resumed one.
-        self.pool = None
+        self.updater.forget_pool()
         metrics.write(self.folder, self.history)
 
     def _progress_tensors(self) -> dict[str, Tensor]:
         """Return the optimiser's state and the history, under the names that they are saved by."""
         tensors = {"history": torch.tensor(self.history, dtype=torch.float64)}
-        for index, state in self.optimiser.state_dict()["state"].items():
+        for index, state in self.updater.optimiser.state_dict()["state"].items():
             for name, value in state.items():
                 tensors[f"adam.{index}.{name}"] = value
         return tensors
@@ -213,7 +122,8 @@ class _Trainer:
             if key.startswith("adam."):
                 _, index, name = key.split(".")
                 state.setdefault(int(index), {})[name] = value
-        self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": state})
+        optimiser = self.updater.optimiser
+        optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
         self.history = [metrics.HistoryRow(*row) for row in tensors["history"].tolist()]
         self.done = int(self.history[-1].update)
 
@@ -250,7 +160,8 @@ class _Trainer:
             total=settings.updates, initial=self.done, unit="update", mininterval=1, disable=None
         ) as bar:
             while self.done < settings.updates:
-                costs.append(self.update())
+                costs.append(self.updater.update(self.done))
+                self.done += 1
                 skipped = skipped + 1 if math.isnan(costs[-1]) else 0
                 if skipped >= MAX_SKIPPED:
                     raise TrainError(

@@ -4,6 +4,7 @@ from support import Slider, untrained
 
 from train.optim.mppi_layer import antithetic, autograd_layer, closed_form_layer
 from train.optim.rollout import Rollout
+from train.optim.training_step import TrainingStep
 from train.policy import entropy
 from train.problem import draw_scenario
 from train.quadruped.problem import Quadruped
@@ -39,15 +40,16 @@ def test_the_layer_is_the_softmax_weighted_mean():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"cost_to_go": 1.0, "model_error": 0.1}])
-def test_every_way_to_differentiate_a_rollout_agrees(changes):
+def test_the_closed_form_equals_autograd_through_a_rollout(changes):
     found = []
-    for backward, compiled in (("autograd", False), ("closed-form", False), ("closed-form", True)):
-        step = untrained(Vehicle(), hidden=[8], backward=backward, compile=compiled, **changes)
+    for backward in ("autograd", "closed-form"):
+        step = untrained(Vehicle(), hidden=[8], backward=backward, **changes)
         step.requires_grad_(True)
         scenario = draw_scenario(step.problem, 8, 6, seed=0)
         leaves = [scenario.state.requires_grad_(), scenario.parameters.requires_grad_()]
-        loss = Rollout(step).loss(scenario, 6, 8, seed=0)[0]
-        found.append(torch.autograd.grad(loss, [*leaves, *step.policy.parameters()]))
+        model = TrainingStep(step)
+        Rollout(model).differentiate(model.make_batch(scenario, 6, step.settings.train_samples, 0))
+        found.append([leaf.grad for leaf in [*leaves, *step.policy.parameters()]])
     for other in found[1:]:
         for got, want in zip(other, found[0], strict=True):
             assert want.abs().max() > 0

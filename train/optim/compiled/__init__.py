@@ -1,0 +1,1 @@
+"""The training rollout and its gradient as generated C, network included, on all cores."""
