@@ -261,18 +261,20 @@ class Hoisted(NamedTuple):
     per_sample: list[Node]  # the outputs, which read those values from an input array
 
 
-def hoist(outputs: Sequence[Node], sampled: str, shared: str) -> Hoisted:
+def hoist(
+    outputs: Sequence[Node], sampled: str, shared: str, differentiable: bool = False
+) -> Hoisted:
     """Move the work that is the same for every sample out of the loop over samples.
-
-    The result is for evaluation only: take any gradients first.
 
     Args:
         outputs: The expressions that are evaluated for each sample.
         sampled: The name of the input array that differs between samples.
         shared: A name for the new input array, whose entry i is the value of `once[i]`.
+        differentiable: Whether the two parts must also keep their gradients.
     """
     graph = outputs[0].graph
-    outputs = without_surrogates(outputs)
+    if not differentiable:
+        outputs = without_surrogates(outputs)
     varying = dependents(outputs, [sampled])
     once: list[Node] = []
     # At most, every node and its reciprocal are shared.

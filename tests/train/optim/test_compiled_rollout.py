@@ -85,6 +85,15 @@ def test_other_vector_widths_and_compilers(compiler, monkeypatch):
     assert_equals_eager(compile_for(untrained(Slider(), horizon=80)), steps=70)
 
 
+@pytest.mark.slow
+def test_a_stopped_gradient_holds_in_the_samples_scores_too():
+    class Stopped(Slider):
+        def cost(self, state, control, reference, parameters):
+            return 30 * state[:, 1].detach() * state[:, 1] + state[:, 0].abs() ** 1.5
+
+    assert_equals_eager(compile_for(untrained(Stopped(), start_spread=0.2)))
+
+
 class Chased(Slider):
     """Its target depends on the step, the state and the target before."""
 

@@ -79,7 +79,7 @@ class CompiledRollout(Rollout):
         # biases.
         policy = model.step.policy
         heads = policy.heads()
-        self._weights = list(policy.hidden.parameters())
+        self._weights: list[Tensor] = list(policy.hidden.parameters())
         self._weights += [head.weight for head in heads] + [head.bias for head in heads]
         self._layer_only = {weight for head in heads[1:] for weight in head.parameters()}
         self._sizes = [weight.numel() for weight in self._weights]

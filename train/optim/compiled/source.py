@@ -100,7 +100,7 @@ class _FunctionWriter:
         raw = torch.zeros(1, heads)
         *proposal, cost = self._trace(propose_and_score, raw=raw, control=policy.centre[None])
         graph = cost.graph
-        shared, [score] = hoist([cost], "control", "hoisted")
+        shared, [score] = hoist([cost], "control", "hoisted", differentiable=True)
 
         # Those shared values that have a gradient go first, so that the others need none.
         differentiable = dependents(shared, ["varying", "raw"])
