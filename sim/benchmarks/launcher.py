@@ -33,7 +33,7 @@ BENCHMARKS = {
     ),
     "training": Benchmark(
         module="training_speed",
-        summary="Time a training update in each way that it can be computed",
+        summary="Measure a training update's time, share of sgemm's rate and memory",
     ),
     "examples": Benchmark(
         module="examples.command",
