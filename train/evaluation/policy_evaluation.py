@@ -83,7 +83,10 @@ def evaluate_policy(step: Step) -> Verdict:
     lookahead = None
     notes = []
     if overrides_reference_at(problem):
-        notes.append("Lookahead was not tried: it cannot follow this problem's reference_at().")
+        notes.append(
+            "Lookahead was not tried, since this verdict's rollouts cannot call reference_at(). "
+            "It still works on the robot, where reference_ahead() takes that method's place."
+        )
     else:
         lookahead = measure(LookaheadController(step, scenario.parameters, generator))
     single_step = measure(SingleStepController(step, scenario.parameters, generator))

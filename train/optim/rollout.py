@@ -114,6 +114,7 @@ class Rollout:
             noise = None if batch.noise is None else batch.noise[:, index]
             control, penalty = self._choose_control(varying, given, noise)
             state, cost = model.advance(varying, given, control).split([model.states, 1], dim=-1)
+            # Every second step is enough, since a gradient takes several steps to explode.
             if state.requires_grad and index % 2 == 1 and index + 1 < batch.steps:
                 state.register_hook(_clip_episode_gradients)
             states.append(state)

@@ -13,6 +13,7 @@ from train import Scenario, Variable, checkpoint
 from train.optim.compiled import guard
 from train.optim.compiled.choice import fastest_rollout
 from train.optim.compiled.compiled_rollout import CompiledRollout
+from train.optim.compiled.reference import NotCompilable, trace_reference
 from train.optim.rollout import Rollout
 from train.optim.trainer import train
 from train.optim.training_step import TrainingStep
@@ -137,6 +138,75 @@ def test_a_reference_that_tracing_would_freeze_stays_python(caplog):
     assert "runs as Python" in caplog.text
 
 
+class WritesInPlace(Chased):
+    def reference_at(self, scenario, state, step):
+        scenario.world[state[:, 0] > 100] = 0.0  # in no episode that is tried
+        return scenario.world
+
+
+class RebindsTheReference(Chased):
+    def reference_at(self, scenario, state, step):
+        scenario.reference = torch.where(state[:, :1] > 100, 0.0, scenario.reference)
+        return scenario.reference
+
+
+class KeepsAFlag(Chased):
+    def offset(self, state, step):
+        self.arrived = state[:, :1] > 100
+        return 0.0
+
+
+class Asserts(Chased):
+    def offset(self, state, step):
+        assert len(state) > 1
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("kind", "reason"),
+    [
+        (WritesInPlace, "writes into the scenario"),
+        (RebindsTheReference, "sets scenario.reference"),
+        (KeepsAFlag, "changes the problem's attributes"),
+        (Asserts, "assert"),
+    ],
+)
+def test_memory_that_tracing_would_drop_is_refused_with_the_reason(kind, reason):
+    problem = kind()
+    with pytest.raises(NotCompilable, match=reason):
+        trace_reference(problem, draw_scenario(problem, 1, 3, seed=0), 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["attribute", "outer variable", "shape"])
+def test_a_change_after_compiling_is_followed(change, caplog):
+    outer = {"level": 0.0}
+
+    class World:
+        width = 3
+
+    class Curriculum(Chased):
+        level = 0.0
+
+        def sample(self, count, steps):
+            return Scenario(torch.randn(count, 2), world=torch.rand(count, World.width))
+
+        def reference_at(self, scenario, state, step):
+            return scenario.world[:, -1:] + self.level + outer["level"]
+
+    problem = Curriculum()
+    rollout = compile_for(untrained(problem))
+    assert not caplog.records
+    if change == "attribute":
+        problem.level = 1.0
+    elif change == "outer variable":
+        outer["level"] = 1.0
+    else:
+        World.width = 1
+    assert_equals_eager(rollout)
+    assert caplog.text.count("change from batch to batch") == 1
+
+
 class Faulty(Slider):
     """Once it is compiled, `fault` changes its torch, as a mistake in the compiler would."""
 
@@ -172,6 +242,7 @@ def test_no_compiler_means_eager_torch_and_a_warning(monkeypatch, caplog):
     monkeypatch.setenv("CC", "no-such-compiler")
     assert type(fastest_rollout(TrainingStep(untrained(Slider(), compile=True)))) is Rollout
     assert "No working C compiler" in caplog.text
+    assert "no-such-compiler" in caplog.text
 
 
 @pytest.mark.slow

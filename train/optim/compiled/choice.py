@@ -7,8 +7,10 @@ from ...problem import draw_scenario, overrides_reference_at
 from ..rollout import Rollout
 from ..training_step import TrainingStep
 from . import guard
-from .compiled_rollout import CompiledRollout
-from .reference import trace_reference
+from .compiled_rollout import PYTHON_REFERENCE_WARNING, CompiledRollout
+from .reference import NotCompilable, trace_reference
+
+MAX_COMPILER_MESSAGE = 500  # characters: enough for the first error
 
 log = logging.getLogger(__name__)
 
@@ -16,16 +18,17 @@ log = logging.getLogger(__name__)
 def _compile(model: TrainingStep) -> CompiledRollout:
     """Compile the rollout, with the problem's own `reference_at` inside it if that is possible."""
     problem = model.step.problem
+    horizon = model.settings.horizon
+    example = draw_scenario(problem, 1, horizon, seed=0)
     if overrides_reference_at(problem):
-        horizon = model.settings.horizon
-        example = draw_scenario(problem, 1, horizon, seed=0)
-        reference = trace_reference(problem, example, horizon)
-        if reference:
-            rollout = CompiledRollout(model, reference)
-            if guard.reference_agrees(rollout):
-                return rollout
-        log.warning("reference_at() cannot be compiled, so it runs as Python, which is slower.")
-    return CompiledRollout(model, None)
+        try:
+            rollout = CompiledRollout(model, example, trace_reference(problem, example, horizon))
+            if not guard.reference_agrees(rollout):
+                raise NotCompilable("its results change when it is compiled. Is it random?")
+            return rollout
+        except NotCompilable as reason:
+            log.warning(PYTHON_REFERENCE_WARNING, reason)
+    return CompiledRollout(model, example, None)
 
 
 def fastest_rollout(model: TrainingStep, device: str = "cpu") -> Rollout:
@@ -34,8 +37,11 @@ def fastest_rollout(model: TrainingStep, device: str = "cpu") -> Rollout:
         return Rollout(model)
     try:
         rollout = _compile(model)
-    except (OSError, subprocess.CalledProcessError):
-        log.warning("No working C compiler (set CC): training in eager torch, which is slower.")
+    except (OSError, subprocess.CalledProcessError) as error:
+        log.warning(
+            "No working C compiler (set CC): training in eager torch, which is slower. %s",
+            str(getattr(error, "stderr", None) or error)[:MAX_COMPILER_MESSAGE],
+        )
         return Rollout(model)
     culprit = guard.find_disagreement(rollout)
     if culprit:

@@ -5,6 +5,7 @@ The references come from one of three places. A scenario's own are read from its
 then run one at a time, with autograd carrying the gradient through the Python.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,14 +13,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...problem import draw_scenario, overrides_reference_at, reference_trajectory
+from ...problem import Scenario, overrides_reference_at, reference_trajectory
 from ..rollout import Rollout, Trajectories, group_count
 from ..training_step import Batch, TrainingStep
 from . import source
+from .assumptions import assumptions
 from .library import MAX_PARTS, Job, Library, Pass
 from .reference import TracedReference, episode_data
 
 FORWARD_TAPE_STEPS = 2  # with no backward pass, only this step and the next are kept
+PYTHON_REFERENCE_WARNING = "reference_at() runs as Python, which is slower: %s"
+
+log = logging.getLogger(__name__)
 
 
 class _Step(torch.autograd.Function):
@@ -61,16 +66,21 @@ class CompiledRollout(Rollout):
         subprocess.CalledProcessError: The compiler failed.
     """
 
-    def __init__(self, model: TrainingStep, reference: TracedReference | None) -> None:
-        """`reference` is the problem's traced `reference_at`, if it has one that can be traced."""
+    def __init__(
+        self, model: TrainingStep, scenario: Scenario, reference: TracedReference | None
+    ) -> None:
+        """Compile the rollout. `scenario` is an example of one episode.
+
+        `reference` is the problem's traced `reference_at`, if it has one that can be traced.
+        """
         super().__init__(model)
         problem = model.step.problem
-        self._has_reference_code = reference is not None
+        self._reference = reference
+        self._python_rollout: CompiledRollout | None = None  # for batches that `reference` misfits
         self._calls_python = overrides_reference_at(problem) and reference is None
         # Python's `reference_at` may read what the latest `sample` left in the problem.
         self.may_draw_ahead = not self._calls_python
 
-        scenario = draw_scenario(problem, 1, model.settings.horizon, seed=0)
         example = model.make_batch(scenario, steps=1, samples=0, seed=0)
         has_gradient = reference.has_gradient if reference else self._calls_python
         self.library = Library(source.generate(model, example, reference, has_gradient))
@@ -84,7 +94,25 @@ class CompiledRollout(Rollout):
         self._layer_only = {weight for head in heads[1:] for weight in head.parameters()}
         self._sizes = [weight.numel() for weight in self._weights]
 
+    def _replacement_for(self, batch: Batch) -> "CompiledRollout | None":
+        """Return the rollout with Python's `reference_at`, if the traced one is out of date."""
+        problem = self.model.step.problem
+        if not self._reference:
+            return None
+        present = assumptions(problem, batch.scenario)
+        if present == self._reference.assumptions:
+            return None
+        if not self._python_rollout:
+            is_same_shape = present.shapes == self._reference.assumptions.shapes
+            changed = "values that it may read" if is_same_shape else "the scenario's shapes"
+            log.warning(PYTHON_REFERENCE_WARNING, f"{changed} change from batch to batch")
+            self._python_rollout = CompiledRollout(self.model, batch.scenario.part(slice(1)), None)
+            self.may_draw_ahead = False
+        return self._python_rollout
+
     def simulate(self, batch: Batch) -> Trajectories:
+        if replacement := self._replacement_for(batch):
+            return replacement.simulate(batch)
         job = self._make_job(batch, FORWARD_TAPE_STEPS)
         if self._calls_python:
             with torch.no_grad():
@@ -96,6 +124,8 @@ class CompiledRollout(Rollout):
     def differentiate(
         self, batch: Batch, meanwhile: Callable[[], None] | None = None
     ) -> Trajectories:
+        if replacement := self._replacement_for(batch):
+            return replacement.differentiate(batch)
         job = self._make_job(batch, tape_steps=batch.steps + 1)
         gradients = torch.empty(job.parts, sum(self._sizes))
         job.gradients = gradients.data_ptr()
@@ -122,7 +152,7 @@ class CompiledRollout(Rollout):
         job.attach("draws", batch.draws)
         if batch.noise is not None:
             job.attach("noise", batch.noise)
-        if self._has_reference_code:
+        if self._reference:
             job.attach("episode_data", episode_data(batch.scenario))
         elif not self._calls_python:
             job.attach("references", self._scenario_references(batch))

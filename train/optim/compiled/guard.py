@@ -1,7 +1,10 @@
 """Compare a problem's compiled rollout with torch, before training relies on it.
 
-Every entry of every result and gradient must agree, at every input that is tried. The inputs are
-the episodes' starts, states that random controls lead to, and the state at rest.
+It compares the user's functions: `features`, and `constrain`, `dynamics` and `cost` as one step.
+Every entry of their results and gradients must agree, at every input that is tried. The inputs are
+the episodes' starts, states that random controls lead to, and the state at rest. A compiled
+`reference_at` is compared by the costs of whole episodes. The network and the MPPI layer are the
+same for every problem, and are left to the tests.
 
 Float32 cannot be exact beside a kink or where large terms cancel. So torch is also run on inputs
 that are moved by a few roundings, and whatever that changes is allowed for. A zero does not move,

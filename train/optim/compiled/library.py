@@ -65,7 +65,8 @@ class Job(ctypes.Structure):
     def attach(self, name: str, tensor: Tensor) -> None:
         """Point an array at a tensor of (episodes, steps, entries), or of (episodes, entries)."""
         if tensor.dim() == 2:
-            tensor = tensor[:, None].expand(-1, 2, -1)  # its steps then have the stride 0
+            # Expanding to more than one step gives the steps the stride 0, so all read the same.
+            tensor = tensor[:, None].expand(-1, 2, -1)
         if tensor.dtype != torch.float32 or tensor.stride(2) != 1:
             tensor = tensor.float().contiguous()
         if tensor.numel() == 0:

@@ -15,15 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...errors import TrainError
 from ...lowering.derivative import gradients
 from ...lowering.graph import EPISODE_DATA, Graph, Node, required_nodes, substitute
 from ...lowering.trace import trace
 from ...problem import Problem, Scenario
+from .assumptions import Assumptions, assumptions, python_values
 
 # The most operations in all the distinct functions. More would take longer to compile than they
 # save.
 MAX_OPERATIONS = 10_000
+
+
+class NotCompilable(Exception):
+    """`reference_at` must run as Python. The message says why."""
 
 
 class ReferenceFunction(NamedTuple):
@@ -43,11 +47,13 @@ class TracedReference(NamedTuple):
     steps: list[ReferenceStep]
     memory_size: int
     episode_data_size: int
+    assumptions: Assumptions  # the functions are right only while these hold
 
     @property
     def has_gradient(self) -> bool:
         """Whether any gradient flows through the reference into the state or the memory."""
-        return any(node.value != 0 for function in self.functions for node in function.gradient)
+        nodes = [node for function in self.functions for node in function.gradient]
+        return not all(node is node.graph.zero for node in nodes)
 
 
 def _tensors(scenario: Scenario) -> dict[str, Tensor]:
@@ -84,18 +90,28 @@ class _StepTracer:
             original_world = scenario.world
             if self._memory_shape is not None:
                 scenario.world = memory
-            reference = self._problem.reference_at(scenario, state, step)
-            if scenario.world is original_world or scenario.world is None:
-                return reference
-            self._memory_shape = scenario.world.shape
-            return torch.cat([reference.flatten(), scenario.world.flatten()])
+            fields_before = dict(vars(scenario))
+            results = [self._problem.reference_at(scenario, state, step)]
+            for name, value in vars(scenario).items():
+                if name != "world" and value is not fields_before.get(name):
+                    raise NotCompilable(f"it sets scenario.{name}. Keep memory in scenario.world")
+            if scenario.world is not original_world:
+                assert scenario.world is not None
+                self._memory_shape = scenario.world.shape
+                results.append(scenario.world)
+            # The data come last, to show whether they were written to.
+            return torch.cat([result.flatten() for result in (*results, data)])
 
         examples = {
             "varying": self._example.state,
             "memory": torch.zeros(self._memory_shape or 1),
             EPISODE_DATA: episode_data(self._example),
         }
-        return trace(reference_and_memory, examples)
+        outputs = trace(reference_and_memory, examples)
+        data_size = examples[EPISODE_DATA].numel()
+        if outputs[-data_size:] != outputs[0].graph.inputs(EPISODE_DATA, data_size):
+            raise NotCompilable("it writes into the scenario. Assign a new scenario.world instead")
+        return outputs[:-data_size]
 
 
 def _form(outputs: list[Node]) -> tuple[object, ...]:
@@ -130,25 +146,38 @@ def _generalise(
     return ReferenceFunction(value, gradients(value, source.inputs("seed", width), by))
 
 
-def trace_reference(problem: Problem, example: Scenario, steps: int) -> TracedReference | None:
-    """Trace `steps` steps of `reference_at` on a scenario of one episode, or return None.
-
-    The result may still be wrong, if the method keeps state of its own or draws random numbers in
-    Python. The caller must compare it with the method.
-    """
-    if not problem.references:
-        return None
+def _trace_steps(problem: Problem, example: Scenario, steps: int) -> list[list[Node]]:
+    """Return the expressions of each step's reference and next memory."""
+    values_before = python_values(problem)
     tracer = _StepTracer(problem, example)
     try:
         traces = [tracer.trace_step(step) for step in range(steps)]
-    except (TrainError, RuntimeError, TypeError, ValueError, IndexError, AttributeError):
-        return None  # it is allowed to be any Python, so this is no fault
+    except Exception as error:  # it may be any Python, so whatever it raises here is no fault
+        raise NotCompilable(str(error) or f"tracing it raised {type(error).__name__}") from error
+    if python_values(problem) != values_before:
+        raise NotCompilable("it changes the problem's attributes. Keep memory in scenario.world")
+    return traces
+
+
+def trace_reference(problem: Problem, example: Scenario, steps: int) -> TracedReference:
+    """Trace `steps` steps of `reference_at` on a scenario of one episode.
+
+    The result may still be wrong, if the method draws random numbers in Python. The caller must
+    compare it with the method.
+
+    Raises:
+        NotCompilable: The method must run as Python.
+    """
+    if not problem.references:
+        raise NotCompilable("the problem declares no references")
+    traces = _trace_steps(problem, example, steps)
 
     steps_by_form: dict[tuple[object, ...], list[int]] = {}
     for step, outputs in enumerate(traces):
         steps_by_form.setdefault(_form(outputs), []).append(step)
-    if sum(map(len, steps_by_form)) > MAX_OPERATIONS:
-        return None
+    operations = sum(len(required_nodes(traces[members[0]])) for members in steps_by_form.values())
+    if operations > MAX_OPERATIONS:
+        raise NotCompilable(f"its steps come to over {MAX_OPERATIONS:,} distinct operations")
 
     width = max(map(len, traces))
     memory_size = width - len(problem.references)
@@ -163,4 +192,6 @@ def trace_reference(problem: Problem, example: Scenario, steps: int) -> TracedRe
         first = traces[members[0]]
         functions.append(_generalise(first, varies, len(problem.states), memory_size, width))
     ordered = [compiled_steps[step] for step in range(steps)]
-    return TracedReference(functions, ordered, memory_size, episode_data(example).shape[1])
+    data_size = episode_data(example).shape[1]
+    fixed = assumptions(problem, example)
+    return TracedReference(functions, ordered, memory_size, data_size, fixed)

@@ -59,7 +59,7 @@ typedef struct {
 
 enum { FORWARD = 1, BACKWARD = 2, WEIGHTS_GRADIENT = 4 };
 
-/* The work of one call. compiled_rollout.py has the same struct. */
+/* The work of one call. library.py has the same struct. */
 typedef struct {
     long passes;     /* the sum of those to run */
     long episodes;
