@@ -91,9 +91,9 @@ class Settings:
             parameters in half of the episodes, in their logarithms.
         validation_scenarios: The number of fixed episodes by which the best policy is chosen.
         checkpoint_interval: The number of updates between one validation and save, and the next.
-        backward: How the MPPI layer is differentiated: "autograd" or "closed-form".
-        compile: Whether to run the problem as compiled C, rather than in eager torch.
-        threads: The number of torch's threads.
+        backward: How eager torch differentiates the MPPI layer: "autograd" or "closed-form".
+        compile: Whether to run the whole rollout as compiled C, rather than in eager torch.
+        threads: The number of torch's threads. The compiled rollout uses every core regardless.
     """
 
     method: str = "step-mppi"
