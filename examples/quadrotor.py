@@ -1,6 +1,6 @@
 import torch
 
-from train import Problem, Scenario, Variable
+from train import Feedback, Problem, Scenario, Variable
 
 MASS = 0.027  # kg, of a Crazyflie
 INERTIA = torch.tensor([1.4e-5, 1.4e-5, 2.17e-5])  # kg m^2
@@ -8,6 +8,7 @@ HOVER = MASS * 9.81 / 4
 # The torques about x, y and z for each rotor's thrust, in m.
 SIGNS = torch.tensor([[-1.0, -1, -1], [-1, 1, 1], [1, 1, -1], [1, -1, 1]])
 LEVERS = SIGNS * torch.tensor([0.0325, 0.0325, 0.006])
+NOISE = [0.002, 0.02, 0.01, 0.05]  # of the position, the velocity, the attitude and the rates
 
 
 class Quadrotor(Problem):
@@ -18,6 +19,11 @@ class Quadrotor(Problem):
     controls = [Variable(f"thrust_{i}", "N", 0, 2 * HOVER, default=HOVER) for i in range(4)]
     references = [Variable(f"goal_{name}") for name in "x y z vx vy vz ax ay az".split()]
     settings = {"horizon": 60}
+    feedback = Feedback(
+        sensors={state.name: NOISE[index // 3] for index, state in enumerate(states)},
+        delay=0.04,
+        setpoints={"goal_x": "x", "goal_y": "y", "goal_z": "z"},
+    )
 
     def dynamics(self, state, control, reference, parameters, dt):
         position, velocity, angles, rates = state.split(3, dim=-1)

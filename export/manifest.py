@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from runtime import bundle
+from train.feedback import sensor_functions
+from train.feedback_system import declaration_of
 from train.lookahead.search import LookaheadSearch
 from train.lowering.graph import required_nodes
 from train.lowering.trace import trace
@@ -72,6 +74,21 @@ def _describe_tables(step: Step) -> list[dict[str, Any]]:
     ]
 
 
+def _describe_feedback(step: Step) -> dict[str, Any] | None:
+    """The problem's `Feedback`. The sensors are a list of pairs, since their order matters."""
+    problem = step.problem
+    declaration = declaration_of(problem, step.settings.horizon)
+    if declaration is None:
+        return None
+    outputs = [*(state.name for state in problem.states), *sensor_functions(problem)]
+    return {
+        "sensors": [[sensor.name, sensor.noise] for sensor in declaration.sensors],
+        "delay": declaration.delay,
+        "estimate": [estimate.name for estimate in declaration.estimates],
+        "setpoints": {one.name: outputs[one.output] for one in declaration.setpoints},
+    }
+
+
 def describe(
     rollouts: LookaheadSearch, program: Program, target: Target, name: str | None = None
 ) -> dict[str, Any]:
@@ -89,11 +106,17 @@ def describe(
         "prefix": source_files.symbol_prefix(name or problem.name),
         "target": asdict(target),
         "dt": problem.dt,
+        "horizon": step.settings.horizon,
         "samples": step.samples,
         "temperature": step.settings.temperature,
         "needs_reference": any(variable.default is None for variable in problem.references),
         "details": dict(problem.details),
         "lookahead": {**vars(lookahead), "goals": _describe_variables(lookahead.goals)},
+        "feedback": _describe_feedback(step),
+        "sensor_functions": [
+            {"name": label, "is_angle": bool(sensor.is_angle)}
+            for label, sensor in sensor_functions(problem).items()
+        ],
         "tables": _describe_tables(step),
         "ranges": feature_ranges.describe(step, program.features),
     }

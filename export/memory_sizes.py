@@ -1,7 +1,7 @@
-"""Compute how much memory controller.h tells a caller to give to the `init` functions.
+"""Compute how much memory the headers tell a caller to give to the `init` functions.
 
-The sums below follow the structs in templates/controller.c and templates/lookahead.c, and the C
-checks them against those structs as it compiles. The header turns them into
+The sums below follow the structs in the templates controller.c, lookahead.c and feedback/*.c. The
+C checks them against those structs as it compiles. The header turns them into
 
     controller bytes = fixed + per_lane * lanes + per_sample * samples
     lookahead bytes  = fixed + per_lane * lanes + per_sample * samples
@@ -62,4 +62,30 @@ def lookahead_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
         "ahead_per_lane": FLOAT_BYTES * vectors + padding_per_lane,
         "ahead_per_sample": per_sample,
         "ahead_per_step": FLOAT_BYTES * (counts["states"] + controls),
+    }
+
+
+def feedback_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
+    """The terms of a feedback loop's size, but for its queue of controls."""
+    states = counts["states"]
+    parameters = counts["parameters"]
+    controls = counts["controls"]
+    outputs = counts["outputs"]
+    references = counts["references"] + 1  # with a spare
+    size = 2 * states + parameters + 1
+    rows = 1 + size + states  # the mean, the covariance and a product, each padded to vectors
+    vectors = counts["work"] + outputs + (states + parameters + controls)
+    slopes = states + parameters + 2
+    floats = (
+        rows * size
+        + states * (2 + slopes + slopes // 2)  # the Jacobian, whose indices are shorts
+        + (states + references + parameters + 2 * controls)  # the inputs of the dynamics
+        + (size + parameters + 1)  # the deviations, and the first guess
+        + 12 * outputs  # each sensor's state, health and reading
+        + 9 * references  # each one's integrator and signals
+        + 2 * (states + controls)  # the other signals
+    )
+    return {
+        "feedback_fixed": OVERHEAD_BYTES + FLOAT_BYTES * floats,
+        "feedback_per_lane": FLOAT_BYTES * (rows + vectors),
     }

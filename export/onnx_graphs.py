@@ -1,4 +1,4 @@
-"""Build the bundle's four ONNX graphs. docs/bundle.md gives their inputs and outputs.
+"""Build the bundle's ONNX graphs. docs/bundle.md gives their inputs and outputs.
 
 A tensor is known by its name in the graph, which is a string. `Builder.evaluate` takes and returns
 tensors with a row for each entry, so the graphs reshape their inputs into columns.
@@ -6,6 +6,8 @@ tensors with a row for each entry, so the graphs reshape their inputs into colum
 
 import numpy as np
 import onnx
+
+from train.lowering.graph import Node
 
 from .onnx_builder import Builder, Shapes
 from .program import Program
@@ -118,3 +120,16 @@ def dynamics(program: Program, opset: int) -> onnx.ModelProto:
     input_shapes: Shapes = {"rows": ["count", dt_position + 1]}
     output_shapes: Shapes = {"result": ["count", program.states + 1]}
     return builder.model(input_shapes, output_shapes, [result], opset)
+
+
+def sensors(functions: list[Node], program: Program, opset: int) -> onnx.ModelProto:
+    """sensors.onnx: from rows of state and parameters to the values of the sensor functions."""
+    builder = Builder()
+    states, _, parameters, *_ = program.sizes
+    columns = builder.op("Transpose", "rows")
+    arrays = {"state": builder.gather(columns, range(states))}
+    if parameters:
+        arrays["parameters"] = builder.gather(columns, range(states, states + parameters))
+    result = builder.op("Transpose", builder.evaluate(functions, arrays, sampled=list(arrays)))
+    input_shapes: Shapes = {"rows": ["count", states + parameters]}
+    return builder.model(input_shapes, {"result": ["count", len(functions)]}, [result], opset)

@@ -5,8 +5,7 @@ functions are written from its scalar expressions, and go in as `@FUNCTIONS@`.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,19 +21,16 @@ from train.lowering.codegen.c_source import (
     join_functions,
     write_function,
 )
-from train.lowering.codegen.c_syntax import fill_template, float_array, float_literal, initialiser
+from train.lowering.codegen.c_syntax import fill_template, float_literal
 from train.table import Table, replaceable_tables
 
 from . import memory_sizes, network_layout
+from .feedback_source import has_feedback_loop
 from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
+from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
-TEMPLATES = Path(__file__).with_name("templates")
 TILE = 4  # SIMD vectors of samples that are scored together
-
-# The two kinds of array that a generated function takes or returns.
-PER_SAMPLE = True  # has a value for each sample
-SHARED = False  # has one value for all the samples
 
 # Templates that are filled in and then pasted into controller.c, each at its own name.
 CONTROLLER_PARTS = ("single_step", "controller_api", "lookahead", "lookahead_api")
@@ -54,23 +50,6 @@ def symbol_prefix(name: str) -> str:
     return "smp_" + ("_".join(words) or "system")
 
 
-def _float_list(values: Iterable[float]) -> str:
-    """The values as C literals, with commas between them."""
-    return initialiser(map(float_literal, values))
-
-
-def _escape_for_comment(text: str) -> str:
-    """Escape any character that could end a C comment, join lines or form a trigraph."""
-    return re.sub(r"[^\w .,^()+/-]", lambda match: f"<U+{ord(match[0]):04X}>", text)
-
-
-def _numbered_comment_lines(heading: str, labels: Sequence[str]) -> list[str]:
-    lines = [f" * {heading}:"]
-    for index, label in enumerate(labels):
-        lines.append(f" * {index:5}  {_escape_for_comment(label)}")
-    return lines
-
-
 def _layout_comment(manifest: Mapping[str, Any]) -> str:
     """The part of controller.h's opening comment that numbers the variables, goals and tables."""
     lines = []
@@ -79,11 +58,11 @@ def _layout_comment(manifest: Mapping[str, Any]) -> str:
         for variable in manifest[group]:
             unit = f" ({variable['unit']})" if variable["unit"] else ""
             labels.append(variable["name"] + unit)
-        lines += _numbered_comment_lines(group, labels)
+        lines += numbered_lines(group, labels)
     optional_groups = {"goals": manifest["lookahead"]["goals"], "tables": manifest["tables"]}
     for group, entries in optional_groups.items():
         if entries:
-            lines += _numbered_comment_lines(group, [entry["name"] for entry in entries])
+            lines += numbered_lines(group, [entry["name"] for entry in entries])
     return "\n".join(lines)
 
 
@@ -139,29 +118,6 @@ def _c_function_values(
     }
 
 
-def _table_values(tables: Sequence[Table]) -> dict[str, object]:
-    """What the tables that can be replaced hold at first.
-
-    The arrays of tables end in a spare entry, since C has no empty arrays.
-    """
-    cell_arrays = []
-    initialisers = []  # of `smp_table`: its cells, the index of the last one, and its axes
-    for index, table in enumerate(tables):
-        name = f"initial_cells_{index}"
-        last_cell = float_literal(len(table.cells) - 1)
-        axes = _float_list(table.axes.flatten().tolist())
-        cell_arrays.append(float_array(name, table.cells.tolist()))
-        initialisers.append(f"{{{name}, {last_cell}, {{{axes}}}}}")
-    initialisers.append("{0, 0.0f, {0.0f}}")
-    axis_counts = [len(table.shape) for table in tables]
-    return {
-        "tables": len(tables),
-        "table_cells": "".join(cell_arrays),
-        "initial_tables": ",\n    ".join(initialisers),
-        "table_axes": initialiser([*axis_counts, 0]),
-    }
-
-
 def _lookahead_values(
     rollouts: search.LookaheadSearch, manifest: Mapping[str, Any]
 ) -> dict[str, object]:
@@ -186,8 +142,8 @@ def _feature_limit_values(manifest: Mapping[str, Any]) -> dict[str, object]:
     low, high = feature_limits(manifest).tolist()
     padding = MAX_LANES - len(low) % MAX_LANES
     return {
-        "feature_low": _float_list(low + [-np.inf] * padding),
-        "feature_high": _float_list(high + [np.inf] * padding),
+        "feature_low": float_list(low + [-np.inf] * padding),
+        "feature_high": float_list(high + [np.inf] * padding),
         "outside": OUTSIDE_TRAINING_RANGE,
     }
 
@@ -220,11 +176,14 @@ def generate(
     step_reads_tables = any(table["in_step"] for table in manifest["tables"])
     program = lower(rollouts.step, tables) if step_reads_tables else constant_program
     prefix = manifest["prefix"]
+    has_feedback = has_feedback_loop(manifest)
+    outermost_header = "feedback.h" if has_feedback else "controller.h"  # which it includes
     values = {
+        "sources": "controller.c feedback.c" if has_feedback else "controller.c",
         **{group: len(manifest[group]) for group in GROUPS},
         **_c_function_values(rollouts, program, tables, bare_metal),
         **network_layout.template_values(program),
-        **_table_values(tables),
+        **table_values(tables),
         **_lookahead_values(rollouts, manifest),
         **_feature_limit_values(manifest),
         "prefix": prefix,
@@ -238,8 +197,8 @@ def generate(
         "tile": TILE,
         "windows": noise.WINDOWS,
         "stride": noise.STRIDE,
-        "default_inputs": _float_list(default_inputs(manifest)),
-        "safe_control": _float_list(control["default"] for control in manifest["controls"]),
+        "default_inputs": float_list(default_inputs(manifest)),
+        "safe_control": float_list(control["default"] for control in manifest["controls"]),
         "vector_header": VECTOR_HEADER.read_text(),
         "network_header": (TEMPLATES / "network.h").read_text(),
     }
@@ -251,6 +210,6 @@ def generate(
         "controller.h": fill_template(TEMPLATES / "controller.h", **values),
         "controller.c": fill_template(TEMPLATES / "controller.c", **values),
         "CMakeLists.txt": fill_template(TEMPLATES / "CMakeLists.txt", **values),
-        f"{prefix}.h": fill_template(TEMPLATES / "named.h"),
+        f"{prefix}.h": fill_template(TEMPLATES / "named.h", header=outermost_header),
         "kernel.cu": _kernel_source(constant_program, values),
     }

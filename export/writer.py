@@ -23,7 +23,7 @@ from train.errors import TrainError
 from train.lookahead.search import LookaheadSearch
 from train.step import Step
 
-from . import onnx_graphs, reference_vectors, source_files
+from . import feedback_source, onnx_graphs, reference_vectors, source_files
 from .manifest import describe
 from .program import Program, lower
 from .target import Target
@@ -88,11 +88,16 @@ def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> 
     if "tensorrt" in target.backends:
         _check_kernel_fits(program)
 
+    vectors: dict[str, Any] = reference_vectors.record(step)
     sources = source_files.generate(rollouts, program, manifest, target.bare_metal)
+    if feedback_source.has_feedback_loop(manifest):
+        sources.update(feedback_source.generate(step, manifest, vectors["inputs"]))
     for file_name, text in sources.items():
         (folder / file_name).write_text(text, encoding="utf-8")
     _write_graphs(program, target.opset, folder)
-    vectors: dict[str, Any] = reference_vectors.record(step)
+    if manifest["sensor_functions"]:
+        graph = onnx_graphs.sensors(feedback_source.lower_sensors(step), program, target.opset)
+        (folder / "sensors.onnx").write_bytes(graph.SerializeToString())
     vectors.update(reference_vectors.record_lookahead(rollouts))
     np.savez(folder / "vectors.npz", **vectors)
     _write_manifest(manifest, folder)

@@ -46,10 +46,10 @@ def step_shape_error(
     state: Any, state_names: Sequence[str], reference: Any, reference_names: Sequence[str]
 ) -> InputError:
     """Return the error for a state and reference that `Controller.step` could not take."""
-    fault = _vector_fault(state, len(state_names))
+    fault = vector_fault(state, len(state_names))
     if fault:
         return InputError(f"state {fault}; it must be {len(state_names)} numbers: {state_names}")
-    fault = _vector_fault(reference, len(reference_names))
+    fault = vector_fault(reference, len(reference_names))
     if fault:
         return InputError(
             f"reference {fault}; it must be {len(reference_names)} numbers, or a row of them for "
@@ -58,7 +58,7 @@ def step_shape_error(
     return InputError("state and reference must be lists or arrays of numbers")
 
 
-def _vector_fault(value: Any, size: int) -> str | None:
+def vector_fault(value: Any, size: int) -> str | None:
     """Say why the value is not a vector of `size` numbers, or return None if it is one."""
     try:
         shape = np.asarray(value, np.float64).shape

@@ -16,13 +16,14 @@ import numpy as np
 
 from .errors import InputError
 
-FORMAT_VERSION = 2  # the one that export writes, and the newest that can be read
+FORMAT_VERSION = 3  # the one that export writes, and the newest that can be read
 MANIFEST = "manifest.json"
 # The manifest's lists of variables. The packed inputs start with the INPUT_GROUPS, in this order.
 INPUT_GROUPS = ("states", "references", "parameters")
 GROUPS = (*INPUT_GROUPS, "controls")
 MAX_FILE_BYTES = 1 << 28  # 256 MB: each file is read into memory whole
 NO_LIMIT = 3e38  # stands for infinity, and is still finite in float32
+ASSUMED_HORIZON = 40  # steps: training's default, for the formats that do not record it
 
 _COPY_AGAIN = "Copy the whole bundle again, or export it again"
 
@@ -154,7 +155,13 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _upgrade(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Return the manifest with defaults for the entries that format 1 lacks."""
+    """Return the manifest with defaults for the entries that formats 1 and 2 lack."""
     for parameter in manifest["parameters"]:
         parameter.setdefault("learnt", parameter["trained"] is not None)
-    return {"lookahead": None, "tables": [], "ranges": None, **manifest}
+    from_format_2: dict[str, Any] = {"lookahead": None, "tables": [], "ranges": None}
+    from_format_3: dict[str, Any] = {
+        "horizon": ASSUMED_HORIZON,
+        "feedback": None,
+        "sensor_functions": [],
+    }
+    return {**from_format_2, **from_format_3, **manifest}

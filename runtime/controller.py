@@ -39,11 +39,11 @@ _new_tuple = tuple.__new__
 
 
 class Result(NamedTuple):
-    """What `Controller.step` returns.
+    """What `Controller.step` and `FeedbackLoop.step` return.
 
     Attributes:
-        control: (controls,) float32, always finite and within bounds. Unless the status is `OK` or
-            `LIMIT_BROKEN` it is the safe control: each control's default, clipped to its bounds.
+        control: (controls,) float32, always finite and within bounds. If the controller failed, it
+            is the safe control: each control's default, clipped to its bounds.
         status: How the step went.
     """
 

@@ -7,15 +7,15 @@ class Status(IntEnum):
     """How a step went. `OK` is zero, so `if status:` tests for trouble.
 
     The numbers are stored in logs and returned by the generated code, so they never change. A
-    `Controller` gives the first four and `LIMIT_BROKEN`. The others come from the car's `Driver`
-    and its ROS node.
+    `Controller` gives the first four and `LIMIT_BROKEN`, and a `FeedbackLoop` adds `STALE_INPUT`
+    and `MODEL_MISMATCH`. The others come from the car's `Driver` and its ROS node.
 
     Attributes:
         OK: The control can be used.
         BAD_INPUT: An input is NaN or infinite.
         NO_FINITE_COST: No sample had a finite cost.
         BACKEND_ERROR: The backend failed, or a GPU missed its deadline.
-        STALE_INPUT: The car's pose is no longer being updated.
+        STALE_INPUT: A sensor has been silent for too long, or the car's pose is no longer updated.
         OFF_TRACK: The car is further from its line than the driver's `max_error`.
         WRONG_WAY: The car faces against the track's direction.
         END_OF_PATH: The car has reached the end of an open path.
@@ -27,6 +27,7 @@ class Status(IntEnum):
         LIMIT_BROKEN: With lookahead, every rollout leaves a state's limits. The control is that of
             the rollout that leaves them least.
         BLOCKED: There is no way past an obstacle, for now.
+        MODEL_MISMATCH: The readings keep contradicting the model.
     """
 
     OK = 0
@@ -44,3 +45,4 @@ class Status(IntEnum):
     STRAYED = 12
     LIMIT_BROKEN = 13
     BLOCKED = 14
+    MODEL_MISMATCH = 15

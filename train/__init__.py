@@ -5,12 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import fit
+    from .feedback import Feedback, Sensor
     from .problem import Lookahead, Problem, Scenario, Variable, violation
     from .table import Table
 
-__all__ = ["Lookahead", "Problem", "Scenario", "Table", "Variable", "fit", "violation"]
+__all__ = [
+    "Feedback",
+    "Lookahead",
+    "Problem",
+    "Scenario",
+    "Sensor",
+    "Table",
+    "Variable",
+    "fit",
+    "violation",
+]
 # The module that defines each of those names, where it is not `.problem`.
-_MODULES = {"Table": ".table", "fit": ".api"}
+_MODULES = {"Feedback": ".feedback", "Sensor": ".feedback", "Table": ".table", "fit": ".api"}
 
 
 def __getattr__(name: str) -> Any:

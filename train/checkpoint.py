@@ -29,7 +29,7 @@ from .problem import Problem
 from .settings import NO_TRAINING_AIDS, Settings, merge
 from .step import Step
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION = "checkpoint.json"
 BEST = "policy.safetensors"  # the policy with the lowest validation cost
 LATEST = "resume.safetensors"  # the latest policy, the optimiser's state and the history

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .feedback import feedback_of
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -42,7 +44,8 @@ class Scenario:
         state: The initial states, (count, states).
         reference: (count, references) if each is held, or (count, steps, references) if they
             change with time. None means the defaults.
-        parameters: (count, parameters). None means the defaults.
+        parameters: (count, parameters). None means the defaults, except that a parameter which
+            `Feedback.estimate` names is drawn from its `trained` range.
         world: (count, ...): anything else that `Problem.reference_at` needs.
     """
 
@@ -353,14 +356,26 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+def _draw_parameters(problem: Problem, count: int) -> Tensor:
+    """Return the defaults, with each estimated parameter uniform over its trained range."""
+    parameters = defaults(problem.parameters).expand(count, -1)
+    feedback = feedback_of(problem)
+    estimated = (feedback.estimate or ()) if feedback else ()
+    for index, variable in enumerate(problem.parameters):
+        if variable.trained and variable.name in estimated:
+            parameters = parameters.clone()
+            parameters[:, index].uniform_(*variable.trained)
+    return parameters
+
+
 def draw_scenario(
     problem: Problem, count: int, steps: int, seed: int, device: str = "cpu"
 ) -> Scenario:
     """Call `problem.sample` with a seed. The result is float32 on `device`, and has parameters."""
     with seeded(seed):
         scenario = problem.sample(count, steps)
-    if scenario.parameters is None:
-        scenario.parameters = defaults(problem.parameters).expand(count, -1)
+        if scenario.parameters is None:
+            scenario.parameters = _draw_parameters(problem, count)
     for name, value in vars(scenario).items():
         if value is not None:
             setattr(scenario, name, torch.as_tensor(value).to(device, torch.float32))

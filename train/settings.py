@@ -33,6 +33,7 @@ _MAY_BE_ZERO = (
     "entropy_weight",
     "cost_to_go",
     "model_error",
+    "robustness",
     "cost_scale",
     "restart_share",
     "saturation_weight",
@@ -44,6 +45,7 @@ _MAXIMA = {
     "threads": 256,
     "batch": 1 << 16,
     "restart_share": 1,
+    "robustness": 10,
 }
 # These values switch off the aids that help an untuned problem to train. The built-in problems use
 # them, and so do checkpoints of format 1, which is older than the aids.
@@ -89,6 +91,8 @@ class Settings:
         cost_to_go: The first weight of a learnt cost-to-go, in temperatures. Zero means none.
         model_error: The standard deviation of the errors with which the network is shown the
             parameters in half of the episodes, in their logarithms.
+        robustness: If the problem declares `feedback`, a factor on the noise, the hidden delay and
+            the model errors that the policy is trained to stand.
         validation_scenarios: The number of fixed episodes by which the best policy is chosen.
         checkpoint_interval: The number of updates between one validation and save, and the next.
         backward: How eager torch differentiates the MPPI layer: "autograd" or "closed-form".
@@ -120,6 +124,7 @@ class Settings:
     max_spread: float = 0.3
     cost_to_go: float = 0.0
     model_error: float = 0.0
+    robustness: float = 1.0
     validation_scenarios: int = 256
     checkpoint_interval: int = 100
     backward: str = "autograd"

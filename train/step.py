@@ -159,6 +159,12 @@ class Step(nn.Module):
         clamped = control.clamp(parts.low, parts.high)
         return self.problem.constrain(parts.state, clamped, parts.reference, parts.parameters)
 
+    def next_state(self, inputs: Tensor, control: Tensor, dt: Tensor) -> Tensor:
+        """Constrain and apply a control, and return the state `dt` seconds later."""
+        parts = self.unpack(inputs)
+        control = self.constrain(inputs, control)
+        return self.problem.dynamics(parts.state, control, parts.reference, parts.parameters, dt)
+
     def advance(self, inputs: Tensor, control: Tensor, dt: Tensor | None = None) -> Tensor:
         """Constrain and apply a control. Return (batch, states + 1): next state and stage cost."""
         parts = self.unpack(inputs)

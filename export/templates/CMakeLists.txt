@@ -5,7 +5,7 @@
 cmake_minimum_required(VERSION 3.13)
 project(@PREFIX@ C)
 
-add_library(@PREFIX@ STATIC controller.c)
+add_library(@PREFIX@ STATIC @SOURCES@)
 target_include_directories(@PREFIX@ PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_compile_features(@PREFIX@ PRIVATE c_std_11)
 # Whatever the build type: unoptimised it is many times slower, and fast maths makes it wrong.

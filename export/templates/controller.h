@@ -56,12 +56,15 @@ enum {
     @UPPER@_TABLES = @TABLES@
 };
 
-/* Unless a step is OK or LIMIT_BROKEN, it returns the safe control, which is each control's default. */
+/* With BAD_INPUT and NO_FINITE_COST a step returns the safe control, which is each control's
+ * default. Only the loop of feedback.h gives STALE_INPUT and MODEL_MISMATCH. */
 typedef enum {
     @UPPER@_OK = 0,
     @UPPER@_BAD_INPUT = 1,      /* an input is NaN or infinite */
     @UPPER@_NO_FINITE_COST = 2, /* no sample had a finite cost */
-    @UPPER@_LIMIT_BROKEN = 13   /* every rollout leaves a state's limits; this one does so least */
+    @UPPER@_STALE_INPUT = 4,    /* a sensor has been silent for too long */
+    @UPPER@_LIMIT_BROKEN = 13,  /* every rollout leaves a state's limits; this one does so least */
+    @UPPER@_MODEL_MISMATCH = 15 /* the readings keep contradicting the model */
 } @PREFIX@_status;
 
 typedef struct @PREFIX@_controller @PREFIX@_controller;
@@ -117,6 +120,9 @@ void @PREFIX@_predict(@PREFIX@_controller *controller, int count, const float *r
  * last axis varies fastest. Over 2^24 cells, or a spacing not above 0, is BAD_INPUT. */
 @PREFIX@_status @PREFIX@_set_table(@PREFIX@_controller *controller, int table, const float *cells,
     const int *shape, const float *origin, const float *spacing);
+
+/* The controller's tables, which `feedback_init` hands to its loop. */
+const void *@PREFIX@_tables(const @PREFIX@_controller *controller);
 
 /* Lookahead scores each sample by a rollout in which the policy keeps acting. It works on a
  * controller's inputs, tables and seed, and leaves its result in that controller's `control`. */

@@ -155,3 +155,5 @@ void @PREFIX@_reset(Controller *c) { c->window = 0; }
 float *@PREFIX@_inputs(Controller *c) { return c->inputs; }
 
 const float *@PREFIX@_control(const Controller *c) { return c->control; }
+
+const void *@PREFIX@_tables(const Controller *c) { return c->tables; }

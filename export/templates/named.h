@@ -1,2 +1,2 @@
-/* controller.h under a name of its own, for a program with several bundles. */
-#include "controller.h"
+/* The headers under a name of their own, for a program with several bundles. */
+#include "@HEADER@"

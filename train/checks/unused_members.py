@@ -18,7 +18,7 @@ from .source_lines import definition_prefix, underlying_function
 from .warnings import ProblemWarning
 
 # The names that mean something to training.
-_PROBLEM_MEMBERS = {*dir(Problem), *Problem.__annotations__, "lookahead", "success"}
+_PROBLEM_MEMBERS = {*dir(Problem), *Problem.__annotations__, "feedback", "lookahead", "success"}
 _MISSPELLING_SIMILARITY = 0.85  # difflib's ratio, from 0 to 1, from which a name is a near miss
 _PROPERTY = "__property__"  # stands for any property's name, so that it counts as a special method
 

@@ -77,7 +77,8 @@ def _explore(rollout: Rollout, scenario: Scenario, seed: int, device: str) -> Te
     generator = torch.Generator().manual_seed(seed)
     pushes = _draw_pushes(model.step.policy, max_steps, generator, device)
     stop_step = torch.rand(POOL_SIZE, 1, generator=generator) * max_steps
-    states, costs, _ = rollout.simulate(model.make_batch(scenario, max_steps, 0, seed, pushes))
+    carried, costs, _ = rollout.simulate(model.make_batch(scenario, max_steps, 0, seed, pushes))
+    states = model.problem_state(carried)
 
     is_good = (costs <= _cost_limit(costs[:, 0])) & (torch.arange(max_steps) < stop_step).to(device)
     for index, variable in enumerate(model.step.problem.states):

@@ -32,7 +32,7 @@ MIN_GRADIENT_NORM = 1e-30  # avoids a division by zero
 class Trajectories(NamedTuple):
     """What a batch of episodes came to."""
 
-    states: Tensor  # (batch, steps, states): the state that each step led to
+    states: Tensor  # (batch, steps, states): the carried state that each step led to
     costs: Tensor  # (batch, steps)
     penalties: Tensor  # (batch, steps): the policy's penalty
 
@@ -108,7 +108,7 @@ class Rollout:
         costs = []
         penalties = []
         for index in range(batch.steps):
-            reference = model.step.problem.reference_at(scenario, state, index)
+            reference = model.step.problem.reference_at(scenario, model.problem_state(state), index)
             varying = torch.cat([state, reference], dim=-1)
             given = torch.cat([batch.constants, batch.draws[:, index]], dim=-1)
             noise = None if batch.noise is None else batch.noise[:, index]

@@ -5,8 +5,9 @@
     control  = act(varying, given, raw), or the MPPI layer on propose(varying, given, raw)
     state'   = advance(varying, given, control)
 
-`varying` is the state and then the reference, and the gradient flows back through it. `given` is
-what the episode's random draws fixed beforehand, and has no gradient: its constants, and then this
+`varying` is the carried state and then the reference, and the gradient flows back through it. The
+carried state is the problem's own, and then any controls that a delay holds back. `given` is what
+the episode's random draws fixed beforehand, and has no gradient: its constants, and then this
 step's draws. Every tensor is (batch, entries).
 """
 
@@ -15,17 +16,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..feedback_system import declaration_of
 from ..policy import entropy
 from ..problem import Scenario
 from ..step import Step
 from . import penalties
+from .imperfections import EpisodeErrors, Imperfections
 
 
 class Batch(NamedTuple):
     """The episodes of one rollout, with every random number that they will need."""
 
     scenario: Scenario
-    start: Tensor  # (batch, states)
+    start: Tensor  # (batch, entries): the carried state
     constants: Tensor  # (batch, entries): the first part of `given`
     draws: Tensor  # (batch, steps, entries): the rest of `given`, for each step
     # (batch, steps, pairs * controls): standard normal noise for one sample of each opposite pair.
@@ -55,8 +58,10 @@ class _Given(NamedTuple):
 
     parameters: Tensor
     parameter_errors: Tensor  # factors on the parameters that the network is shown
+    episode_errors: Tensor  # the fields of `EpisodeErrors`, side by side
     push_share: Tensor
     push: Tensor
+    state_noise: Tensor  # added to the state that the network is shown
 
 
 class TrainingStep:
@@ -72,15 +77,22 @@ class TrainingStep:
         self.step = step
         self.settings = step.settings
         self.scale = penalties.cost_scale(step)
-        self.states = step.num_states
+        declaration = declaration_of(step.problem, self.settings.horizon)
+        self._imperfections = None
+        if declaration and self.settings.robustness:
+            self._imperfections = Imperfections(step, declaration)
+        imperfections = self._imperfections
+        self.states = step.num_states + (imperfections.pending_size if imperfections else 0)
         self._limits = penalties.Limits(step.problem, penalties.TRAINING_INSET)
         self._explores = self.settings.restart_share > 0
         parameters = len(step.problem.parameters)
         self._given_sizes = [
             parameters,
             parameters if self.settings.model_error else 0,
+            sum(imperfections.episode_sizes) if imperfections else 0,
             1 if self._explores else 0,
             step.policy.controls if self._explores else 0,
+            step.num_states if imperfections else 0,
         ]
 
     def make_batch(
@@ -91,7 +103,7 @@ class TrainingStep:
         state = scenario.state
         count = len(state)
         generator = torch.Generator().manual_seed(seed)
-        _, error_size, share_size, push_size = self._given_sizes
+        _, error_size, _, share_size, push_size, _ = self._given_sizes
 
         errors = torch.ones(count, error_size)
         if samples and error_size:
@@ -99,13 +111,20 @@ class TrainingStep:
         if pushes is None:
             no_push = state.new_zeros(push_size).expand(count, steps, -1)
             pushes = Pushes(state.new_zeros(count, share_size), no_push)
+        draws = pushes.controls
+        if self._imperfections:
+            episode_errors = self._imperfections.draw_episodes(count, generator)
+            errors = torch.cat([errors, *episode_errors], dim=-1)
+            state_noise = self._imperfections.draw_noise(count, steps, generator)
+            draws = torch.cat([draws, state_noise.to(state)], dim=-1)
+            state = torch.cat([state, state.new_zeros(count, self._imperfections.pending_size)], -1)
         constants = torch.cat([scenario.parameters, errors.to(state), pushes.share], dim=-1)
 
         noise = None
         if samples:
             width = samples // 2 * self.step.policy.controls
             noise = torch.randn(count, steps, width, generator=generator).to(state)
-        return Batch(scenario, state, constants, pushes.controls, noise)
+        return Batch(scenario, state, constants, draws, noise)
 
     def _draw_parameter_errors(self, count: int, generator: torch.Generator) -> Tensor:
         """Return log-normal factors for the trained parameters of every second episode, else 1."""
@@ -117,20 +136,36 @@ class TrainingStep:
     def _unpack(self, given: Tensor) -> _Given:
         return _Given(*given.split(self._given_sizes, dim=-1))
 
+    def _episode_errors(self, parts: _Given) -> EpisodeErrors:
+        assert self._imperfections
+        return EpisodeErrors(*parts.episode_errors.split(self._imperfections.episode_sizes, dim=-1))
+
+    def problem_state(self, carried: Tensor) -> Tensor:
+        """Return the problem's own part of (..., entries) that begin with the carried state."""
+        return carried[..., : self.step.num_states]
+
     def _true_inputs(self, varying: Tensor, given: Tensor) -> Tensor:
         """Return the packed inputs of the system as it is."""
-        state = varying[:, : self.states]
         reference = varying[:, self.states :]
-        return self.step.pack_values(state, reference, self._unpack(given).parameters)
+        parameters = self._unpack(given).parameters
+        return self.step.pack_values(self.problem_state(varying), reference, parameters)
+
+    def _estimated_inputs(self, varying: Tensor, given: Tensor) -> Tensor:
+        """Return the packed inputs as an estimator would give them."""
+        if not self._imperfections:
+            return self._true_inputs(varying, given)
+        parts = self._unpack(given)
+        state = self.problem_state(varying) + parts.state_noise
+        parameters = parts.parameters + self._episode_errors(parts).parameters
+        return self.step.pack_values(state, varying[:, self.states :], parameters)
 
     def _seen_inputs(self, varying: Tensor, given: Tensor) -> Tensor:
         """Return the packed inputs as the network is told them."""
-        parts = self._unpack(given)
-        parameters = parts.parameters
-        if self.settings.model_error:
-            parameters = parameters * parts.parameter_errors
-        state = varying[:, : self.states]
-        reference = varying[:, self.states :]
+        inputs = self._estimated_inputs(varying, given)
+        if not self.settings.model_error:
+            return inputs
+        state, reference, parameters, *_ = self.step.unpack(inputs)
+        parameters = parameters * self._unpack(given).parameter_errors
         return self.step.pack_values(state, reference, parameters)
 
     def features(self, varying: Tensor, given: Tensor) -> Tensor:
@@ -161,15 +196,27 @@ class TrainingStep:
         aim = None
         if self.settings.uses_cost_to_go:
             aim = step.advance(step.network_inputs(self._seen_inputs(varying, given)), mean)
-        context = step.context(self._true_inputs(varying, given), proposal, aim)
+        context = step.context(self._estimated_inputs(varying, given), proposal, aim)
         return proposal, penalty[:, None], context
 
     def advance(self, varying: Tensor, given: Tensor, control: Tensor) -> Tensor:
-        """Return the next state, and then the stage cost with the penalty on the states' limits."""
-        state_and_cost = self.step.advance(self._true_inputs(varying, given), control)
+        """Return the next carried state, and then the stage cost with its penalties."""
+        inputs = self._true_inputs(varying, given)
+        if not self._imperfections:
+            return self._advance_problem(inputs, control)
+        pending = varying[:, self.step.num_states : self.states]
+        errors = self._episode_errors(self._unpack(given))
+        control = self.step.constrain(inputs, control)
+        acting, pending, change_cost = self._imperfections.actuate(control, pending, errors)
+        state, cost = self._advance_problem(inputs, acting).split([self.step.num_states, 1], dim=-1)
+        return torch.cat([state, pending, cost + self.scale * change_cost], dim=-1)
+
+    def _advance_problem(self, inputs: Tensor, control: Tensor) -> Tensor:
+        """Return the problem's next state, and then its cost with the penalty on its limits."""
+        state_and_cost = self.step.advance(inputs, control)
         if not (self.settings.limit_weight and self._limits.bounded):
             return state_and_cost
-        state, cost = state_and_cost.split([self.states, 1], dim=-1)
+        state, cost = state_and_cost.split([self.step.num_states, 1], dim=-1)
         excess = self._limits.excess(state)[:, self._limits.bounded]
         penalty = self.settings.limit_weight * self.scale * excess.square().sum(-1, keepdim=True)
         return torch.cat([state, cost + penalty], dim=-1)

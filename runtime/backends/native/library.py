@@ -7,6 +7,7 @@ bound to it, holds the handle. So the memory is never freed while something can 
 
 import ctypes
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ pointer_to: Any = (ctypes.c_char * 0).from_buffer
 
 
 class Library:
-    """A bundle's controller.c, compiled and loaded. Its controller.h documents the functions."""
+    """Some of a bundle's C, compiled and loaded. Its headers document the functions."""
 
-    def __init__(self, bundle: Bundle) -> None:
-        files = {name: bundle.read(name) for name in ("controller.h", "controller.c")}
+    def __init__(
+        self, bundle: Bundle, sources: Sequence[str] = ("controller.h", "controller.c")
+    ) -> None:
+        files = {name: bundle.read(name) for name in sources}
         self._shared_library = load_library(files)
         self._prefix = bundle.manifest["prefix"]
 

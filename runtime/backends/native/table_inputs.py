@@ -41,12 +41,17 @@ class Tables:
         self._declarations = bundle.manifest["tables"]
         self._names = bundle.names("tables")
         self._set_in_c = library.function("set_table", ctypes.c_int) if self._names else None
+        self._library = library
         self._controller = controller
         self._once = WarnOnce(log)
         self.contents: dict[str, TableData] = {}
         # The arrays must last for as long as C can be called. Everything that can call it holds
         # the controller's handle, so they are attached to that.
         controller.tables = self.contents  # type: ignore[attr-defined]
+
+    def address(self) -> int:
+        """Return where C keeps the tables, for a feedback loop to read. It needs format 3."""
+        return self._library.function("tables", ctypes.c_void_p)(self._controller)
 
     def set(self, name: str, values: ArrayLike, origin: Any = 0.0, spacing: Any = 1.0) -> None:
         """Replace the named table, or raise `InputError`. See `Controller.set_table`."""

@@ -9,7 +9,7 @@ import pytest
 import torch
 from support import ROOT, SYSTEMS, Slider, need, settings_of, untrained
 
-from train import Scenario, Variable, checkpoint
+from train import Feedback, Scenario, Variable, checkpoint
 from train.optim.compiled import guard
 from train.optim.compiled.choice import fastest_rollout
 from train.optim.compiled.compiled_rollout import CompiledRollout
@@ -114,16 +114,26 @@ class ChasedInNumpy(Chased):
         return torch.from_numpy(np.sin(state.detach().numpy()[:, :1]))
 
 
+class ChasedWithFeedback(Chased):
+    feedback = Feedback(sensors={"position": 0.01})
+
+
+class ChasedInNumpyWithFeedback(ChasedInNumpy):
+    feedback = Feedback(sensors={"position": 0.01})
+
+
 class Detached(ChasedInNumpy):
     def reference_at(self, scenario, state, step):
         return self.offset(state, step)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [Chased, ChasedInNumpy, Detached])
+@pytest.mark.parametrize(
+    "kind", [Chased, ChasedInNumpy, Detached, ChasedWithFeedback, ChasedInNumpyWithFeedback]
+)
 def test_a_reference_of_the_problems_own(kind, caplog):
     assert_equals_eager(compile_for(untrained(kind())))
-    assert ("runs as Python" in caplog.text) == (kind is not Chased)
+    assert ("runs as Python" in caplog.text) == issubclass(kind, ChasedInNumpy)
 
 
 @pytest.mark.slow
@@ -174,7 +184,7 @@ class Asserts(Chased):
 def test_memory_that_tracing_would_drop_is_refused_with_the_reason(kind, reason):
     problem = kind()
     with pytest.raises(NotCompilable, match=reason):
-        trace_reference(problem, draw_scenario(problem, 1, 3, seed=0), 3)
+        trace_reference(problem, draw_scenario(problem, 1, 3, seed=0), 3, carried=2)
 
 
 @pytest.mark.slow

@@ -22,7 +22,8 @@ def _compile(model: TrainingStep) -> CompiledRollout:
     example = draw_scenario(problem, 1, horizon, seed=0)
     if overrides_reference_at(problem):
         try:
-            rollout = CompiledRollout(model, example, trace_reference(problem, example, horizon))
+            reference = trace_reference(problem, example, horizon, model.states)
+            rollout = CompiledRollout(model, example, reference)
             if not guard.reference_agrees(rollout):
                 raise NotCompilable("its results change when it is compiled. Is it random?")
             return rollout

@@ -185,6 +185,7 @@ class CompiledRollout(Rollout):
         has_gradient = False
         for step in range(batch.steps):
             seen = state if step else batch.start  # no gradient is wanted by the start itself
+            seen = self.model.problem_state(seen)
             reference = self._checked(problem.reference_at(scenario, seen, step), batch)
             has_gradient |= reference.requires_grad
             state = _Step.apply(self.library, job, step, state, reference)

@@ -159,8 +159,12 @@ def _trace_steps(problem: Problem, example: Scenario, steps: int) -> list[list[N
     return traces
 
 
-def trace_reference(problem: Problem, example: Scenario, steps: int) -> TracedReference:
+def trace_reference(
+    problem: Problem, example: Scenario, steps: int, carried: int
+) -> TracedReference:
     """Trace `steps` steps of `reference_at` on a scenario of one episode.
+
+    `carried` is the size of the state that training carries, which begins with the problem's.
 
     The result may still be wrong, if the method draws random numbers in Python. The caller must
     compare it with the method.
@@ -190,7 +194,7 @@ def trace_reference(problem: Problem, example: Scenario, steps: int) -> TracedRe
         columns = zip(*(numbers[step] for step in members), strict=True)
         varies = [len(set(column)) > 1 for column in columns]
         first = traces[members[0]]
-        functions.append(_generalise(first, varies, len(problem.states), memory_size, width))
+        functions.append(_generalise(first, varies, carried, memory_size, width))
     ordered = [compiled_steps[step] for step in range(steps)]
     data_size = episode_data(example).shape[1]
     fixed = assumptions(problem, example)

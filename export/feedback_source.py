@@ -1,0 +1,206 @@
+"""Generate the bundle's feedback.c and feedback.h, from the files in `templates/feedback`.
+
+The C is the loop of runtime/feedback/core. Its constants are read from there, and its slopes are
+the exact derivatives of the problem's own dynamics and sensor functions.
+"""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runtime.feedback.bundle_system import describe
+from runtime.feedback.core import estimator, health, integrators, kalman, tuning
+from runtime.feedback.core.declaration import MAX_DELAY_PERIODS, MAX_STATES, resolve
+from runtime.feedback.core.design import Design
+from runtime.feedback.core.system import Examples
+from runtime.feedback.design_layout import TABLES, field_types, struct_array
+from runtime.packed_inputs import PackedInputs
+from train.feedback_system import TorchSystem, sense
+from train.lowering.codegen.c_source import VECTOR_HEADER, join_functions, write_function
+from train.lowering.codegen.c_syntax import fill_template, float_literal
+from train.lowering.derivative import gradients
+from train.lowering.graph import Node, required_nodes, without_surrogates
+from train.lowering.trace import trace
+from train.step import Step
+from train.table import Table, replaceable_tables
+
+from .memory_sizes import feedback_sizes
+from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
+
+FOLDER = TEMPLATES / "feedback"
+PARTS = ("kalman", "estimator", "health", "integrators", "loop")  # pasted into feedback.c
+CONSTANT_MODULES = (kalman, estimator, health, integrators)
+
+log = logging.getLogger(__name__)
+
+
+class _Model(NamedTuple):
+    """The problem's functions that the filter needs, as scalar expressions."""
+
+    dynamics: list[Node]  # inputs, control, dt -> the next state
+    sense: list[Node]  # state, parameters -> the sensor functions
+
+
+def has_feedback_loop(manifest: Mapping[str, Any]) -> bool:
+    """Whether the bundle gets these files. It does even if the problem declares no `Feedback`."""
+    return len(manifest["states"]) <= MAX_STATES
+
+
+def lower_sensors(step: Step, live: Sequence[Table] = ()) -> list[Node]:
+    """Lower the problem's sensor functions, of the arrays `state` and `parameters`."""
+    parts = step.unpack(step.examples(1))
+    examples = {"state": parts.state, "parameters": parts.parameters}
+    return trace(partial(sense, step.problem), examples, live)
+
+
+def _lower(step: Step, live: Sequence[Table]) -> _Model:
+    examples = {"inputs": step.examples(1), "control": step.policy.centre[None], "dt": step.dt}
+    dynamics = trace(step.next_state, examples, live)
+    # A `detach` is meant for training. The filter needs the slope of what is really computed.
+    return _Model(without_surrogates(dynamics), without_surrogates(lower_sensors(step, live)))
+
+
+def _function_values(step: Step) -> dict[str, object]:
+    """The generated functions, and the tables if those read any that can be replaced."""
+    tables = list(replaceable_tables(step.problem).values())
+    model = _lower(step, tables)
+    states, references, parameters, controls, *_ = step.sizes
+
+    graph = model.dynamics[0].graph
+    inputs = graph.inputs("inputs", states + references + parameters)
+    by = inputs[:states] + inputs[states + references :] + graph.inputs("control", controls)
+    dynamics_gradient = gradients(model.dynamics, graph.inputs("seed", states), by)
+    sense_gradient = []
+    if model.sense:
+        graph = model.sense[0].graph
+        by = graph.inputs("state", states) + graph.inputs("parameters", parameters)
+        sense_gradient = gradients(model.sense, graph.inputs("seed", len(model.sense)), by)
+
+    dynamics_arrays = dict.fromkeys(["inputs", "control", "dt"], SHARED)
+    sense_arrays = dict.fromkeys(["state", "parameters"], SHARED)
+    seed = {"seed": PER_SAMPLE}
+    write = partial(write_function, live=True)
+    functions = [
+        write("dynamics", model.dynamics, dynamics_arrays, SHARED),
+        write("dynamics_gradient", dynamics_gradient, dynamics_arrays | seed, PER_SAMPLE),
+        write("sense", model.sense, sense_arrays, SHARED),
+        write("sense_gradient", sense_gradient, sense_arrays | seed, PER_SAMPLE),
+    ]
+    nodes = [*required_nodes(model.dynamics), *required_nodes(model.sense)]
+    reads_tables = any(node.cells and node.cells.slot is not None for node in nodes)
+    return {
+        **table_values(tables if reads_tables else []),
+        "functions": join_functions(functions),
+        "work": max(1, *(generated.work for generated in functions)),
+    }
+
+
+def _constant_definitions() -> str:
+    """A macro for each constant of the modules that the C follows."""
+    constants = {
+        name: value
+        for module in CONSTANT_MODULES
+        for name, value in vars(module).items()
+        if name.isupper() and isinstance(value, int | float)
+    }
+    literals = {
+        name: value if isinstance(value, int) else float_literal(value)
+        for name, value in constants.items()
+    }
+    return "\n".join(f"#define {name} {literal}" for name, literal in literals.items())
+
+
+def _struct_definitions(prefix: str) -> str:
+    """A struct for each table of a design."""
+    definitions = []
+    for table in TABLES:
+        fields = [
+            f"    {'int' if kind is np.intc else 'float'} {name};"
+            for name, kind in field_types(table)
+        ]
+        definitions.append("\n".join(["typedef struct {", *fields, f"}} {prefix}_{table}_design;"]))
+    return "\n\n".join(definitions)
+
+
+def _literal(value: float) -> str:
+    return str(value) if isinstance(value, int) else float_literal(value)
+
+
+def _design_source(design: Design | None, prefix: str) -> str:
+    """The definition of the default design, and the function that returns it."""
+    definitions = []
+    fields = []
+    for name, value in design._asdict().items() if design else ():
+        if name in TABLES:
+            rows = struct_array(design, name).tolist()  # type: ignore[arg-type]
+            fields.append(f".{name}_count = {len(rows)}")
+            entries = ",\n    ".join("{" + ", ".join(map(_literal, row)) + "}" for row in rows)
+            c_type = f"{prefix}_{name}_design"
+        elif name == "effort":
+            entries = float_list(value.ravel().tolist()) if value.size else ""
+            c_type = "float"
+        else:
+            fields.append(f".{name} = {_literal(value)}")
+            continue
+        if entries:
+            definitions.append(f"static const {c_type} default_{name}[] = {{\n    {entries}}};")
+            fields.append(f".{name} = default_{name}")
+    return fill_template(
+        FOLDER / "default_design.c",
+        prefix=prefix,
+        table_definitions="\n".join(definitions),
+        fields=",\n    ".join(fields) or "0",
+        is_declared=int(design is not None),
+    )
+
+
+def _default_design(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> Design | None:
+    """Design the loop as the runtime does, from the `recorded` inputs."""
+    declared = manifest["feedback"]
+    if declared is None:
+        return None
+    description = describe(manifest)
+    declaration = resolve(description, **{**declared, "sensors": dict(declared["sensors"])})
+    inputs = PackedInputs(manifest, recorded.astype(float))
+    inputs.parameters[:] = [parameter.default for parameter in description.parameters]
+    examples = Examples(inputs.state, inputs.reference, inputs.parameters)
+    system: Any = TorchSystem(step)  # its description's class is train's link to the same module
+    return tuning.tune(system, declaration, examples, log.warning)
+
+
+def _queue_length(max_delay: float) -> int:
+    return math.floor(max_delay) + estimator.SPARE_CONTROLS
+
+
+def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> dict[str, str]:
+    """The text of each source file, by name. `recorded` is the packed inputs of vectors.npz."""
+    prefix = manifest["prefix"]
+    design = _default_design(step, manifest, recorded)
+    sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
+    references = [reference["default"] for reference in manifest["references"]]
+    values: dict[str, Any] = {
+        **{group: len(manifest[group]) for group in ("states", "references", "parameters")},
+        **_function_values(step),
+        "controls": len(manifest["controls"]),
+        "outputs": len(manifest["states"]) + len(manifest["sensor_functions"]),
+        "sensors": len(sensors),
+        "sensor_layout": "\n".join(numbered_lines("The problem's sensors", sensors)),
+        "prefix": prefix,
+        "upper": prefix.upper(),
+        "hosted_queue": _queue_length(MAX_DELAY_PERIODS + tuning.DELAY_RANGE),
+        "declared_queue": _queue_length(design.max_delay if design else tuning.DELAY_RANGE),
+        "design_structs": _struct_definitions(prefix),
+        "default_design": _design_source(design, prefix),
+        "constants": _constant_definitions(),
+        "default_reference": float_list([*references, 0.0]),
+        "safe_control": float_list(control["default"] for control in manifest["controls"]),
+        "vector_header": VECTOR_HEADER.read_text(),
+    }
+    values.update(feedback_sizes(values))
+    for part in PARTS:
+        values[part] = fill_template(FOLDER / f"{part}.c", **values)
+    return {name: fill_template(FOLDER / name, **values) for name in ("feedback.h", "feedback.c")}

@@ -1,0 +1,67 @@
+"""Decide whether the estimate can be trusted: are the readings there, and do they fit the model?"""
+
+import numpy as np
+
+from .design import Design
+from .estimator import Readings
+
+MISSED_READINGS = 3.0  # a slow sensor is stale after so many of its usual intervals
+# A contradiction adds one to its count, and an agreement takes this much off. So outliers in under
+# a third of the readings are never reported.
+FORGIVENESS = 0.5
+MAX_COUNT_IN_PATIENCES = 1.5  # the count stops here, so that the status recovers soon
+
+
+class Health:
+    """Watches the readings of a batch of plants."""
+
+    def __init__(self, design: Design, batch: int) -> None:
+        self._design = design
+        shape = (batch, len(design.sensors.output))
+        self._silence = np.full(shape, np.inf)  # the steps since each sensor's last reading
+        self._last_interval = np.full(shape, np.inf)
+        self._usual_interval = np.zeros(shape)
+        self._outlier_count = np.zeros(shape)
+        self._disturbance_count = np.zeros(batch)
+
+    def _counted(
+        self, count: np.ndarray, contradicts: np.ndarray, weight: np.ndarray
+    ) -> np.ndarray:
+        change = weight * np.where(contradicts, 1.0, -FORGIVENESS)
+        return (count + change).clip(0, MAX_COUNT_IN_PATIENCES * self._design.patience)
+
+    def update(self, readings: Readings, disturbances: np.ndarray, diverged: np.ndarray) -> None:
+        """Take in one step. `diverged` selects the plants whose filter had to start again."""
+        design = self._design
+        is_present = readings.is_present
+        interval = self._silence + 1
+        # The shorter of two intervals, so that one outage does not make the loop patient.
+        usual = np.nan_to_num(np.minimum(interval, self._last_interval), posinf=0)
+        self._usual_interval = np.where(is_present, usual, self._usual_interval)
+        self._last_interval = np.where(is_present, interval, self._last_interval)
+        self._silence = np.where(is_present, 0, interval)
+
+        weight = is_present.astype(float)
+        self._outlier_count = self._counted(self._outlier_count, readings.is_outlier, weight)
+        is_too_large = (np.abs(disturbances) > design.disturbances.limit).any(-1)
+        count = self._counted(self._disturbance_count, is_too_large, np.ones(len(diverged)))
+        self._disturbance_count = np.where(
+            diverged, MAX_COUNT_IN_PATIENCES * design.patience, count
+        )
+
+    @property
+    def has_started(self) -> np.ndarray:
+        """Whether any sensor has given a reading."""
+        return np.isfinite(self._silence).sum(-1) > 0
+
+    @property
+    def is_stale(self) -> np.ndarray:
+        """Whether a sensor has been silent for too long, or has never given a reading."""
+        patience = np.maximum(self._design.patience, MISSED_READINGS * self._usual_interval)
+        return (self._silence > patience).any(-1)
+
+    @property
+    def is_contradicted(self) -> np.ndarray:
+        """Whether readings have kept being outliers, or needed too large a disturbance."""
+        largest = np.maximum(self._outlier_count.max(-1), self._disturbance_count)
+        return largest >= self._design.patience
