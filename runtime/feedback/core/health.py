@@ -52,7 +52,7 @@ class Health:
     @property
     def has_started(self) -> np.ndarray:
         """Whether any sensor has given a reading."""
-        return np.isfinite(self._silence).sum(-1) > 0
+        return np.asarray(np.isfinite(self._silence).any(-1))
 
     @property
     def is_stale(self) -> np.ndarray:
