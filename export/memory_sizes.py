@@ -80,8 +80,9 @@ def feedback_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
         rows * size
         + states * (2 + slopes + slopes // 2)  # the Jacobian, whose indices are shorts
         + (states + references + parameters + 2 * controls)  # the inputs of the dynamics
-        + (size + parameters + 1)  # the deviations, and the first guess
-        + 12 * outputs  # each sensor's state, health and reading
+        + size  # the deviations
+        + (parameters + 1) * (1 + states)  # each one's first guess and held slopes
+        + 16 * outputs  # each sensor's state, health and reading
         + 9 * references  # each one's integrator and signals
         + 2 * (states + controls)  # the other signals
     )

@@ -1,9 +1,10 @@
 /* The estimator: the filter's model, its handling of readings, and the prediction over the delay. */
 
 typedef struct {
-    float residual; /* the last reading less the estimate of it */
-    float bias;     /* the running mean of the scaled innovations */
-    float power;    /* and their mean square */
+    float innovation; /* the last reading less what was expected of it */
+    float residual;   /* and less the estimate of it afterwards */
+    float bias;       /* the running mean of the scaled innovations */
+    float power;      /* and their mean square */
     int outliers_in_a_row;
     int has_read;
     int is_present; /* in this step */
@@ -22,6 +23,7 @@ typedef struct {
     float sent[QUEUE][CONTROLS]; /* the controls that were sent, the newest first */
     float deviations[MAX_SIZE];  /* of each entry, before anything is known */
     float first_guess[PARAMETERS + 1];
+    float held_slopes[PARAMETERS + 1][STATES]; /* of the states by each learnt parameter */
     SensorState sensors[OUTPUTS];
     float alertness;
     int delay_entry; /* the learnt parameters come before it, and the disturbances after it */
@@ -37,6 +39,7 @@ static void restart(Estimator *e)
     memset(&f->mean, 0, sizeof f->mean);
     memset(f->covariance, 0, sizeof f->covariance);
     memset(e->sensors, 0, sizeof e->sensors);
+    memset(e->held_slopes, 0, sizeof e->held_slopes);
     for (int i = 0; i < STATES; ++i) f->mean.at[i] = design->states[i].start;
     for (int k = 0; k < design->estimates_count; ++k) f->mean.at[STATES + k] = e->first_guess[k];
     f->mean.at[e->delay_entry] = design->delay;
@@ -144,6 +147,25 @@ SMP_FUNCTION void read_state_slopes(const Estimator *e, int lane, Slopes *slopes
     slopes->count = count;
 }
 
+/* Add the slopes by the learnt parameter k to `jacobian`. A small slope counts as zero, and a small
+ * change of it as none, since the estimate's own noise would make the parameter wander. */
+static void add_parameter_slopes(Estimator *e, int k, const float *slopes)
+{
+    const Design *design = e->design;
+    const float min_slope = design->estimates[k].min_slope / (float)design->substeps;
+    float *held = e->held_slopes[k];
+    int is_excited = 0;
+    int has_changed = 0;
+    for (int i = 0; i < STATES; ++i) {
+        const float least = design->states[i].noise * min_slope;
+        is_excited |= magnitude(slopes[i]) > least;
+        has_changed |= magnitude(slopes[i] - held[i]) > least;
+    }
+    if (has_changed) memcpy(held, slopes, sizeof e->held_slopes[k]);
+    if (!is_excited) memset(held, 0, sizeof e->held_slopes[k]);
+    for (int i = 0; i < STATES; ++i) add_slope(&e->jacobian[i], STATES + k, held[i]);
+}
+
 /* Fill `jacobian` for one substep from the state in `inputs`. */
 static void linearise(Estimator *e, const float *control, const float *by_delay)
 {
@@ -165,12 +187,7 @@ static void linearise(Estimator *e, const float *control, const float *by_delay)
                 by_estimate[k][first + lane] = e->gradient[STATES + design->estimates[k].parameter][lane];
         }
     }
-    for (int k = 0; k < design->estimates_count; ++k) {
-        /* A slope that is only the estimate's noise would make the parameter wander. */
-        const @PREFIX@_estimates_design *estimate = &design->estimates[k];
-        const int is_excited = magnitude(by_estimate[k][estimate->state]) >= substep * estimate->min_slope;
-        for (int i = 0; is_excited && i < STATES; ++i) add_slope(&e->jacobian[i], STATES + k, by_estimate[k][i]);
-    }
+    for (int k = 0; k < design->estimates_count; ++k) add_parameter_slopes(e, k, by_estimate[k]);
     for (int k = 0; k < design->disturbances_count; ++k)
         add_slope(&e->jacobian[design->disturbances[k].state], e->delay_entry + 1 + k, substep);
 }
@@ -264,6 +281,7 @@ static void correct_one(Estimator *e, const @PREFIX@_sensors_design *design, Sen
     float innovation = reading - estimated_output(e, design->output);
     /* An angle's first reading is taken as it is, in case its sensor counts whole turns. */
     if (!(is_first && design->output < STATES)) innovation = wrap(innovation, design->turn);
+    sensor->innovation = innovation;
     Slopes slopes;
     Row column;
     output_slopes(e, design->output, &slopes);

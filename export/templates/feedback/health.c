@@ -5,6 +5,9 @@ typedef struct {
     float last_interval;
     float usual_interval;
     float outlier_count;
+    float last_value;
+    float repeats;       /* of that value */
+    float missed_motion; /* the fading sum of the innovations in those repeats */
 } SensorHealth;
 
 typedef struct {
@@ -21,6 +24,7 @@ static void start_health(Health *h)
     for (int k = 0; k < OUTPUTS; ++k) {
         h->sensors[k].silence = SMP_INFINITY;
         h->sensors[k].last_interval = SMP_INFINITY;
+        h->sensors[k].last_value = SMP_NAN;
     }
 }
 
@@ -29,8 +33,28 @@ SMP_FUNCTION float counted(float count, int contradicts, float patience)
     return clip(count + (contradicts ? 1.0f : -FORGIVENESS), 0.0f, MAX_COUNT_IN_PATIENCES * patience);
 }
 
+SMP_FUNCTION void follow_repeats(SensorHealth *sensor, float value, float innovation, float patience)
+{
+    if (value == sensor->last_value) {
+        const float kept = 1.0f - 1.0f / (MEMORY_IN_PATIENCES * patience);
+        sensor->missed_motion = kept * sensor->missed_motion + innovation;
+        sensor->repeats += 1.0f;
+    } else {
+        sensor->missed_motion = 0.0f;
+        sensor->repeats = 0.0f;
+    }
+    sensor->last_value = value;
+}
+
+/* Whether a sensor has long repeated its reading, although the model expected it to move. */
+SMP_FUNCTION int is_frozen(const SensorHealth *sensor, const @PREFIX@_sensors_design *design, float patience)
+{
+    if (sensor->repeats < patience) return 0;
+    return magnitude(sensor->missed_motion) > FROZEN_DEVIATIONS * design->noise + FROZEN_JUMPS * design->jump;
+}
+
 /* Take in one step. `diverged` says that the filter has had to start again. */
-static void update_health(Health *h, const Estimator *e, int diverged)
+static void update_health(Health *h, const Estimator *e, const float *measurement, int diverged)
 {
     const Design *design = e->design;
     const float patience = design->patience;
@@ -46,10 +70,11 @@ static void update_health(Health *h, const Estimator *e, int diverged)
             sensor->last_interval = sensor->silence;
             sensor->silence = 0.0f;
             sensor->outlier_count = counted(sensor->outlier_count, e->sensors[k].is_outlier, patience);
+            follow_repeats(sensor, measurement[k], e->sensors[k].innovation, patience);
             h->has_started = 1;
         }
         h->is_stale |= sensor->silence > larger(patience, MISSED_READINGS * sensor->usual_interval);
-        h->is_contradicted |= sensor->outlier_count >= patience;
+        h->is_contradicted |= sensor->outlier_count >= patience || is_frozen(sensor, &design->sensors[k], patience);
     }
 
     const float *disturbances = e->filter.mean.at + e->delay_entry + 1;

@@ -23,7 +23,7 @@ static void estimate(Loop *loop, const float *applied)
     if (loop->health.has_started) advance_estimate(e);
     correct(e, loop->signals.measurement);
     const int diverged = !is_sound(e);
-    update_health(&loop->health, e, diverged);
+    update_health(&loop->health, e, loop->signals.measurement, diverged);
     if (diverged) restart(e);
 }
 
@@ -139,8 +139,7 @@ static int is_valid(const Design *d)
         const int follows_the_last = k == 0 || d->disturbances[k].state > d->disturbances[k - 1].state;
         valid = is_below(d->disturbances[k].state, STATES) && follows_the_last;
     }
-    for (int k = 0; valid && k < d->estimates_count; ++k)
-        valid = is_below(d->estimates[k].parameter, PARAMETERS) && is_below(d->estimates[k].state, STATES);
+    for (int k = 0; valid && k < d->estimates_count; ++k) valid = is_below(d->estimates[k].parameter, PARAMETERS);
     for (int k = 0; valid && k < d->sensors_count; ++k) valid = is_below(d->sensors[k].output, OUTPUTS);
     for (int k = 0; valid && k < d->setpoints_count; ++k) {
         valid = is_below(d->setpoints[k].reference, REFERENCES) && is_below(d->setpoints[k].output, OUTPUTS);

@@ -34,8 +34,8 @@ class EstimateDesign(NamedTuple):
     high: np.ndarray
     start_deviation: np.ndarray
     drift: np.ndarray  # the deviation of its change in one step
-    state: np.ndarray  # the state that it affects the most
-    min_slope: np.ndarray  # it is excited while that state's slope by it is at least this
+    # The least slope by it, or change of that slope, that excites it. It is in states' `noise`.
+    min_slope: np.ndarray
 
 
 class SensorDesign(NamedTuple):

@@ -39,7 +39,8 @@ NUDGE_SHARE = 0.003  # of an entry's starting deviation, for the finite differen
 class Readings(NamedTuple):
     """What became of one step's readings. Each is (batch, sensors)."""
 
-    is_present: np.ndarray
+    values: np.ndarray  # as they were given
+    innovations: np.ndarray  # each less what was expected of it, or 0 if it is missing
     is_outlier: np.ndarray
 
 
@@ -90,6 +91,7 @@ class Estimator:
         self._has_read = np.zeros((batch, sensors), bool)
         self._bias = np.zeros((batch, sensors))  # the running mean of the scaled innovations
         self._power = np.zeros((batch, sensors))  # and their mean square
+        self._held_slopes = np.zeros((batch, states, len(estimates.parameter)))
         self._alertness = np.ones(batch)
         self.restart(np.ones(batch, bool))
 
@@ -101,7 +103,7 @@ class Estimator:
         self._filter.covariance[plants] = np.diag(self._deviations**2)
         self._alertness[plants] = 1
         cleared = (self._outliers_in_a_row, self._has_read, self._bias, self._power)
-        for values in (self.disturbances, self.residuals, *cleared):
+        for values in (self.disturbances, self.residuals, self._held_slopes, *cleared):
             values[plants] = 0
 
     @property
@@ -190,6 +192,20 @@ class Estimator:
         jacobian[:, disturbed, columns] = 1 / design.substeps
         return change, jacobian
 
+    def _without_noise(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the (batch, states, estimates) slopes by the parameters, with no small changes.
+
+        Near a steady state the slopes vary only with the estimate's own noise. The filter would
+        take that for information, and the parameters would wander. So a small slope counts as zero,
+        and a small change of it as none.
+        """
+        design = self._design
+        least = design.states.noise[:, None] * design.estimates.min_slope / design.substeps
+        is_excited = (np.abs(slopes) > least).any(1, keepdims=True)
+        has_changed = (np.abs(slopes - self._held_slopes) > least).any(1, keepdims=True)
+        self._held_slopes = np.where(has_changed, slopes, self._held_slopes) * is_excited
+        return self._held_slopes
+
     def advance(self, reference: np.ndarray, parameters: np.ndarray) -> None:
         """Move the estimate on by one step, under the control that was acting in it."""
         design = self._design
@@ -198,11 +214,7 @@ class Estimator:
         before = self.state.copy()
         for _ in range(design.substeps):
             change, jacobian = self._linearise(reference, parameters)
-            # A slope that is only the estimate's noise would make the parameter wander.
-            by_parameters = jacobian[..., self._learnt]
-            slopes = by_parameters[:, estimates.state, np.arange(len(estimates.state))]
-            is_excited = design.substeps * np.abs(slopes) >= estimates.min_slope
-            by_parameters *= is_excited[:, None]
+            jacobian[..., self._learnt] = self._without_noise(jacobian[..., self._learnt])
             self.state += change + self._disturbance_by_state()
             self._filter.propagate(jacobian)
 
@@ -244,9 +256,10 @@ class Estimator:
         jump = jump[plants]
         self._filter.covariance[plants, :states, :states] += jump[:, :, None] * jump[:, None, :]
 
-    def _correct_one(self, sensor: int, reading: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Take in one sensor's (batch,) readings. Return which of them are outliers."""
+    def _correct_one(self, sensor: int, readings: Readings, parameters: np.ndarray) -> None:
+        """Take in one sensor's readings, and fill in the rest of its column of `readings`."""
         design = self._design.sensors
+        reading = readings.values[:, sensor]
         is_present = np.isfinite(reading)
         is_first = is_present & ~self._has_read[:, sensor]
         self._has_read[:, sensor] |= is_present
@@ -280,15 +293,16 @@ class Estimator:
         self._power[:, sensor] += smoothing * (scaled**2 - self._power[:, sensor])
         residual = innovation * (1 - predicted / variance)
         self.residuals[:, sensor] = np.where(is_taken, residual, self.residuals[:, sensor])
-        return is_beyond & ~is_first
+        readings.innovations[:, sensor] = innovation
+        readings.is_outlier[:, sensor] = is_beyond & ~is_first
 
     def correct(self, measurement: np.ndarray, parameters: np.ndarray) -> Readings:
         """Take in (batch, sensors) readings, one sensor at a time. One that is NaN is missing."""
         design = self._design
         is_present = np.isfinite(measurement)
-        is_outlier = np.zeros_like(is_present)
+        readings = Readings(measurement, np.zeros(is_present.shape), np.zeros_like(is_present))
         for sensor in np.flatnonzero(is_present.any(0)).tolist():
-            is_outlier[:, sensor] = self._correct_one(sensor, measurement[:, sensor], parameters)
+            self._correct_one(sensor, readings, parameters)
 
         self.state[:] = wrap(self.state, design.states.fold)
         self.estimates[:] = self.estimates.clip(design.estimates.low, design.estimates.high)
@@ -296,7 +310,7 @@ class Estimator:
         is_biased = is_present & (self._bias**2 > BIAS_SHARE * np.maximum(self._power, 1))
         factor = np.where(is_biased.any(-1), ALERTNESS_RISE, ALERTNESS_FALL)
         self._alertness = (self._alertness * factor).clip(1, MAX_ALERTNESS)
-        return Readings(is_present, is_outlier)
+        return readings
 
     def predict(self, reference: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Return the state when the next control will start to act: after those still in flight."""

@@ -11,6 +11,13 @@ MISSED_READINGS = 3.0  # a slow sensor is stale after so many of its usual inter
 FORGIVENESS = 0.5
 MAX_COUNT_IN_PATIENCES = 1.5  # the count stops here, so that the status recovers soon
 
+# A sensor that has frozen repeats its reading exactly, and the filter would explain that by a
+# disturbance. But so does an encoder at rest. The sensor is taken to be frozen only if the
+# innovations, summed over about MEMORY_IN_PATIENCES, show that the model expected it to move.
+MEMORY_IN_PATIENCES = 4.0
+FROZEN_DEVIATIONS = 5.0  # of the sensor's noise
+FROZEN_JUMPS = 0.1  # a share of its `jump`, which is added for a sensor that has no noise
+
 
 class Health:
     """Watches the readings of a batch of plants."""
@@ -22,6 +29,9 @@ class Health:
         self._last_interval = np.full(shape, np.inf)
         self._usual_interval = np.zeros(shape)
         self._outlier_count = np.zeros(shape)
+        self._last_value = np.full(shape, np.nan)
+        self._repeats = np.zeros(shape)  # of that value
+        self._missed_motion = np.zeros(shape)  # the fading sum of the innovations in those repeats
         self._disturbance_count = np.zeros(batch)
 
     def _counted(
@@ -30,16 +40,26 @@ class Health:
         change = weight * np.where(contradicts, 1.0, -FORGIVENESS)
         return (count + change).clip(0, MAX_COUNT_IN_PATIENCES * self._design.patience)
 
+    def _follow_repeats(self, readings: Readings, is_present: np.ndarray) -> None:
+        is_repeat = readings.values == self._last_value
+        kept = 1 - 1 / (MEMORY_IN_PATIENCES * self._design.patience)
+        missed_motion = np.where(is_repeat, kept * self._missed_motion + readings.innovations, 0)
+        self._missed_motion = np.where(is_present, missed_motion, self._missed_motion)
+        self._repeats = np.where(is_present, is_repeat * (self._repeats + 1), self._repeats)
+        self._last_value = np.where(is_present, readings.values, self._last_value)
+
     def update(self, readings: Readings, disturbances: np.ndarray, diverged: np.ndarray) -> None:
         """Take in one step. `diverged` selects the plants whose filter had to start again."""
         design = self._design
-        is_present = readings.is_present
+        is_present = np.isfinite(readings.values)
         interval = self._silence + 1
         # The shorter of two intervals, so that one outage does not make the loop patient.
         usual = np.nan_to_num(np.minimum(interval, self._last_interval), posinf=0)
         self._usual_interval = np.where(is_present, usual, self._usual_interval)
         self._last_interval = np.where(is_present, interval, self._last_interval)
         self._silence = np.where(is_present, 0, interval)
+
+        self._follow_repeats(readings, is_present)
 
         weight = is_present.astype(float)
         self._outlier_count = self._counted(self._outlier_count, readings.is_outlier, weight)
@@ -62,6 +82,11 @@ class Health:
 
     @property
     def is_contradicted(self) -> np.ndarray:
-        """Whether readings have kept being outliers, or needed too large a disturbance."""
-        largest = np.maximum(self._outlier_count.max(-1), self._disturbance_count)
-        return largest >= self._design.patience
+        """Whether a sensor keeps giving outliers or has frozen, or a disturbance is too large."""
+        design = self._design
+        sensors = design.sensors
+        believable_motion = FROZEN_DEVIATIONS * sensors.noise + FROZEN_JUMPS * sensors.jump
+        has_missed_motion = np.abs(self._missed_motion) > believable_motion
+        is_frozen = (self._repeats >= design.patience) & has_missed_motion
+        is_faulty = is_frozen | (self._outlier_count >= design.patience)
+        return is_faulty.any(-1) | (self._disturbance_count >= design.patience)

@@ -24,7 +24,7 @@ STEP_SHARE = 0.2  # the size of the step, as a share of the typical error at an 
 MIN_STEADY_GAIN = 0.2  # an output that follows by less than this is not steered by the reference
 GAIN_IN_LAGS = 0.4
 ESTIMATOR_LAG = 2.0  # steps, allowed for the filter and for a delay that is not the declared one
-TRANSIENT_IN_LAGS = 1.3  # the time constant with which a transient's error is expected to fade
+TRANSIENT_IN_LAGS = 1.1  # the time constant with which a transient's error is expected to fade
 LIMIT_IN_ERRORS = 3.0  # the largest shift, in typical errors: the policy has seen no larger ones
 FAST_SHARE = 0.25  # of the typical error, for each lag: an output this quick is still on its way
 

@@ -23,7 +23,7 @@ DISTURBANCE_DRIFT = 0.05  # its change over one training horizon
 # These are shares of a parameter's range. They are large beside a disturbance's, so that an error
 # which a named parameter can explain is put down to that parameter.
 PARAMETER_START = 0.5
-PARAMETER_DRIFT = 0.02  # over one training horizon
+PARAMETER_DRIFT = 0.05  # over one training horizon
 EXCITED_SHARE = 0.1  # of a parameter's typical effect. Below this it is not learnt
 
 START_SPREADS = 3.0  # a state's deviation before any reading, in its spreads during training
@@ -95,22 +95,20 @@ def _unobservable_states(scales: Survey, declaration: Declaration) -> np.ndarray
 
 
 def _estimates(
-    scales: Survey, declaration: Declaration, steps: float, horizon: float
+    scales: Survey, declaration: Declaration, noise: np.ndarray, steps: float, horizon: float
 ) -> EstimateDesign:
     """`steps` is the period in time steps, and `horizon` is in periods."""
     parameter = np.array([estimate.parameter for estimate in declaration.estimates], int)
     low = np.array([estimate.low for estimate in declaration.estimates])
     high = np.array([estimate.high for estimate in declaration.estimates])
-    slopes = scales.parameter_slopes[:, parameter]
-    state = (slopes / _typical_change(scales)[:, None]).argmax(0)
+    typical_slopes = steps * scales.parameter_slopes[:, parameter] / noise[:, None]
     return EstimateDesign(
         parameter=parameter,
         low=low,
         high=high,
         start_deviation=PARAMETER_START * (high - low),
         drift=PARAMETER_DRIFT * (high - low) / math.sqrt(horizon),
-        state=state,
-        min_slope=EXCITED_SHARE * steps * slopes[state, np.arange(len(state))],
+        min_slope=EXCITED_SHARE * typical_slopes.max(0),
     )
 
 
@@ -167,6 +165,7 @@ def tune(
         )
     horizon = max(description.horizon / steps, 1.0)  # in periods
     change = steps * _typical_change(scales)  # in one period
+    noise = STATE_NOISE * change / math.sqrt(steps)
     disturbed = _disturbed_states(scales, declaration)
     delay = declaration.delay / declaration.period
     return Design(
@@ -179,7 +178,7 @@ def tune(
         states=StateDesign(
             start=scales.mean,
             start_deviation=START_SPREADS * scales.spread,
-            noise=STATE_NOISE * change / math.sqrt(steps),
+            noise=noise,
             turn=scales.turn,
             fold=scales.turn * scales.folds,
         ),
@@ -189,7 +188,7 @@ def tune(
             drift=DISTURBANCE_DRIFT * change[disturbed] / math.sqrt(horizon),
             limit=steps * _disturbance_limits(scales)[disturbed],
         ),
-        estimates=_estimates(scales, declaration, steps, horizon),
+        estimates=_estimates(scales, declaration, noise, steps, horizon),
         sensors=_sensors(system, scales, declaration, steps),
         setpoints=setpoints,
         effort=effort,
