@@ -41,6 +41,7 @@ nav:
       - Your own system: own-system.md
       - Writing a Problem: problem.md
       - Training: training.md
+      - Controlling a real plant: feedback.md
       - Bundles: bundle.md
       - Deployment: deployment.md
   - The car:

@@ -53,6 +53,23 @@ SMP_FUNCTION int is_frozen(const SensorHealth *sensor, const @PREFIX@_sensors_de
     return magnitude(sensor->missed_motion) > FROZEN_DEVIATIONS * design->noise + FROZEN_JUMPS * design->jump;
 }
 
+static int has_too_large_a_disturbance(const Estimator *e)
+{
+    const Design *design = e->design;
+    float factor = 1.0f;
+    for (int k = 0; k < design->estimates_count; ++k) {
+        const @PREFIX@_estimates_design *range = &design->estimates[k];
+        const float estimate = e->filter.mean.at[STATES + k];
+        const float room = smaller(estimate - range->low, range->high - estimate);
+        if (room < RANGE_END_SHARE * (range->high - range->low)) factor = LIMIT_AT_RANGE_END;
+    }
+    const float *disturbances = e->filter.mean.at + e->delay_entry + 1;
+    int is_too_large = 0;
+    for (int k = 0; k < design->disturbances_count; ++k)
+        is_too_large |= magnitude(disturbances[k]) > factor * design->disturbances[k].limit;
+    return is_too_large;
+}
+
 /* Take in one step. `diverged` says that the filter has had to start again. */
 static void update_health(Health *h, const Estimator *e, const float *measurement, int diverged)
 {
@@ -77,11 +94,7 @@ static void update_health(Health *h, const Estimator *e, const float *measuremen
         h->is_contradicted |= sensor->outlier_count >= patience || is_frozen(sensor, &design->sensors[k], patience);
     }
 
-    const float *disturbances = e->filter.mean.at + e->delay_entry + 1;
-    int is_too_large = 0;
-    for (int k = 0; k < design->disturbances_count; ++k)
-        is_too_large |= magnitude(disturbances[k]) > design->disturbances[k].limit;
-    h->disturbance_count = counted(h->disturbance_count, is_too_large, patience);
+    h->disturbance_count = counted(h->disturbance_count, has_too_large_a_disturbance(e), patience);
     if (diverged) h->disturbance_count = MAX_COUNT_IN_PATIENCES * patience;
     h->is_contradicted |= h->disturbance_count >= patience;
 }

@@ -3,13 +3,17 @@
 import numpy as np
 
 from .design import Design
-from .estimator import Readings
+from .estimator import Estimator, Readings
 
 MISSED_READINGS = 3.0  # a slow sensor is stale after so many of its usual intervals
 # A contradiction adds one to its count, and an agreement takes this much off. So outliers in under
 # a third of the readings are never reported.
 FORGIVENESS = 0.5
 MAX_COUNT_IN_PATIENCES = 1.5  # the count stops here, so that the status recovers soon
+# An estimate this near an end of its range, as a share of it, may be hiding part of a larger error.
+# The disturbances' limits are then multiplied by the second number.
+RANGE_END_SHARE = 0.05
+LIMIT_AT_RANGE_END = 0.5
 
 # A sensor that has frozen repeats its reading exactly, and the filter would explain that by a
 # disturbance. But so does an encoder at rest. The sensor is taken to be frozen only if the
@@ -48,7 +52,14 @@ class Health:
         self._repeats = np.where(is_present, is_repeat * (self._repeats + 1), self._repeats)
         self._last_value = np.where(is_present, readings.values, self._last_value)
 
-    def update(self, readings: Readings, disturbances: np.ndarray, diverged: np.ndarray) -> None:
+    def _has_too_large_a_disturbance(self, estimator: Estimator) -> np.ndarray:
+        ranges = self._design.estimates
+        room = np.minimum(estimator.estimates - ranges.low, ranges.high - estimator.estimates)
+        is_at_an_end = (room < RANGE_END_SHARE * (ranges.high - ranges.low)).any(-1, keepdims=True)
+        limits = self._design.disturbances.limit * np.where(is_at_an_end, LIMIT_AT_RANGE_END, 1)
+        return np.asarray((np.abs(estimator.disturbances) > limits).any(-1))
+
+    def update(self, readings: Readings, estimator: Estimator, diverged: np.ndarray) -> None:
         """Take in one step. `diverged` selects the plants whose filter had to start again."""
         design = self._design
         is_present = np.isfinite(readings.values)
@@ -63,7 +74,7 @@ class Health:
 
         weight = is_present.astype(float)
         self._outlier_count = self._counted(self._outlier_count, readings.is_outlier, weight)
-        is_too_large = (np.abs(disturbances) > design.disturbances.limit).any(-1)
+        is_too_large = self._has_too_large_a_disturbance(estimator)
         count = self._counted(self._disturbance_count, is_too_large, np.ones(len(diverged)))
         self._disturbance_count = np.where(
             diverged, MAX_COUNT_IN_PATIENCES * design.patience, count

@@ -70,7 +70,7 @@ class Loop:
         readings = estimator.correct(measurement, tuning.parameters)
         diverged = ~estimator.is_sound
         estimator.restart(diverged)
-        health.update(readings, estimator.disturbances, diverged)
+        health.update(readings, estimator, diverged)
 
         is_finite = np.isfinite(reference)
         self._reference = np.where(is_finite, reference, self._reference)
