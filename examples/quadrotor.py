@@ -19,11 +19,8 @@ class Quadrotor(Problem):
     controls = [Variable(f"thrust_{i}", "N", 0, 2 * HOVER, default=HOVER) for i in range(4)]
     references = [Variable(f"goal_{name}") for name in "x y z vx vy vz ax ay az".split()]
     settings = {"horizon": 60}
-    feedback = Feedback(
-        sensors={state.name: NOISE[index // 3] for index, state in enumerate(states)},
-        delay=0.04,
-        setpoints={"goal_x": "x", "goal_y": "y", "goal_z": "z"},
-    )
+    sensors = {state.name: NOISE[index // 3] for index, state in enumerate(states)}
+    feedback = Feedback(sensors, delay=0.04, setpoints={f"goal_{axis}": axis for axis in "xyz"})
 
     def dynamics(self, state, control, reference, parameters, dt):
         position, velocity, angles, rates = state.split(3, dim=-1)
@@ -34,12 +31,10 @@ class Quadrotor(Problem):
         lift = control.sum(-1) / MASS
         heading = (q * sr + r * cr) / cp.clamp(min=0.2)
         turning = torch.stack([p + heading * sp, q * cr - r * sr, heading], dim=-1)
-        push = [
-            lift * (cy * sp * cr + sy * sr),
-            lift * (sy * sp * cr - cy * sr),
-            lift * cp * cr - 9.81,
-        ]
-        velocity = velocity + dt * torch.stack(push, dim=-1)
+        ax = lift * (cy * sp * cr + sy * sr)
+        ay = lift * (sy * sp * cr - cy * sr)
+        az = lift * cp * cr - 9.81
+        velocity = velocity + dt * torch.stack([ax, ay, az], dim=-1)
         return torch.cat([position + dt * velocity, velocity, angles + dt * turning, rates], dim=-1)
 
     def cost(self, state, control, reference, parameters):
