@@ -40,6 +40,10 @@ BENCHMARKS = {
         summary="Train the example problems, and run them on independent plants",
         extras="train,onnxruntime,gym",
     ),
+    "feedback": Benchmark(
+        module="feedback.command",
+        summary="Run the feedback loop on plants with noise, delay and a wrong model",
+    ),
     "faults": Benchmark(
         module="fault_injection",
         summary="Drive laps with faults that the driver is not told of",

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import export
-from train import checkpoint
+from train import Problem, checkpoint
 from train.optim.trainer import train
 from train.problem_file import load_problem
 from train.settings import merge
@@ -22,22 +22,30 @@ class Job(NamedTuple):
     episodes: int
 
 
-def train_and_evaluate(job: Job) -> dict[str, Any]:
-    """Do the job, and return its entry in the JSON report.
+class Trained(NamedTuple):
+    """An example that is ready to run."""
 
-    A run that is already in the job's folder is continued, or used as it is. Its `training_s`,
-    which is otherwise the CPU time of the training, is then None.
-    """
-    name = job.file.stem
-    problem = load_problem(str(job.file))
+    problem: Problem
+    bundle: Path
+    seconds: float | None  # of CPU time for the training, or None if a run was already there
+
+
+def train_and_export(file: Path, folder: Path, seed: int) -> Trained:
+    """Train with default settings. A run that is already in `folder` is continued, or kept."""
+    problem = load_problem(str(file))
     started = time.process_time()
-    resume = job.folder.exists()
-    settings = merge((str(job.file), problem.settings), ("the seed", {"seed": job.seed}))
-    train(problem, settings, job.folder, resume)
+    resume = folder.exists()
+    settings = merge((str(file), problem.settings), ("the seed", {"seed": seed}))
+    train(problem, settings, folder, resume)
     seconds = None if resume else time.process_time() - started
+    return Trained(problem, export.write(folder, folder / "bundle", problem=problem), seconds)
 
-    bundle = export.write(job.folder, job.folder / "bundle", problem=problem)
-    step = checkpoint.load(job.folder, problem)
-    scores = CASES[name](step, bundle, job.seed, job.episodes)
+
+def train_and_evaluate(job: Job) -> dict[str, Any]:
+    """Do the job, and return its entry in the JSON report."""
+    name = job.file.stem
+    trained = train_and_export(job.file, job.folder, job.seed)
+    step = checkpoint.load(job.folder, trained.problem)
+    scores = CASES[name](step, trained.bundle, job.seed, job.episodes)
     results = {label: score._asdict() for label, score in scores.items()}
-    return {"system": name, "seed": job.seed, "training_s": seconds, "results": results}
+    return {"system": name, "seed": job.seed, "training_s": trained.seconds, "results": results}

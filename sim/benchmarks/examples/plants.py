@@ -60,7 +60,7 @@ def inflated_costmap(discs: Sequence[Disc]) -> np.ndarray:
     return (1 - clearance / INFLATION).clip(0).astype(np.float32)
 
 
-def _runge_kutta(
+def runge_kutta(
     derivative: Callable[[np.ndarray], np.ndarray], state: np.ndarray, dt: float
 ) -> np.ndarray:
     """Take one step of the classical fourth-order Runge-Kutta method."""
@@ -179,7 +179,7 @@ class TwoLinkArm(ExamplePlant):
         def derivative(state: np.ndarray) -> np.ndarray:
             return self._derivative(state, control)
 
-        self.state = _runge_kutta(derivative, self.state, self.DT)
+        self.state = runge_kutta(derivative, self.state, self.DT)
         return bool(np.abs(self.state[2:]).max() > self.MAX_JOINT_SPEED)
 
 
@@ -271,7 +271,7 @@ class Quadrotor(ExamplePlant):
         def derivative(body: np.ndarray) -> np.ndarray:
             return self._derivative(body, control)
 
-        self._body = _runge_kutta(derivative, self._body, self.DT)
+        self._body = runge_kutta(derivative, self._body, self.DT)
         self._time += self.DT
         self._update_observation()
         rotation = self._body[self.ROTATION].reshape(3, 3)
