@@ -12,19 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runtime.feedback.bundle_system import describe
+from runtime.feedback.bundle_system import declared_arguments, describe, recorded_examples
 from runtime.feedback.core import estimator, health, integrators, kalman, tuning
 from runtime.feedback.core.declaration import MAX_DELAY_PERIODS, MAX_STATES, resolve
 from runtime.feedback.core.design import Design
-from runtime.feedback.core.system import Examples
 from runtime.feedback.design_layout import TABLES, field_types, struct_array
-from runtime.packed_inputs import PackedInputs
 from train.feedback_system import TorchSystem, sense
 from train.lowering.codegen.c_source import VECTOR_HEADER, join_functions, write_function
 from train.lowering.codegen.c_syntax import fill_template, float_literal
 from train.lowering.derivative import gradients
-from train.lowering.graph import Node, required_nodes, without_surrogates
-from train.lowering.trace import trace
+from train.lowering.graph import GraphTooLarge, Node, required_nodes, without_surrogates
+from train.lowering.trace import MAX_NODES, trace
 from train.step import Step
 from train.table import Table, replaceable_tables
 
@@ -43,11 +41,6 @@ class _Model(NamedTuple):
 
     dynamics: list[Node]  # inputs, control, dt -> the next state
     sense: list[Node]  # state, parameters -> the sensor functions
-
-
-def has_feedback_loop(manifest: Mapping[str, Any]) -> bool:
-    """Whether the bundle gets these files. It does even if the problem declares no `Feedback`."""
-    return len(manifest["states"]) <= MAX_STATES
 
 
 def lower_sensors(step: Step, live: Sequence[Table] = ()) -> list[Node]:
@@ -71,12 +64,14 @@ def _function_values(step: Step) -> dict[str, object]:
     states, references, parameters, controls, *_ = step.sizes
 
     graph = model.dynamics[0].graph
+    graph.max_nodes = MAX_NODES  # with its gradient. More would take very long to compile
     inputs = graph.inputs("inputs", states + references + parameters)
     by = inputs[:states] + inputs[states + references :] + graph.inputs("control", controls)
     dynamics_gradient = gradients(model.dynamics, graph.inputs("seed", states), by)
     sense_gradient = []
     if model.sense:
         graph = model.sense[0].graph
+        graph.max_nodes = MAX_NODES
         by = graph.inputs("state", states) + graph.inputs("parameters", parameters)
         sense_gradient = gradients(model.sense, graph.inputs("seed", len(model.sense)), by)
 
@@ -160,14 +155,12 @@ def _design_source(design: Design | None, prefix: str) -> str:
 
 def _default_design(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> Design | None:
     """Design the loop as the runtime does, from the `recorded` inputs."""
-    declared = manifest["feedback"]
-    if declared is None:
+    if manifest["feedback"] is None:
         return None
     description = describe(manifest)
-    declaration = resolve(description, **{**declared, "sensors": dict(declared["sensors"])})
-    inputs = PackedInputs(manifest, recorded.astype(float))
-    inputs.parameters[:] = [parameter.default for parameter in description.parameters]
-    examples = Examples(inputs.state, inputs.reference, inputs.parameters)
+    declaration = resolve(description, **declared_arguments(manifest))
+    defaults = [parameter.default for parameter in description.parameters]
+    examples = recorded_examples(manifest, recorded, defaults)
     system: Any = TorchSystem(step)  # its description's class is train's link to the same module
     return tuning.tune(system, declaration, examples, log.warning)
 
@@ -177,14 +170,30 @@ def _queue_length(max_delay: float) -> int:
 
 
 def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> dict[str, str]:
-    """The text of each source file, by name. `recorded` is the packed inputs of vectors.npz."""
+    """The text of each source file, by name. `recorded` is the packed inputs of vectors.npz.
+
+    A problem that declares no `Feedback` gets the files too, since a loop may be declared on the
+    robot. One that is too large gets none, and a warning.
+    """
+    if len(manifest["states"]) > MAX_STATES:
+        log.warning("The bundle has no feedback loop, which takes up to %d states.", MAX_STATES)
+        return {}
+    try:
+        function_values = _function_values(step)
+    except GraphTooLarge:
+        log.warning(
+            "The bundle has no feedback loop in C, since the model's derivatives are too large. "
+            "FeedbackLoop will run in NumPy, which is much slower."
+        )
+        return {}
+
     prefix = manifest["prefix"]
     design = _default_design(step, manifest, recorded)
     sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
     references = [reference["default"] for reference in manifest["references"]]
     values: dict[str, Any] = {
         **{group: len(manifest[group]) for group in ("states", "references", "parameters")},
-        **_function_values(step),
+        **function_values,
         "controls": len(manifest["controls"]),
         "outputs": len(manifest["states"]) + len(manifest["sensor_functions"]),
         "sensors": len(sensors),

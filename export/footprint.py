@@ -19,6 +19,15 @@ INSTALL_COMMAND = "sudo apt install gcc-arm-none-eabi libnewlib-arm-none-eabi"
 CALLER_MEMORY_SOURCE = Path(__file__).with_name("templates") / "footprint.c"
 LIBRARY_STACK = 32  # bytes assumed for a function that GCC gives no figure for, such as memcpy
 MAX_ERROR_LENGTH = 600  # characters of a tool's error output that are shown
+# What feedback.h's inline `feedback_init` and `feedback_step` need, beside the single step.
+LOOP_FUNCTIONS = (
+    "inputs",
+    "tables",
+    "default_feedback",
+    "feedback_attach",
+    "feedback_begin",
+    "feedback_end",
+)
 
 
 class Footprint(NamedTuple):
@@ -62,43 +71,58 @@ def _stack_bytes(call_graph: str, entry: str) -> int:
 def _measure_program(
     bundle: Bundle, folder: str, caller_bytes: str, functions: Sequence[str]
 ) -> Footprint:
-    """Link a program that keeps only `functions` of the controller.o in `folder`, and measure it.
+    """Link a program that keeps only `functions` of the objects in `folder`, and measure it.
 
-    `caller_bytes` is a C expression. The stack is that of the last of the functions.
+    `caller_bytes` is a C expression. The stack is that of the deepest of the functions.
     """
     symbols = [f"{bundle.manifest['prefix']}_{function}" for function in functions]
-    entry = symbols[-1]
     options = [
         "-nostartfiles",
         "--specs=nano.specs",
-        f"-Wl,--gc-sections,-u,memory,-e,{entry}",
+        f"-Wl,--gc-sections,-u,memory,-e,{symbols[-1]}",
         *(f"-Wl,-u,{symbol}" for symbol in symbols),
         f"-DBYTES={caller_bytes}",
+        f"-DHEADER=<{bundle.manifest['prefix']}.h>",
         f"-I{bundle.folder.resolve()}",
     ]
-    _run(COMPILER, *FLAGS, *options, CALLER_MEMORY_SOURCE, "controller.o", folder=folder)
+    objects = sorted(Path(folder).glob("*.o"))
+    _run(COMPILER, *FLAGS, *options, CALLER_MEMORY_SOURCE, *objects, folder=folder)
 
     sizes = _run(SIZE_TOOL, "a.out", folder=folder).splitlines()[1]  # below a row of headings
     text, data, bss = map(int, sizes.split()[:3])
-    call_graph = Path(folder, "controller.ci").read_text()
-    return Footprint(flash=text + data, ram=data + bss, stack=_stack_bytes(call_graph, entry))
+    # GCC qualifies a static function's name with its file's, so the graphs can be joined.
+    call_graph = "".join(path.with_suffix(".ci").read_text() for path in objects)
+    stack = max(_stack_bytes(call_graph, symbol) for symbol in symbols)
+    return Footprint(flash=text + data, ram=data + bss, stack=stack)
 
 
 def measure(bundle: Bundle) -> dict[str, Footprint]:
-    """The footprints of a program that uses the single step, and of one that uses lookahead."""
+    """The footprints of programs that use the single step, lookahead and any declared loop."""
     macro_prefix = bundle.manifest["prefix"].upper()
-    source = bundle.folder.resolve() / "controller.c"
+    has_loop = bundle.manifest["feedback"] and "feedback.c" in bundle.manifest["files"]
+    names = ["controller.c", "feedback.c"] if has_loop else ["controller.c"]
+    sources = [bundle.folder.resolve() / name for name in names]
     options = ["-ffunction-sections", "-fdata-sections", "-fcallgraph-info=su"]
+    footprints = {}
     with tempfile.TemporaryDirectory() as folder:
-        _run(COMPILER, *FLAGS, *options, "-c", source, folder=folder)
-        single_step = _measure_program(bundle, folder, f"{macro_prefix}_BYTES", ["init", "step"])
-        lookahead = _measure_program(
+        _run(COMPILER, *FLAGS, *options, "-c", *sources, folder=folder)
+        footprints["the single step"] = _measure_program(
+            bundle, folder, f"{macro_prefix}_BYTES", ["init", "step"]
+        )
+        footprints["lookahead"] = _measure_program(
             bundle,
             folder,
             f"{macro_prefix}_BYTES + {macro_prefix}_LOOKAHEAD_BYTES",
             ["init", "default_plan", "set_table", "lookahead_init", "lookahead_step"],
         )
-    return {"the single step": single_step, "lookahead": lookahead}
+        if has_loop:
+            footprints["the single step in the feedback loop"] = _measure_program(
+                bundle,
+                folder,
+                f"{macro_prefix}_BYTES + {macro_prefix}_FEEDBACK_BYTES",
+                ["init", "step", *LOOP_FUNCTIONS],
+            )
+    return footprints
 
 
 def describe(bundle: Bundle) -> list[str]:

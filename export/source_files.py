@@ -25,7 +25,6 @@ from train.lowering.codegen.c_syntax import fill_template, float_literal
 from train.table import Table, replaceable_tables
 
 from . import memory_sizes, network_layout
-from .feedback_source import has_feedback_loop
 from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
@@ -166,17 +165,18 @@ def generate(
     constant_program: Program,
     manifest: Mapping[str, Any],
     bare_metal: bool = False,
+    has_feedback: bool = False,
 ) -> dict[str, str]:
     """The text of each source file, by the file's name.
 
     `constant_program` has every table as a constant, which is what the CUDA kernel needs. If the
     single step reads a table that can be replaced, the step is lowered again for the C.
+    `has_feedback` says whether the bundle also gets feedback.c and feedback.h.
     """
     tables = list(replaceable_tables(rollouts.problem).values())
     step_reads_tables = any(table["in_step"] for table in manifest["tables"])
     program = lower(rollouts.step, tables) if step_reads_tables else constant_program
     prefix = manifest["prefix"]
-    has_feedback = has_feedback_loop(manifest)
     outermost_header = "feedback.h" if has_feedback else "controller.h"  # which it includes
     values = {
         "sources": "controller.c feedback.c" if has_feedback else "controller.c",

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from runtime import bundle
+from runtime.diagnostics.feedback_check import check_feedback
 from runtime.diagnostics.parity import check_backend
 from train.checks.lookahead_check import check_lookahead
 from train.errors import TrainError
@@ -32,6 +33,9 @@ MAX_SHARED_FLOATS = 48 * 1024 // 4  # a CUDA block has 48 KiB of static shared m
 # What kernel.cu keeps in shared memory beside `prepared`, for its 8 warps.
 SHARED_FLOATS_PER_CONTROL = 9  # each warp's weighted sum, and the average
 SHARED_FLOATS_FIXED = 16  # each warp's lowest cost and total weight
+
+# Generated files that only some bundles have. An earlier export's would not fit the new bundle.
+OPTIONAL_FILES = ("feedback.c", "feedback.h", "sensors.onnx")
 
 # Linux's constants for renameat2, which Python does not wrap.
 AT_FDCWD = -100
@@ -89,9 +93,11 @@ def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> 
         _check_kernel_fits(program)
 
     vectors: dict[str, Any] = reference_vectors.record(step)
-    sources = source_files.generate(rollouts, program, manifest, target.bare_metal)
-    if feedback_source.has_feedback_loop(manifest):
-        sources.update(feedback_source.generate(step, manifest, vectors["inputs"]))
+    loop_sources = feedback_source.generate(step, manifest, vectors["inputs"])
+    sources = source_files.generate(
+        rollouts, program, manifest, target.bare_metal, has_feedback=bool(loop_sources)
+    )
+    sources.update(loop_sources)
     for file_name, text in sources.items():
         (folder / file_name).write_text(text, encoding="utf-8")
     _write_graphs(program, target.opset, folder)
@@ -121,12 +127,17 @@ def _check_against_torch(folder: Path) -> dict[str, float]:
     for result in results:
         if result.error is None:
             log.warning("The %s backend was not checked: %s", result.backend, result.detail)
+    loop = check_feedback(written)
+    if loop and loop.outcome == "failed":
+        raise TrainError(f"the feedback loop failed its check: {loop.detail}")
+    if loop and loop.outcome == "unavailable":
+        log.warning("The feedback loop's C was not checked: %s", loop.detail)
     return errors
 
 
 def _copy_user_files(old: Path, new: Path) -> None:
     """Carry over whatever the old bundle has and the new one lacks, such as a car file."""
-    generated = [path.name for path in new.iterdir()]
+    generated = [*OPTIONAL_FILES, *(path.name for path in new.iterdir())]
 
     def names_to_skip(parent: str, _names: list[str]) -> list[str]:
         return generated if Path(parent) == old else []

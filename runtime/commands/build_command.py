@@ -8,6 +8,7 @@ from ..backends.gpu import device, engine
 from ..bundle import Bundle
 from ..controller import Controller
 from ..errors import BackendError
+from ..feedback.native import load_filter
 from . import CommandOutput
 
 HELP = "build the TensorRT engine or the native library for this machine"
@@ -37,8 +38,21 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
             with suppress(BackendError):
                 _build_by_loading(bundle, "native")
         _build_by_loading(bundle, name)
+    if bundle.manifest["feedback"]:
+        lines.append(_build_feedback_loop(bundle))
     lines.append(f"Ready: {', '.join(names)}")
     return CommandOutput(report, lines)
+
+
+def _build_feedback_loop(bundle: Bundle) -> str:
+    """Compile the loop's C, and return a line for the user. The loop also works without it."""
+    try:
+        load_filter(bundle)
+    except BackendError as error:
+        if error.broken:
+            raise
+        return f"The feedback loop will run in NumPy, which is much slower: {error}"
+    return "Compiled the feedback loop"
 
 
 def _build_by_loading(bundle: Bundle, backend: str) -> None:

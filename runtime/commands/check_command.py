@@ -6,6 +6,7 @@ from dataclasses import asdict
 from .. import backends
 from ..bundle import Bundle
 from ..diagnostics import versions
+from ..diagnostics.feedback_check import check_feedback
 from ..diagnostics.parity import check_backend
 from . import LABEL_WIDTH, CommandOutput
 
@@ -20,6 +21,7 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
     """Check the backends. The command succeeds if at least one passes and none fails.
 
     A backend that is unavailable on this machine counts as a failure only if the user named it.
+    If the problem declares feedback, the loop's C is checked too, wherever it can be compiled.
     """
     names = arguments.backend or backends.NAMES
     checks = [check_backend(bundle, name) for name in names]
@@ -27,7 +29,12 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
     if not arguments.backend:
         outcomes.discard("unavailable")
 
-    lines = [f"{check.backend:{LABEL_WIDTH}} {check.outcome:12} {check.detail}" for check in checks]
+    loop = check_feedback(bundle)
+    if loop and loop.outcome == "failed":
+        outcomes.add("failed")
+
+    shown = [*checks, loop] if loop else checks
+    lines = [f"{check.backend:{LABEL_WIDTH}} {check.outcome:12} {check.detail}" for check in shown]
     unavailable = {check.backend for check in checks if check.outcome == "unavailable"}
     first_choice = bundle.manifest["target"]["backends"][0]
     if first_choice in unavailable:
@@ -40,6 +47,7 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
     report = {
         "ok": outcomes == {"passed"},
         "backends": {check.backend: asdict(check) for check in checks},
+        "feedback": asdict(loop) if loop else None,
         "versions": installed,
     }
     return CommandOutput(report, lines)

@@ -84,8 +84,12 @@ def _dynamics_agree(bundle: Bundle, backend: Backend, recorded: Mapping[str, np.
     rows = np.hstack([recorded["inputs"], recorded["controls"], dt])
     results = np.empty((count, num_states + 1), np.float32)
     backend.predict(rows, results)
+    return states_agree(results[:, :num_states], expected)
 
-    errors = np.abs(results[:, :num_states] - expected)
+
+def states_agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether (count, states) states equal the recorded ones, but for rounding."""
+    errors = np.abs(found - expected)
     tolerance = STATE_RELATIVE_TOLERANCE * np.abs(expected).max(0) + STATE_ABSOLUTE_TOLERANCE
     return bool((errors <= tolerance).all())
 

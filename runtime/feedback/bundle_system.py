@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backends.base import Backend
 from ..backends.native.single_step import Native
@@ -47,6 +48,23 @@ def describe(manifest: Mapping[str, Any]) -> Description:
     )
 
 
+def declared_arguments(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the problem's own `Feedback`, as the arguments of a loop."""
+    declared = manifest["feedback"]
+    if declared is None:
+        return {}
+    return {**declared, "sensors": dict(declared["sensors"])}
+
+
+def recorded_examples(
+    manifest: Mapping[str, Any], inputs: np.ndarray, parameters: ArrayLike
+) -> Examples:
+    """Return the starts in the packed `inputs` of vectors.npz, all with the given parameters."""
+    recorded = PackedInputs(manifest, inputs.astype(float))
+    recorded.parameters[:] = parameters
+    return Examples(recorded.state, recorded.reference, recorded.parameters)
+
+
 class BundleSystem:
     """The `System` of `core.system`, computed by a controller's bundle."""
 
@@ -57,9 +75,8 @@ class BundleSystem:
     def examples(self) -> Examples:
         """Return the training starts that the bundle records, with the present parameters."""
         bundle = self._model.bundle
-        recorded = PackedInputs(bundle.manifest, load_vectors(bundle)["inputs"].astype(float))
-        recorded.parameters[:] = self._model.inputs.parameters
-        return Examples(recorded.state, recorded.reference, recorded.parameters)
+        inputs = load_vectors(bundle)["inputs"]
+        return recorded_examples(bundle.manifest, inputs, self._model.inputs.parameters)
 
     def advance(
         self,

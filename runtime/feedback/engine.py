@@ -25,6 +25,11 @@ class Buffers(NamedTuple):
     delay: np.ndarray  # out: (1,) in s
 
 
+def buffer_sizes(sensors: int, states: int, references: int, controls: int) -> tuple[int, ...]:
+    """Return the length of each of the `Buffers`, in their order."""
+    return (sensors, references, controls, controls, states, references, states, 1)
+
+
 class Engine(Protocol):
     """One loop. It reads the controller's bounds and parameters, and writes those it learns."""
 
@@ -44,7 +49,7 @@ class NumpyEngine:
         references = len(system.description.references)
         controls = len(system.description.safe_control)
         sensors = len(design.sensors.output)
-        sizes = (sensors, references, controls, controls, states, references, states, 1)
+        sizes = buffer_sizes(sensors, states, references, controls)
         self.buffers = Buffers(*(np.zeros(size, np.float32) for size in sizes))
         self.update: Callable[[], int] = self._update
         self.reset: Callable[[], None] = self._reset

@@ -11,7 +11,7 @@ from ..argument_checks import vector_fault
 from ..controller import Controller, Result
 from ..errors import BackendError, InputError
 from ..status import Status
-from .bundle_system import BundleSystem
+from .bundle_system import BundleSystem, declared_arguments
 from .core.declaration import DeclarationError, resolve
 from .core.tuning import tune
 from .engine import Engine, NumpyEngine
@@ -63,7 +63,7 @@ class FeedbackLoop:
             raise InputError(f"give a Controller, such as Controller.load(...), not {controller!r}")
         model = controller.model
         given = {"sensors": sensors, "delay": delay, "estimate": estimate, "setpoints": setpoints}
-        arguments = _declared_arguments(model.bundle.manifest)
+        arguments = declared_arguments(model.bundle.manifest)
         arguments.update({name: value for name, value in given.items() if value is not None})
         system = BundleSystem(model)
         try:
@@ -138,7 +138,7 @@ class FeedbackLoop:
             # NumPy would broadcast a single number, or the number in a string, over the sensors.
             if len(readings) != self._num_sensors or type(readings) is str:
                 raise ValueError
-            if len(values) != self._num_references:
+            if len(values) != self._num_references or type(values) is str:
                 raise ValueError
             self._measurement[...] = readings
             self._reference[...] = values
@@ -208,14 +208,6 @@ class FeedbackLoop:
         self._controller.reset()
         self._controller.model.inputs.parameters[list(self._learnt.values())] = self._first_guess
         self._engine.reset()
-
-
-def _declared_arguments(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the problem's own `Feedback`, as the arguments of a loop."""
-    declared = manifest["feedback"]
-    if declared is None:
-        return {}
-    return {**declared, "sensors": dict(declared["sensors"])}
 
 
 def _require_vector(label: str, value: Any, names: tuple[str, ...]) -> None:

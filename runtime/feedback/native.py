@@ -13,9 +13,10 @@ from ..errors import BackendError
 from ..model import Model
 from .core.design import Design
 from .design_layout import TABLES, struct_array
-from .engine import Buffers
+from .engine import Buffers, buffer_sizes
 
 SOURCES = ("controller.h", "feedback.h", "feedback.c")
+FIRST_FORMAT = 3  # of the bundles that can have these sources
 
 
 class _DesignStruct(ctypes.Structure):
@@ -34,11 +35,14 @@ class _DesignStruct(ctypes.Structure):
     ]
 
 
-def _load(bundle: Bundle) -> Library:
-    if "feedback.c" not in bundle.manifest["files"]:
+def load_filter(bundle: Bundle) -> Library:
+    """Return the bundle's feedback.c, compiled. Raise `BackendError` if that cannot be had."""
+    if bundle.manifest["format_version"] < FIRST_FORMAT:
         raise BackendError(
             "this bundle is of an older format, with no filter in C. Export it again"
         )
+    if "feedback.c" not in bundle.manifest["files"]:
+        raise BackendError("this bundle has no filter in C, since its problem is too large for one")
     return Library(bundle, SOURCES)
 
 
@@ -46,7 +50,7 @@ class SensorFunctions:
     """The problem's sensor functions, in C."""
 
     def __init__(self, bundle: Bundle) -> None:
-        library = _load(bundle)
+        library = load_filter(bundle)
         self._sense = library.function("feedback_sense")
         self._bytes = library.function("feedback_bytes", ctypes.c_size_t)()
         self._memory = np.zeros(self._bytes, np.uint8)
@@ -64,7 +68,7 @@ class NativeEngine:
 
     def __init__(self, design: Design, model: Model) -> None:
         """Raise `BackendError` if the bundle has no such C, or it cannot be compiled here."""
-        library = _load(model.bundle)
+        library = load_filter(model.bundle)
         arrays = {table: struct_array(design, table) for table in TABLES}
         effort = np.ascontiguousarray(design.effort, np.float32)
         struct = _DesignStruct(
@@ -108,9 +112,9 @@ def _split_signals(memory: np.ndarray, bundle: Bundle, sensors: int) -> Buffers:
     references = len(manifest["references"])
     controls = len(manifest["controls"])
     outputs = states + len(manifest["sensor_functions"])
-    used = (sensors, references, controls, controls, states, references, states, 1)
+    used = buffer_sizes(sensors, states, references, controls)
     # The arrays of references have a spare entry, since C has no empty arrays.
-    declared = (outputs, references + 1, controls, controls, states, references + 1, states, 1)
+    declared = buffer_sizes(outputs, states, references + 1, controls)
     floats = memory[: 4 * sum(declared)].view(np.float32)
     arrays = np.split(floats, np.cumsum(declared)[:-1])
     return Buffers(*(array[:size] for array, size in zip(arrays, used, strict=True)))

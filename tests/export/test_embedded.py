@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from feedback_toys import Boat, sail, spoil_readings
 from support import ROOT, Slider, need, run, shipped, untrained
 from toys import Hills, toy
 
 from export import footprint, target, writer
+from runtime import Controller, FeedbackLoop
 from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics.parity import check_backend
@@ -28,6 +30,7 @@ MAKERS = {
     "vehicle": lambda: shipped("vehicle"),
     "quadrotor": lambda: untrained(load_problem(f"{ROOT}/examples/quadrotor.py")),
     "hills": lambda: toy(Hills),
+    "boat": lambda: toy(Boat),
 }
 
 
@@ -64,17 +67,19 @@ class Emulated(NamedTuple):
     stack: int
 
 
-def emulate(bundle, inputs, folder, steps=0):
+def run_firmware(bundle, inputs, folder, main, *extra):
+    """Build the program `main` with `inputs` as its table. Return the numbers that it prints."""
     need(footprint.COMPILER, QEMU[0])
     rows = ",".join(f"{{{initialiser(map(float_literal, row))}}}" for row in inputs.tolist())
+    rows = rows.replace("SMP_NAN", '__builtin_nanf("")')
     table = f"static const float recorded[][{inputs.shape[1]}] = {{{rows}}};\n"
     (folder / "recorded.h").write_text(table)
-    sources = HERE / "run_bare.c", BOARD / "board.c", bundle.folder / "controller.c"
+    sources = HERE / main, BOARD / "board.c", bundle.folder / "controller.c"
     options = (
         *footprint.FLAGS,
         *STRICT,
         *named(bundle),
-        f"-DAHEAD={steps}",
+        *extra,
         "-I",
         BOARD,
         "-I",
@@ -86,7 +91,11 @@ def emulate(bundle, inputs, folder, steps=0):
     symbols = call("arm-none-eabi-nm", folder / "firmware", text=True).stdout
     assert "_run" in symbols and not re.search("alloc|sbrk|__aeabi_(d|f2d)", symbols)
     done = call(*QEMU, folder / "firmware", text=True, stdin=subprocess.DEVNULL)
-    *numbers, loop, stack = map(int, (done.stdout + done.stderr).split())
+    return [int(word) for word in (done.stdout + done.stderr).split()]
+
+
+def emulate(bundle, inputs, folder, steps=0):
+    *numbers, loop, stack = run_firmware(bundle, inputs, folder, "run_bare.c", f"-DAHEAD={steps}")
     assert loop / TICKS == pytest.approx(2000, abs=20)
     rows = np.array(numbers, np.int32).reshape(len(inputs), -1)
     return Emulated(rows[:, 1:].copy().view(np.float32), round(rows[:, 0].max() / TICKS), stack)
@@ -120,6 +129,24 @@ def test_lookahead_and_tables_on_a_cortex_m4(name, small, tmp_path):
         bundle, recorded["lookahead_inputs"], tmp_path, int(recorded["lookahead_steps"])
     )
     assert_right(bundle, found.controls, recorded["lookahead_controls"][:, 0], 1e-3)
+
+
+@pytest.mark.slow
+def test_the_feedback_loop_on_a_cortex_m4(small, tmp_path):
+    bundle = small("boat")
+    trip = sail(FeedbackLoop(Controller.load(bundle.folder)), 110, spoil=spoil_readings)
+    inputs = np.hstack([trip.readings, trip.references])
+    source = bundle.folder / "feedback.c"
+    *numbers, stack = run_firmware(bundle, inputs, tmp_path, "run_feedback_bare.c", source)
+    rows = np.array(numbers, np.int32).reshape(len(inputs), -1)
+    assert rows[:, 0].tolist() == trip.statuses.tolist()
+    assert_right(bundle, rows[:, 1:].copy().view(np.float32), trip.controls, 1e-3)
+
+    needs = footprint.measure(bundle)
+    alone = needs["the single step"]
+    in_loop = needs["the single step in the feedback loop"]
+    assert in_loop.flash > alone.flash and in_loop.ram > alone.ram
+    assert in_loop.stack / 2 < stack <= in_loop.stack
 
 
 @pytest.mark.slow

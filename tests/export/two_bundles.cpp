@@ -15,6 +15,8 @@ int main()
         if (smp_one_step(created, state, nullptr, controls) || smp_one_step(given, state, nullptr, controls + 1) ||
             smp_two_step(other, state, nullptr, controls + 2))
             return 1;
+    // Both have a feedback loop's symbols too, though neither problem declares a design.
+    if (smp_one_default_feedback() || smp_two_default_feedback()) return 1;
     std::printf("%.9g %.9g %.9g\n", controls[0], controls[1], controls[2]);
     smp_one_destroy(created);
     smp_two_destroy(other);

@@ -1,6 +1,6 @@
 /* One step of the loop, and the public functions, which feedback.h documents. */
 
-/* export/feedback_source.py computes the size of this struct for the header. */
+/* export/memory_sizes.py computes the size of this struct for the header. */
 typedef struct @PREFIX@_feedback {
     Estimator estimator;
     Health health;
