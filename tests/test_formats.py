@@ -6,11 +6,13 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from feedback_toys import Boat
 from support import FIXTURES, Slider, run, settings_of, shipped
 
-from runtime import Controller, InputError
+from runtime import Controller, FeedbackLoop, InputError
 from runtime.bundle import Bundle
 from runtime.diagnostics import baseline
+from runtime.diagnostics.feedback_check import check_feedback
 from runtime.diagnostics.parity import check_backend
 from runtime.vehicle import drive_log
 from runtime.vehicle.log_playback import replay
@@ -18,6 +20,7 @@ from train import checkpoint
 from train.optim.trainer import train
 
 FIRST = FIXTURES / "format-1"
+THIRD = FIXTURES / "format-3"
 EXPECTED = json.loads((FIRST / "expected.json").read_text())
 
 
@@ -108,6 +111,44 @@ def test_a_run_of_format_2(tmp_path):
     first = (folder / "metrics.csv").read_text()
     train(Slider(), settings, folder, resume=True)
     assert settings.restart_share == 0.3 and (folder / "metrics.csv").read_text().startswith(first)
+
+
+def test_a_run_of_format_2_resumes_with_settings_that_it_did_not_store(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2" / "stopped", tmp_path / "run")
+    stored = checkpoint.read_description(folder)["settings"]
+    assert "robustness" not in stored
+    before = (folder / "metrics.csv").read_text()
+    train(Slider(), settings_of(Slider(), **stored), folder, resume=True)
+    assert len((folder / "metrics.csv").read_text()) > len(before)
+
+
+def test_a_checkpoint_with_feedback():
+    step = checkpoint.load(THIRD / "run", Boat())
+    expected = json.loads((THIRD / "expected.json").read_text())["checkpoint"]
+    control = step(torch.tensor([expected["inputs"]]), torch.ones(1, 1, step.policy.controls))
+    np.testing.assert_allclose(control[0], expected["control"], rtol=1e-3, atol=1e-4)
+    assert step.settings.robustness == expected["robustness"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiler", ["cc", "none"])
+def test_a_bundle_with_a_feedback_loop(compiler, monkeypatch, caplog):
+    monkeypatch.setenv("CC", compiler)
+    controller = Controller.load(THIRD / "bundle")
+    bundle = controller.model.bundle
+    assert check_backend(bundle, controller.backend).outcome == "passed"
+    assert check_feedback(bundle).outcome == ("passed" if compiler == "cc" else "unavailable")
+
+    loop = FeedbackLoop(controller)
+    assert ("slower" in caplog.text) == (compiler == "none")
+    assert loop.sensor_names == ("x", "y", "range", "bearing")
+    assert list(loop.parameters) == ["thrust", "range_offset"]
+    assert loop.delay == pytest.approx(0.15)
+    # The loop's tuning may improve, so the estimate is held to the truth and not to a recording.
+    trip = json.loads((THIRD / "expected.json").read_text())["trip"]
+    for readings, applied in zip(trip["readings"], [None, *trip["controls"]], strict=False):
+        status = loop.step(readings, trip["reference"], applied=applied).status
+    assert not status and np.abs(loop.state[:2] - trip["last_state"][:2]).max() < 0.05
 
 
 def test_a_baseline():

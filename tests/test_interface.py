@@ -13,7 +13,7 @@ from support import ROOT
 from runtime.vehicle.ros.node_parameters import PARAMETERS
 
 NAMES = {
-    "runtime": "BackendError Controller InputError Result Status",
+    "runtime": "BackendError Controller FeedbackLoop InputError Result Status",
     "runtime.controller": "Controller Result",
     "runtime.errors": "BackendError InputError",
     "runtime.status": "Status",
@@ -22,7 +22,7 @@ NAMES = {
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
     "runtime.quadruped": "Sensed Walker",
-    "train": "Lookahead Problem Scenario Table Variable fit violation",
+    "train": "Feedback Lookahead Problem Scenario Sensor Table Variable fit violation",
     "export": "write",
     "sim": "evaluate",
 }
@@ -71,6 +71,10 @@ ARGUMENTS = {
     "runtime:Controller.tune": "self parameters bounds temperature",
     "runtime:Controller.set_table": "self name values origin spacing",
     "runtime:Controller.predict": "self state control reference dt",
+    "runtime:FeedbackLoop": "controller sensors delay estimate setpoints period",
+    "runtime:FeedbackLoop.step": "self measurement reference applied",
+    "train:Feedback": "sensors delay estimate setpoints",
+    "train:Sensor": "function noise is_angle",
     "runtime.vehicle:Driver": "controller track period delay",
     "runtime.vehicle:Driver.step": "self x y yaw speed yaw_rate steering_angle slip_angle",
     "runtime.vehicle:Track.load": "path borders speed columns",

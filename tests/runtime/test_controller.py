@@ -112,7 +112,7 @@ def test_a_closed_controller_says_so(each):
         ("step.onnx", None, "step.onnx is missing"),
         ("manifest.json", lambda data: data[:99], "truncated or damaged"),
         ("manifest.json", lambda data: data.replace(b"9.51", b"19.5"), "altered"),
-        ("manifest.json", lambda data: data.replace(b'version": 2', b'version": 3'), "Upgrade"),
+        ("manifest.json", lambda data: data.replace(b'version": ', b'version": 9'), "Upgrade"),
         ("manifest.json", None, "manifest.json is missing"),
     ],
 )
