@@ -1,8 +1,7 @@
-"""Run any bundle in closed loop on its own model."""
+"""Run any bundle in closed loop, behind its feedback loop if it declares one."""
 
 import argparse
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +17,23 @@ from train.evaluation.closed_loop import Episodes
 
 from . import command_line, evaluation
 from .episode_starts import choose_starts
-from .episodes import run_on_model
+from .trial import Trial
 
 MAX_PANELS = 12  # the most states, and the most controls, that the picture shows
 MAX_DRAWN_EPISODES = 100  # lines in each panel
 PANEL_COLUMNS = 3
 PICTURE_WIDTH = 11  # inches
 PANEL_HEIGHT = 2.6  # inches
+
+
+def _named_value(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name:
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give NAME=VALUE, such as mass=1.3, not {text!r}")
 
 
 def _parse_arguments() -> argparse.Namespace:
@@ -35,11 +44,27 @@ def _parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--episodes", type=between(1, 10_000), default=100, help="default: 100")
     parser.add_argument("--steps", type=between(1, 100_000), help="default: 200, or three horizons")
+    parser.add_argument(
+        "--delay", type=float, metavar="SECONDS", help="the plant's (default: the declared one)"
+    )
+    parser.add_argument(
+        "--true",
+        type=_named_value,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter of the plant, which the controller is not told; may be repeated",
+    )
+    parser.add_argument(
+        "--no-feedback", action="store_true", help="give the bare controller the true state"
+    )
     command_line.add_common(parser, "model")
     return parser.parse_args()
 
 
-def _run_episodes(controller: Controller, arguments: argparse.Namespace) -> evaluation.Comparison:
+def _run_episodes(
+    controller: Controller, trial: Trial, arguments: argparse.Namespace
+) -> evaluation.Comparison:
     """Run the episodes that the arguments ask for. Only `--problem` loads torch."""
     problem = None
     if arguments.problem:
@@ -53,8 +78,7 @@ def _run_episodes(controller: Controller, arguments: argparse.Namespace) -> eval
     steps = arguments.steps or evaluation.default_steps(problem)
     evaluation.check_request(controller, problem, arguments.episodes, steps)
     starts = choose_starts(controller, problem, arguments.episodes, steps, arguments.seed)
-    run = partial(run_on_model, starts=starts)
-    return evaluation.compare_controllers(controller, problem, run)
+    return evaluation.compare_controllers(controller, problem, trial.on_model(starts), trial)
 
 
 def _draw_episodes(bundle: Bundle, episodes: Episodes, path: Path) -> None:
@@ -129,14 +153,21 @@ def main() -> int:
     arguments = _parse_arguments()
     bundle = Bundle(arguments.bundle)
     controller = command_line.controller_for(bundle, arguments)
+    feedback = not arguments.no_feedback
+    trial = Trial(controller, feedback, arguments.delay, dict(arguments.true), arguments.seed)
     try:
-        comparison = _run_episodes(controller, arguments)
+        comparison = _run_episodes(controller, trial, arguments)
     except TrainError as error:  # the runtime's `run_command` does not know this type
         raise InputError(str(error)) from None
     picture = arguments.out / "episodes.png"
     _draw_episodes(bundle, comparison.episodes, picture)
     report = _json_report(controller, comparison, picture)
     lines = _text_report(controller, comparison, picture)
+    if trial.bench:
+        estimates = arguments.out / "estimates.png"
+        trial.draw_estimates(comparison.episodes, estimates)
+        report["feedback"] = {"faults": trial.faults(), "picture": str(estimates)}
+        lines.append(f"Estimates: {estimates}")
     command_line.print_result(arguments, report, lines)
     return 1 if comparison.episodes.failed_steps else 0
 

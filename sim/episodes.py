@@ -16,10 +16,15 @@ from runtime.packed_inputs import PackedInputs
 from train.evaluation import closed_loop
 from train.evaluation.closed_loop import Action, Episodes, Observation, Transition
 
+from .delay_line import DelayLine
 from .episode_starts import Starts
+from .loop_bench import LoopBench
+from .mismatch import Mismatch
 
 if TYPE_CHECKING:
     from train import Problem
+
+NO_MISMATCH = Mismatch()
 
 
 class EnvironmentSetup(NamedTuple):
@@ -30,6 +35,8 @@ class EnvironmentSetup(NamedTuple):
     episodes: int
     steps: int  # in each episode
     seed: int
+    # Turns its observation into its own sensors' readings. With None, they are simulated.
+    readings: Callable[[Any], Any] | None = None
 
 
 class BundleController:
@@ -54,24 +61,34 @@ def _present_reference(reference: np.ndarray) -> np.ndarray:
     return rows[0]
 
 
+def _safe_control(controller: Controller) -> np.ndarray:
+    controls = controller.model.bundle.manifest["controls"]
+    return np.array([entry["default"] for entry in controls], np.float32)
+
+
 class BundleModelPlant:
     """One episode on a bundle's own dynamics and cost, with the whole state measured exactly."""
 
     _reference: np.ndarray  # for the present step, set by `observe`
 
-    def __init__(self, controller: Controller, starts: Starts, episode: int) -> None:
+    def __init__(
+        self, controller: Controller, starts: Starts, episode: int, mismatch: Mismatch = NO_MISMATCH
+    ) -> None:
         """`controller` only lends its compiled model. `episode` is a row of `starts`."""
-        self.parameters = starts.parameters[episode]
+        self.parameters = mismatch.true_parameters(starts.parameters[episode])
         self._starts = starts
         self._episode = episode
         self._batch = controller.model.batch(1)
-        self._batch.dt[:] = controller.dt
+        self._batch.dt[:] = controller.dt / mismatch.substeps
         self._batch.inputs.parameters[:] = self.parameters
+        delay = mismatch.delay / controller.dt
+        self._delay_line = DelayLine(_safe_control(controller), delay, mismatch.substeps)
         self.reset()
 
     def reset(self) -> np.ndarray:
         """Go to the episode's initial state, and return it."""
         self._index = 0
+        self._delay_line.reset()
         self._state = self._starts.state[self._episode]
         return self._state
 
@@ -81,14 +98,15 @@ class BundleModelPlant:
         return Observation(self._state, self._reference)
 
     def step(self, control: np.ndarray) -> Transition:
-        """Apply the control for one step of the model."""
+        """Send the control, and integrate the model over one step."""
         batch = self._batch
         reference = self._reference[0] if self._reference.ndim == 2 else self._reference
-        batch.inputs.state[:] = self._state
         batch.inputs.reference[:] = reference
-        batch.control[:] = control
-        batch.predict()
-        self._state = batch.next_state[0].copy()
+        for applied in self._delay_line.push(control):
+            batch.inputs.state[:] = self._state
+            batch.control[:] = applied
+            batch.predict()
+            self._state = batch.next_state[0].copy()
         self._index += 1
         return Transition(self._state, reference.copy(), batch.cost[0])
 
@@ -97,13 +115,22 @@ class EnvironmentPlant:
     """One episode in an environment. Its reward is ignored, so it reports no cost."""
 
     _observation: Observation  # the latest, set by `reset` and `step`
+    _raw_observation: Any  # the same, as the environment gave it
 
-    def __init__(self, controller: Controller, setup: EnvironmentSetup, episode: int) -> None:
-        """`controller` only tells the states' names, the default reference and the parameters."""
+    def __init__(
+        self,
+        controller: Controller,
+        setup: EnvironmentSetup,
+        episode: int,
+        mismatch: Mismatch = NO_MISMATCH,
+    ) -> None:
+        """`controller` only tells the bundle's variables, their defaults and the time step."""
         manifest = controller.model.bundle.manifest
-        self.parameters = controller.model.inputs.parameters
+        defaults = PackedInputs(manifest, default_inputs(manifest))
+        self.parameters = mismatch.true_parameters(defaults.parameters)
         self._state_names = controller.state_names
-        self._default_reference = PackedInputs(manifest, default_inputs(manifest)).reference
+        self._default_reference = defaults.reference
+        self._delay_line = DelayLine(_safe_control(controller), mismatch.delay / controller.dt)
         self._setup = setup
         self._seed = setup.seed * setup.episodes + episode
 
@@ -127,12 +154,19 @@ class EnvironmentPlant:
     def reset(self) -> np.ndarray:
         """Reset the environment with this episode's seed, and return its state."""
         raw_observation = self._setup.environment.reset(seed=self._seed)[0]
+        self._delay_line.reset()
+        self._raw_observation = raw_observation
         self._observation = self._convert(raw_observation)
         return self._observation.measurement
 
     def observe(self) -> Observation:
         """Return the latest state and reference."""
         return self._observation
+
+    def own_readings(self) -> Any:
+        """Return the latest readings of the environment's own sensors."""
+        assert self._setup.readings is not None
+        return self._setup.readings(self._raw_observation)
 
     def _reference_now(self) -> np.ndarray:
         """Return the reference that goes with the latest state."""
@@ -143,7 +177,9 @@ class EnvironmentPlant:
     def step(self, control: np.ndarray) -> Transition:
         """Take one step of the environment."""
         reference = self._reference_now()
-        raw_observation, _, terminated, truncated, _ = self._setup.environment.step(control)
+        (applied,) = self._delay_line.push(control)
+        raw_observation, _, terminated, truncated, _ = self._setup.environment.step(applied)
+        self._raw_observation = raw_observation
         self._observation = self._convert(raw_observation)
         return Transition(
             state=self._observation.measurement,
@@ -154,43 +190,58 @@ class EnvironmentPlant:
         )
 
 
-def _loop_controller(controller: Controller, idle: bool) -> closed_loop.Controller:
-    """Adapt `controller` to the loop, or if `idle` return one that holds its safe control."""
-    if not idle:
-        return BundleController(controller)
-    controls = controller.model.bundle.manifest["controls"]
-    safe_control = np.array([entry["default"] for entry in controls], np.float32)
-    return closed_loop.ConstantController(safe_control)
+def _episode_runner(
+    controller: Controller, steps: int, idle: bool, bench: LoopBench | None
+) -> Callable[..., Episodes]:
+    """Return `run(plant, own_readings=None)`, which runs one episode."""
+    if bench and not idle:
+        bench.attach(controller)
+        return lambda plant, own_readings=None: bench.run(controller, plant, steps, own_readings)
+    bare: closed_loop.Controller = BundleController(controller)
+    if idle:
+        bare = closed_loop.ConstantController(_safe_control(controller))
+    return lambda plant, own_readings=None: closed_loop.run(bare, plant, steps)
 
 
-def run_on_model(controller: Controller, starts: Starts, idle: bool = False) -> Episodes:
-    """Run an episode from each start, on the bundle's own model.
+def run_on_model(
+    controller: Controller,
+    starts: Starts,
+    idle: bool = False,
+    mismatch: Mismatch = NO_MISMATCH,
+    bench: LoopBench | None = None,
+) -> Episodes:
+    """Run an episode from each start, on the bundle's own model with the `mismatch`.
 
-    The controller is told each episode's true parameters. With `idle`, the safe control is applied
-    throughout.
+    The controller is told each start's parameters. With a `bench` it runs behind the feedback loop,
+    whose reset puts its own first guess in the place of those that it learns. With `idle`, the safe
+    control is applied throughout.
     """
-    loop_controller = _loop_controller(controller, idle)
+    run_episode = _episode_runner(controller, starts.steps, idle, bench)
     records = []
     for episode in range(len(starts.state)):
-        plant = BundleModelPlant(controller, starts, episode)
-        controller.model.inputs.parameters[:] = plant.parameters
-        records.append(closed_loop.run(loop_controller, plant, starts.steps))
+        controller.model.inputs.parameters[:] = starts.parameters[episode]
+        records.append(run_episode(BundleModelPlant(controller, starts, episode, mismatch)))
     return closed_loop.stack(records)
 
 
 def run_in_environment(
-    controller: Controller, problem: "Problem", setup: EnvironmentSetup, idle: bool = False
+    controller: Controller,
+    problem: "Problem",
+    setup: EnvironmentSetup,
+    idle: bool = False,
+    mismatch: Mismatch = NO_MISMATCH,
+    bench: LoopBench | None = None,
 ) -> Episodes:
     """Run episodes in an environment, and score them by the problem's cost.
 
-    An episode that the environment ends early stays in its last state. With `idle`, the safe
-    control is applied throughout.
+    An episode that the environment ends early stays in its last state. The last three arguments are
+    as for `run_on_model`.
     """
-    loop_controller = _loop_controller(controller, idle)
+    run_episode = _episode_runner(controller, setup.steps, idle, bench)
     records = []
     for episode in range(setup.episodes):
-        plant = EnvironmentPlant(controller, setup, episode)
-        records.append(closed_loop.run(loop_controller, plant, setup.steps))
+        plant = EnvironmentPlant(controller, setup, episode, mismatch)
+        records.append(run_episode(plant, plant.own_readings if setup.readings else None))
     episodes = closed_loop.stack(records)
     return episodes._replace(costs=_stage_costs(problem, episodes))
 

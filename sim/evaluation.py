@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from train.evaluation.closed_loop import Episodes
 from train.evaluation.verdict import Figures, Verdict, summarise
 
 from .episode_starts import choose_starts
-from .episodes import EnvironmentSetup, run_in_environment, run_on_model
+from .episodes import EnvironmentSetup
+from .trial import Trial
 
 if TYPE_CHECKING:
     from train import Problem
@@ -80,15 +81,14 @@ def measure(episodes: Episodes, bundle: Bundle, problem: Problem | None) -> Figu
 
 
 def compare_controllers(
-    controller: Controller, problem: Problem | None, run: Callable[..., Episodes]
+    controller: Controller, problem: Problem | None, run: Callable[..., Episodes], trial: Trial
 ) -> Comparison:
     """Run `controller`, the same bundle with lookahead toggled, and the safe control.
 
-    `run(controller, idle=False)` runs the episodes, as the functions in `episodes.py` do.
+    `run(controller, idle=False)` runs the episodes. It comes from `trial`.
     """
     bundle = controller.model.bundle
     with_lookahead = bool(controller.lookahead)
-    notes = []
 
     def measure_other_mode() -> Figures:
         other = Controller.load(bundle.folder, seed=controller.seed, lookahead=not with_lookahead)
@@ -96,6 +96,7 @@ def compare_controllers(
 
     episodes = run(controller)
     figures = measure(episodes, bundle, problem)
+    notes = trial.notes()
     lookahead = None
     if with_lookahead:
         lookahead = figures
@@ -136,8 +137,17 @@ def evaluate(
     steps: int | None = None,
     lookahead: bool | int = False,
     seed: int = 0,
+    feedback: bool = True,
+    delay: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    readings: Callable[[Any], Any] | None = None,
+    picture: str | os.PathLike[str] | None = None,
 ) -> Verdict:
     """Run a bundle in closed loop, and compare its single step, lookahead and doing nothing.
+
+    If the bundle declares `Feedback`, the controller runs behind `FeedbackLoop`, and the plant has
+    the declared sensors and delay. Unless it is your own, it is also integrated more finely than
+    the model, and each parameter that the loop learns has a random true value.
 
     Args:
         bundle: The bundle's folder.
@@ -146,19 +156,28 @@ def evaluate(
         plant: Anything with Gymnasium's `reset` and `step`, to run on instead of the bundle's own
             model. It needs `problem`, whose cost judges it. An episode that it ends early stays in
             its last state.
-        observe: Turns the plant's observation into the state, or into `(state, reference)`.
+        observe: Turns the plant's observation into the true state, or into `(state, reference)`.
         episodes: The number of episodes for each controller.
         steps: Their length. The default is 200, or three of the problem's horizons if that is more.
         lookahead: Whether the verdict is about lookahead rather than the single step. A number
             also sets the steps of its rollouts.
-        seed: Of the starts and of the controller's noise.
+        seed: Of the starts, and of the controller's and the sensors' noise.
+        feedback: False turns the loop off: the controller is given the true state, and the plant
+            differs only by `delay` and `parameters`.
+        delay: The seconds by which the simulation holds back each control, up to 100 steps. The
+            loop is not told. The default is the declared delay. Give 0 if `plant` has its own.
+        parameters: The plant's true parameters by name, which the controller is not told. They do
+            not change your own `plant`, but its cost and its simulated sensors use them.
+        readings: If `plant` has its own noisy sensors, this turns its observation into their
+            readings, in the declared order. The simulation then adds no noise.
+        picture: A file in which to draw the loop's estimates against the truth.
 
     Returns:
         The verdict. `print` it, or read its `policy`, `lookahead`, `nothing`, `poor` and `cure`.
 
     Raises:
-        InputError: If the bundle cannot be read, the problem or the plant does not fit it, or the
-            episodes are too large to record.
+        InputError: If the bundle cannot be read, the problem or the plant does not fit it, an
+            argument cannot be used, or the episodes are too large to record.
         BackendError: If no backend can run the bundle as asked.
         TrainError: If the problem's `sample` or `success` fails.
     """
@@ -166,12 +185,21 @@ def evaluate(
     if steps is None:
         steps = default_steps(problem)
     check_request(controller, problem, episodes, steps)
+    trial = Trial(controller, feedback, delay, parameters, seed)
+    if picture is not None:
+        trial.require_loop("picture=")
+    if readings is not None:
+        trial.require_loop("readings=")
     if plant is None:
-        starts = choose_starts(controller, problem, episodes, steps, seed)
-        run = partial(run_on_model, starts=starts)
+        if readings is not None:
+            raise InputError("readings= reads the sensors of your own plant: give plant=")
+        run = trial.on_model(choose_starts(controller, problem, episodes, steps, seed))
     elif problem is None:
         raise InputError("a plant's episodes are judged by the problem's cost: give the problem")
     else:
-        setup = EnvironmentSetup(plant, observe, episodes, steps, seed)
-        run = partial(run_in_environment, problem=problem, setup=setup)
-    return compare_controllers(controller, problem, run).verdict
+        setup = EnvironmentSetup(plant, observe, episodes, steps, seed, readings)
+        run = trial.in_environment(problem, setup)
+    comparison = compare_controllers(controller, problem, run, trial)
+    if picture is not None:
+        trial.draw_estimates(comparison.episodes, Path(picture))
+    return comparison.verdict
