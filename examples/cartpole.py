@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor
 
-from train import Problem, Scenario, Variable, violation
+from train import Feedback, Problem, Scenario, Variable, violation
 
 
 class CartPole(Problem):
@@ -11,7 +11,9 @@ class CartPole(Problem):
     states = [Variable("x", "m"), Variable("angle", "rad"), Variable("speed"), Variable("spin")]
     controls = [Variable("force", "N", -15, 15)]
     parameters = [Variable("pole_mass", "kg", low=0.01, default=0.1)]
-    settings = {"horizon": 60, "start_horizon": 30, "warmup_updates": 900, "layer_updates": 100}
+    settings = {"horizon": 60, "start_horizon": 30, "warmup_updates": 2000, "layer_updates": 100}
+    # Two encoders with their noise, and the seconds from reading them until the force acts.
+    feedback = Feedback(sensors={"x": 0.001, "angle": 0.002}, delay=0.1)
 
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor

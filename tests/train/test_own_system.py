@@ -19,12 +19,13 @@ from train.problem_file import load_problem
 def test_the_tutorial(tmp_path):
     text = (ROOT / "docs/own-system.md").read_text()
     source = (ROOT / "examples/cartpole.py").read_text()
-    assert len(source.splitlines()) <= 40
+    assert len(source.splitlines()) <= 45
     (tmp_path / "cartpole.py").write_text(source)
     commands = re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].splitlines()
     for command in commands[:-1]:
         succeed(*shlex.split(command)[1:], cwd=tmp_path)
     found = json.loads(succeed(*shlex.split(commands[-1])[1:], "--json", cwd=tmp_path))
+    assert (tmp_path / "reports/model/estimates.png").exists()
     final = {name: np.array(values) for name, values in found["final_states"].items()}
     balanced = (np.cos(final["angle"]) > 0.99) & (abs(final["spin"]) < 0.2) & (abs(final["x"]) < 2)
     assert len(balanced) == 100 and balanced.sum() >= 95
@@ -32,7 +33,15 @@ def test_the_tutorial(tmp_path):
     (tmp_path / "cartpole.py").unlink()
     shutil.rmtree(tmp_path / "runs")
     code = re.search(r"```python\n(from runtime.*?)```", text, re.DOTALL)[1]
-    assert "OK" in succeed("-c", "import sys; sys.modules['torch'] = None\n" + code, cwd=tmp_path)
+    without_torch = "import sys; sys.modules['torch'] = None\n"
+    assert "OK" in succeed("-c", without_torch + code, cwd=tmp_path)
+
+    section = text.split("## A plant that is not the model")[1].split("\n## ")[0]
+    declared, *script = re.findall(r"```python\n(.*?)```", section, re.DOTALL)
+    assert declared in source
+    bare, looped = succeed("-c", without_torch + "".join(script), cwd=tmp_path).splitlines()
+    assert float(bare.split()[-2]) > 1 and "{'OK'}" in bare
+    assert float(looped.split()[-2]) < 0.05 and "{'OK'}" in looped
 
 
 def cost(function):
