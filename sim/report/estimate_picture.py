@@ -48,6 +48,7 @@ class _Panel(NamedTuple):
     estimate: np.ndarray | None
     readings: np.ndarray | None = None
     shows_error: bool = True
+    span: tuple[float, float] | None = None  # values that the axis must include
 
 
 def _output_panel(bench: LoopBench, trace: Trace, output: int, title: str) -> _Panel:
@@ -78,15 +79,24 @@ def _panel_groups(bench: LoopBench, trace: Trace, truth: Truth) -> list[list[_Pa
         for index, function in enumerate(description.functions, len(states))
     ]
 
-    def constant(title: str, value: float, estimate: np.ndarray) -> _Panel:
+    def constant(
+        title: str, value: float, estimate: np.ndarray, span: tuple[float, float]
+    ) -> _Panel:
         title += ", truth not known" if math.isnan(value) else ""
-        return _Panel(title, np.full(len(estimate), value), estimate, shows_error=False)
+        return _Panel(title, np.full(len(estimate), value), estimate, shows_error=False, span=span)
 
     parameters = [
-        constant(f"learnt {one.name}", truth.parameters[one.parameter], trace.parameters[:, column])
+        constant(
+            f"learnt {one.name}",
+            truth.parameters[one.parameter],
+            trace.parameters[:, column],
+            (one.low, one.high),
+        )
         for column, one in enumerate(bench.declaration.estimates)
     ]
-    return [states, functions, parameters, [constant("delay (s)", truth.delay, trace.delays)]]
+    up_to_a_step_more = (0.0, bench.declaration.delay + description.dt)
+    delay = constant("delay (s)", truth.delay, trace.delays, up_to_a_step_more)
+    return [states, functions, parameters, [delay]]
 
 
 def _drawable(values: np.ndarray) -> np.ndarray:
@@ -165,6 +175,8 @@ def draw_estimates(bench: LoopBench, trace: Trace, truth: Truth, title: str, pat
         else:
             axes = figure.add_subplot(grid[top : top + 2, column])
             lowest = axes
+        if panel.span:
+            axes.update_datalim([(0, value) for value in panel.span])
         _draw_values(axes, time, panel, 0.0)
         _shade_faults(axes, trace.statuses, dt)
         axes.set_title(panel.title, parse_math=False, fontsize="medium")
