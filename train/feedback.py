@@ -1,6 +1,6 @@
 """The classes with which a user says how the real plant is measured and driven."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -55,3 +55,15 @@ def sensor_functions(problem: object) -> dict[str, Sensor]:
     feedback = feedback_of(problem)
     sensors = feedback.sensors if feedback and isinstance(feedback.sensors, Mapping) else {}
     return {name: sensor for name, sensor in sensors.items() if isinstance(sensor, Sensor)}
+
+
+def estimated_names(problem: object) -> list[str]:
+    """Return the names in the problem's `estimate`, or none if it is not a collection of names.
+
+    This is read before the declaration is checked, and the check says what is wrong with it.
+    """
+    feedback = feedback_of(problem)
+    estimate = feedback.estimate if feedback else ()
+    if isinstance(estimate, str) or not isinstance(estimate, Collection):
+        return []
+    return [name for name in estimate if isinstance(name, str)]

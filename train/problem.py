@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .feedback import feedback_of
+from .feedback import estimated_names
 
 
 @dataclass(frozen=True)
@@ -359,8 +359,7 @@ def seeded(seed: int) -> Iterator[None]:
 def _draw_parameters(problem: Problem, count: int) -> Tensor:
     """Return the defaults, with each estimated parameter uniform over its trained range."""
     parameters = defaults(problem.parameters).expand(count, -1)
-    feedback = feedback_of(problem)
-    estimated = (feedback.estimate or ()) if feedback else ()
+    estimated = estimated_names(problem)
     for index, variable in enumerate(problem.parameters):
         if variable.trained and variable.name in estimated:
             parameters = parameters.clone()

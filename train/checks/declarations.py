@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from ..errors import TrainError
+from ..feedback import estimated_names
 from ..problem import Problem, Variable
 from .error_collector import ErrorCollector
 
@@ -36,7 +37,24 @@ def check_declarations(problem: Problem, errors: ErrorCollector) -> bool:
         dt = getattr(problem, "dt", None)
         errors.add(f"dt must be the time step in seconds, above 0, not {dt!r}")
     well_formed = [_check_group(problem, group, errors) for group in _VARIABLE_GROUPS]
-    return all(well_formed)
+    return all(well_formed) and _check_estimated_ranges(problem, errors)
+
+
+def _check_estimated_ranges(problem: Problem, errors: ErrorCollector) -> bool:
+    """Check that each estimated parameter can be drawn from its trained range, if it has one."""
+    estimated = estimated_names(problem)
+    well_formed = True
+    for variable in problem.parameters:
+        if variable.name not in estimated or not variable.trained:
+            continue
+        low, high = variable.trained
+        if not (math.isfinite(high - low) and variable.low <= low <= high <= variable.high):
+            errors.add(
+                f"parameters: {variable.name!r} is estimated, so its trained range must be finite, "
+                f"rising and within its bounds, not {low} to {high}"
+            )
+            well_formed = False
+    return well_formed
 
 
 def has_valid_dt(problem: Problem) -> bool:
@@ -72,6 +90,15 @@ def _check_group(problem: Problem, group: str, errors: ErrorCollector) -> bool:
     return well_formed
 
 
+def _check_trained_range(label: str, variable: Variable) -> None:
+    trained: Any = variable.trained
+    if trained is None or (isinstance(trained, Sequence) and not trained):
+        return
+    is_pair = isinstance(trained, tuple | list) and len(trained) == 2
+    if not is_pair or not all(isinstance(end, Real) for end in trained):
+        raise TrainError(f"{label} must have two numbers as trained=(low, high), not {trained!r}")
+
+
 def check_variable(group: str, variable: Any) -> None:
     """Raise `TrainError` unless an entry of the list named `group` is a well-formed `Variable`."""
     is_named = isinstance(variable, Variable) and variable.name and isinstance(variable.name, str)
@@ -85,6 +112,8 @@ def check_variable(group: str, variable: Any) -> None:
         raise TrainError(f"{label} must be given as Variable(name, unit, low, high)")
     if not low < high:
         raise TrainError(f"{label} has the bounds {low} to {high}, and low must be below high")
+    if group == "parameters":
+        _check_trained_range(label, variable)
 
     default = variable.default
     if default is None:

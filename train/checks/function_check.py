@@ -36,6 +36,7 @@ class FunctionChecker:
         self.problem = problem
         self.errors = errors
         self.traces: dict[str, list[Node]] = {}
+        self._functions: dict[str, Callable[..., Tensor]] = {}
 
     def check(
         self,
@@ -43,6 +44,7 @@ class FunctionChecker:
         inputs: dict[str, Tensor],
         shape: Shape,
         variables: Sequence[Variable] = (),
+        function: Callable[..., Tensor] | None = None,
     ) -> Tensor | None:
         """Check one function, and return its result if later checks can use that.
 
@@ -51,8 +53,11 @@ class FunctionChecker:
             inputs: Its arguments in order, by name. Each is (batch, entries), but `dt` is a scalar.
             shape: The shape that the result must have.
             variables: The variables along the result's last axis, for a message to name.
+            function: The function, if it is not the problem's member of that name.
         """
-        function: Callable[..., Tensor] = getattr(self.problem, name)
+        if function is None:
+            function = getattr(self.problem, name)
+        self._functions[name] = function
         activity = f"{name}()"
         location = definition_prefix(function)
         first_row = {key: value[:1] if value.dim() else value for key, value in inputs.items()}
@@ -76,7 +81,7 @@ class FunctionChecker:
 
     def _call_on_copies(self, name: str, inputs: dict[str, Tensor]) -> Tensor:
         """Call a function so that it cannot change the inputs of later checks."""
-        return getattr(self.problem, name)(*(value.clone() for value in inputs.values()))
+        return self._functions[name](*(value.clone() for value in inputs.values()))
 
     def _check_result(
         self, name: str, inputs: dict[str, Tensor], shape: Shape, variables: Sequence[Variable]
@@ -114,7 +119,7 @@ class FunctionChecker:
         writes = WriteRecorder()
         try:
             with user_code_errors(f"{name}()"), writes.recording():
-                result = getattr(self.problem, name)(*arguments.values())
+                result = self._functions[name](*arguments.values())
         except TrainError as error:
             failed_at, _, torch_message = str(error).partition(": RuntimeError: ")
             if "inplace" in torch_message or "in-place" in torch_message:

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainError
+from ..feedback_system import declaration_of
 from ..problem import Problem, bounds, draw_scenario
 from ..settings import Settings
 from .declarations import check_declarations, has_valid_dt
 from .error_collector import ErrorCollector
 from .example_inputs import example_inputs
+from .feedback_check import check_sensor_functions, ignored_feedback
 from .function_check import FunctionChecker
 from .lookahead_check import check_lookahead
 from .source_lines import definition_prefix
@@ -48,10 +50,14 @@ def check(problem: Problem, settings: Settings) -> list[ProblemWarning]:
     can_run_functions = check_declarations(problem, errors)
     with errors.catching("writing options and details as JSON"):
         json.dumps([dict(problem.options), dict(problem.details)])
+    if can_run_functions and has_valid_dt(problem):
+        with errors.catching("reading feedback"):
+            declaration_of(problem, settings.horizon)
     if can_run_functions:
         with recording_calls(called):
             warnings += _check_functions(problem, settings, errors)
     warnings += member_warnings(problem, called)
+    warnings += ignored_feedback(problem)
 
     for warning in warnings:
         log.warning("Warning: %s", warning.text)
@@ -71,6 +77,7 @@ def _check_functions(
 
     observation = {name: value for name, value in inputs.items() if name != "control"}
     checker.check("features", observation, (BATCH_SIZE, None))
+    check_sensor_functions(checker, inputs["state"], inputs["parameters"])
 
     control = checker.check("constrain", inputs, inputs["control"].shape, problem.controls)
     if control is not None:

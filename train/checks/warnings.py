@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..feedback import estimated_names
 from ..lowering.graph import Node, required_nodes
 from ..problem import Problem, Variable, defaults, draw_scenario
 from ..settings import Settings
@@ -45,6 +46,8 @@ class ProblemWarning(NamedTuple):
         "unseen_parameter",
         "uncalled_method",
         "misspelt",
+        "ignored_feedback",
+        "untrained_estimate",
     ]
     text: str  # the whole message, which starts with the file and line where those are known
 
@@ -119,7 +122,15 @@ def parameter_warnings(
     """
     is_varied = (sampled_parameters != sampled_parameters[:1]).any(0).tolist()
     has_range = [_has_trained_range(variable) for variable in problem.parameters]
+    estimated = estimated_names(problem)
     for variable, ranged, varied in zip(problem.parameters, has_range, is_varied, strict=True):
+        if variable.name in estimated and not ranged:
+            yield ProblemWarning(
+                "untrained_estimate",
+                f"feedback: {variable.name!r} is estimated but has no trained range, so the "
+                "estimate may take values that the policy has never met. Give its Variable "
+                "trained=(low, high)",
+            )
         if ranged and not varied:
             yield ProblemWarning(
                 "unvaried_parameter",
@@ -137,7 +148,14 @@ def parameter_warnings(
     for index, variable in enumerate(problem.parameters):
         if index in seen_indices:
             continue
-        if is_varied[index] or has_range[index]:
+        if variable.name in estimated:
+            yield ProblemWarning(
+                "unseen_parameter",
+                f"{definition_prefix(problem.features)}features() leaves out {variable.name!r}, "
+                "which is estimated, so the network cannot use the estimate. Add its column of "
+                "`parameters` to the features",
+            )
+        elif is_varied[index] or has_range[index]:
             unseen_varying.append(variable.name)
         else:
             unseen_fixed.append(variable.name)
