@@ -74,7 +74,7 @@ def measure(episodes: Episodes, bundle: Bundle, problem: Problem | None) -> Figu
     """Return the figures of a bundle's episodes. Counting successes takes the problem."""
     successes = None
     if problem:
-        from train.evaluation.policy_evaluation import find_successes
+        from train.evaluation.successes import find_successes
 
         successes = find_successes(problem, episodes)
     return summarise(episodes, _state_limits(bundle), successes)

@@ -1,6 +1,5 @@
-"""Evaluate a trained policy on its own model, in torch, for the verdict that ends a training."""
+"""Evaluate a trained policy in torch, for the verdict that ends a training."""
 
-import numpy as np
 import torch
 
 from ..checks.warnings import flat_term_warnings
@@ -18,33 +17,16 @@ from ..problem_file import user_code_errors
 from ..settings import Settings
 from ..step import Step
 from . import closed_loop
+from .stress_test import stress_test
+from .successes import find_successes
 from .torch_adapters import LookaheadController, SingleStepController, TorchModelPlant
-from .verdict import Figures, Verdict, success_steps, summarise
+from .verdict import Figures, Verdict, summarise
 
 EPISODES = 40  # each controller runs this many episodes
 EPISODE_HORIZONS = 3  # an episode's length, in training horizons
 SCENARIO_SEED = 2**31 - 2  # neither a training's nor the validation's
 # After less than this share of the default warm-up, the advice is to train for longer.
 SHORT_TRAINING_SHARE = 0.3
-
-
-def find_successes(problem: Problem, episodes: closed_loop.Episodes) -> np.ndarray | None:
-    """Return whether each episode succeeded, or None if the problem does not define success.
-
-    A state is judged by the reference of the same instant, which the controller was given with it.
-    The reference of the step before would count a moving target's own travel as an error.
-    """
-    parameters = torch.tensor(episodes.parameters)
-    with user_code_errors("success()"):
-        answers = []
-        for index in success_steps(len(episodes.costs)):
-            state = torch.from_numpy(episodes.states[index])
-            reference = torch.from_numpy(episodes.references[index])
-            answers.append(problem.success(state, reference, parameters))
-        if answers[0] is None:
-            return None
-        by_step = [np.asarray(answer, bool).reshape(len(parameters)) for answer in answers]
-        return np.all(by_step, axis=0)
 
 
 def find_hints(problem: Problem, settings: Settings | None) -> list[str]:
@@ -65,7 +47,7 @@ def available_steps(scenario: Scenario, steps: int) -> int:
 
 @torch.no_grad()
 def evaluate_policy(step: Step) -> Verdict:
-    """Run the single step, lookahead and the safe control from the same starts, and compare."""
+    """Compare the single step, lookahead and the safe control, and then run the stress test."""
     problem = step.problem
     horizon = step.settings.horizon
     # One horizon more than is run, since lookahead reads the references beyond the last step.
@@ -76,8 +58,10 @@ def evaluate_policy(step: Step) -> Verdict:
     limits = bounds(problem.states).view(2, -1).numpy()
     generator = torch.Generator().manual_seed(0)
 
-    def measure(controller: closed_loop.Controller) -> Figures:
-        episodes = closed_loop.run(controller, plant, steps)
+    def run(controller: closed_loop.Controller) -> closed_loop.Episodes:
+        return closed_loop.run(controller, plant, steps)
+
+    def measure(episodes: closed_loop.Episodes) -> Figures:
         return summarise(episodes, limits, find_successes(problem, episodes))
 
     lookahead = None
@@ -88,17 +72,28 @@ def evaluate_policy(step: Step) -> Verdict:
             "It still works on the robot, where reference_ahead() takes that method's place."
         )
     else:
-        lookahead = measure(LookaheadController(step, scenario.parameters, generator))
-    single_step = measure(SingleStepController(step, scenario.parameters, generator))
+        lookahead = measure(run(LookaheadController(step, scenario.parameters, generator)))
+    on_model = run(SingleStepController(step, scenario.parameters, generator))
     safe_control = defaults(problem.controls).repeat(EPISODES, 1).numpy()
-    nothing = measure(closed_loop.ConstantController(safe_control))
+    nothing = measure(run(closed_loop.ConstantController(safe_control)))
+
+    stress = None
+    reason = "too few episodes go well on the model itself."
+    try:
+        with user_code_errors("a stress test's episode"):
+            stress = stress_test(step, scenario, on_model)
+    except TrainError as error:
+        reason = str(error)
+    if stress is None:
+        notes.append(f"No plant but the model was tested: {reason}")
     return Verdict(
         seconds=steps * problem.dt,
-        policy=single_step,
+        policy=measure(on_model),
         nothing=nothing,
         lookahead=lookahead,
         hints=find_hints(problem, step.settings),
         notes=notes,
+        stress=stress,
     )
 
 

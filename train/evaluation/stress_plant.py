@@ -12,6 +12,7 @@ from ..feedback_core.declaration import Sensor
 from ..feedback_system import sense
 from ..problem import Problem, Scenario, defaults
 from .closed_loop import Observation, Transition
+from .torch_adapters import reference_rows
 
 FINE_SUBSTEPS = 4  # leave a quarter of the error of a model that takes one Euler step
 
@@ -28,7 +29,7 @@ class Mismatch(NamedTuple):
 class StressPlant:
     """The `Plant` of `closed_loop`. Before its first control it has been given the safe control.
 
-    An observation has (episodes, sensors) readings, and the (episodes, 1, references) of that step.
+    An observation has (episodes, sensors) readings, and references as `TorchModelPlant` gives them.
     """
 
     _reference: Tensor  # of the present step, by `observe`
@@ -72,7 +73,8 @@ class StressPlant:
     def observe(self) -> Observation:
         """Return the sensors' readings, and the reference."""
         self._reference = self._problem.reference_at(self._scenario, self._state, self._index)
-        return Observation(self._read_sensors(), self._reference[:, None].numpy())
+        rows = reference_rows(self._problem, self._scenario, self._reference, self._index)
+        return Observation(self._read_sensors(), rows)
 
     def _read_sensors(self) -> np.ndarray:
         if self._sensors is None:

@@ -9,10 +9,18 @@ from torch import Tensor
 
 from ..lookahead.search import LookaheadSearch
 from ..optim.mppi_layer import antithetic
-from ..problem import Scenario, overrides_reference_at, reference_trajectory
+from ..problem import Problem, Scenario, overrides_reference_at, reference_trajectory
 from ..step import Step
 from .closed_loop import Action, Observation, Transition
 from .compiled_rollouts import fastest_roll_out
+
+
+def reference_rows(problem: Problem, scenario: Scenario, present: Tensor, index: int) -> np.ndarray:
+    """Return the (episodes, rows, references) from step `index` on, as far as they are known."""
+    trajectory = reference_trajectory(scenario)
+    if trajectory is None or overrides_reference_at(problem):
+        return present[:, None].numpy()
+    return trajectory[:, index:].detach().numpy()
 
 
 class TorchModelPlant:
@@ -42,12 +50,8 @@ class TorchModelPlant:
         """Return the state, and the references from now on."""
         self._inputs = self._model.pack(self._scenario, self._state, self._index)
         parts = self._model.unpack(self._inputs)
-        trajectory = reference_trajectory(self._scenario)
-        if trajectory is None or overrides_reference_at(self._model.problem):
-            references = parts.reference[:, None]
-        else:
-            references = trajectory[:, self._index :].detach()
-        return Observation(parts.state.numpy(), references.numpy())
+        rows = reference_rows(self._model.problem, self._scenario, parts.reference, self._index)
+        return Observation(parts.state.numpy(), rows)
 
     def step(self, control: np.ndarray) -> Transition:
         """Apply (episodes, controls) for one step."""

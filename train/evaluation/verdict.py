@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .closed_loop import Episodes
+from .stress_report import StressReport
 
 SUCCESS_WINDOW = 0.1  # the last share of an episode, throughout which success must hold
 # This share of the episodes must succeed, and as many must keep within the limits.
@@ -63,22 +64,27 @@ def success_steps(steps: int) -> range:
     return range(steps - window, steps)
 
 
+def breaks_limits(episodes: Episodes, limits: np.ndarray) -> np.ndarray:
+    """Return whether a state left its (2, states) lower and upper bounds, in each episode."""
+    low, high = limits
+    finite_limits = np.nan_to_num(limits, posinf=0, neginf=0)
+    slack = LIMIT_RELATIVE_SLACK * np.abs(finite_limits).max(0) + LIMIT_ABSOLUTE_SLACK
+    states = episodes.states[1:]  # the controller is not to blame for where it starts
+    is_outside = (states < low - slack) | (states > high + slack)
+    return is_outside.any(axis=(0, 2))
+
+
 def summarise(episodes: Episodes, limits: np.ndarray, successes: np.ndarray | None) -> Figures:
     """Reduce a batch of episodes to their figures.
 
     `limits` is (2, states): the lower bounds and the upper ones. `successes` says whether each
     episode succeeded, if that is known.
     """
-    low, high = limits
-    finite_limits = np.nan_to_num(limits, posinf=0, neginf=0)
-    slack = LIMIT_RELATIVE_SLACK * np.abs(finite_limits).max(0) + LIMIT_ABSOLUTE_SLACK
-    states = episodes.states[1:]  # the controller is not to blame for where it starts
-    is_outside = (states < low - slack) | (states > high + slack)
     costs = episodes.costs
     return Figures(
         episodes=costs.shape[1],
         succeeded=None if successes is None else int(successes.sum()),
-        broke_limits=int(is_outside.any(axis=(0, 2)).sum()),
+        broke_limits=int(breaks_limits(episodes, limits).sum()),
         cost=float(costs.mean(dtype=float)) if np.isfinite(costs).all() else math.inf,
     )
 
@@ -110,7 +116,8 @@ class Verdict:
     """A comparison of the single step, lookahead and doing nothing. `print` it for a summary.
 
     A policy is poor if under 90% of its episodes succeed or keep within the limits, if it saves
-    under 10% of the cost of doing nothing, or if lookahead saves over 30% of its cost.
+    under 10% of the cost of doing nothing, or if lookahead saves over 30% of its cost. With
+    `feedback` declared, it is also poor if the loop fails a basic case of the stress test.
 
     Attributes:
         seconds: The length of an episode.
@@ -121,6 +128,7 @@ class Verdict:
             asked for. Otherwise they are about the single step.
         hints: Cures that the problem or its training suggest, the likeliest first.
         notes: Remarks on what could not be measured.
+        stress: How the single step did on plants that are not its model, if that was tested.
     """
 
     seconds: float
@@ -130,10 +138,14 @@ class Verdict:
     with_lookahead: bool = False
     hints: Sequence[str] = ()
     notes: Sequence[str] = ()
+    stress: StressReport | None = None
 
     @property
     def faults(self) -> list[str]:
         """Each reason for which the policy is poor, as a phrase."""
+        return self._faults_on_model() + (self.stress.faults if self.stress else [])
+
+    def _faults_on_model(self) -> list[str]:
         if self.with_lookahead and self.lookahead:
             return _find_faults(self.lookahead, self.nothing)
         return _find_faults(self.policy, self.nothing) or self._faults_beside_lookahead()
@@ -159,16 +171,18 @@ class Verdict:
         """What to try first if the policy is poor, and otherwise an empty string."""
         if not self.poor:
             return ""
+        if self.stress and not self._faults_on_model():
+            return self.stress.cure
         lookahead_would_do = (
             self.lookahead is not None
             and not self.with_lookahead
             and not _find_faults(self.lookahead, self.nothing)
         )
-        breaks_limits = self.policy.broke_limits > (1 - REQUIRED_SHARE) * self.policy.episodes
+        often_breaks_limits = self.policy.broke_limits > (1 - REQUIRED_SHARE) * self.policy.episodes
         cures = list(self.hints)
         if lookahead_would_do:
             cures.append("Load it with lookahead=True, which does better here.")
-        elif breaks_limits:
+        elif often_breaks_limits:
             cures.append("Raise limit_weight, and see that the controls can keep to the limits.")
         return " ".join(cures[:MAX_CURES]) or GENERAL_CURE
 
@@ -186,6 +200,7 @@ class Verdict:
             "nothing": _figures_as_json(self.nothing),
             "lookahead": _figures_as_json(self.lookahead),
             "notes": list(self.notes),
+            "stress": self.stress.as_json() if self.stress else None,
         }
 
     def __str__(self) -> str:
@@ -195,10 +210,14 @@ class Verdict:
             if figures:
                 lines.append(f"  {label:12} {figures}")
         lines.extend(self.notes)
+        if self.stress:
+            lines.append(str(self.stress))
         subject = "With lookahead, the policy" if self.with_lookahead else "The policy"
         if self.poor:
             lines.append(f"{subject} is poor: {'; '.join(self.faults)}.")
             lines.append(self.cure)
+        elif self.stress and self.stress.weakest and not self.stress.with_feedback:
+            lines.append(f"{subject} shows no fault on its own model, but see the warning above.")
         else:
             lines.append(f"{subject} shows no fault in these episodes.")
         return "\n".join(lines)
