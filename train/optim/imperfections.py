@@ -9,7 +9,8 @@ Behind an estimator it then chatters, or goes unstable. So each episode gets, un
 - noise on the state that the policy sees.
 
 A small cost on the control's change keeps that noise out of the actuators. The setting `robustness`
-multiplies all of these.
+multiplies all of these. The delay and the errors grow from nothing early in the warm-up, so that the
+policy first finds out how to do the task at all.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from ..feedback_core.declaration import Declaration
 from ..problem import defaults
 from ..step import SETUP_EXAMPLES, Step
 
-MAX_HIDDEN_DELAY = 1.5  # steps. An episode's is uniform from 0 to this
+MAX_HIDDEN_DELAY = 2.0  # steps. An episode's is uniform from 0 to this
 PENDING_CONTROLS = 2  # that are carried from step to step: enough for a delay of two steps
 GAIN_ERROR = 0.1  # the standard deviation of a control's gain, about the safe control
 ESTIMATE_ERROR = 0.03  # that of an estimated parameter, as a share of its range
@@ -68,15 +69,17 @@ class Imperfections:
             width = estimate.high - estimate.low
             self._parameter_noise[estimate.parameter] = ESTIMATE_ERROR * width
 
-    def draw_episodes(self, count: int, generator: torch.Generator) -> EpisodeErrors:
-        longest_delay = min(self._strength * MAX_HIDDEN_DELAY, PENDING_CONTROLS)
+    def draw_episodes(self, count: int, growth: float, generator: torch.Generator) -> EpisodeErrors:
+        """Draw errors of the share `growth` of their full size."""
+        strength = growth * self._strength
+        longest_delay = min(strength * MAX_HIDDEN_DELAY, PENDING_CONTROLS)
         delay = longest_delay * torch.rand(count, 1, generator=generator)
         gains = torch.randn(count, self._policy.controls, generator=generator)
         parameters = torch.randn(count, len(self._parameter_noise), generator=generator)
         return EpisodeErrors(
             delay=delay,
-            gains=(self._strength * GAIN_ERROR * gains).exp(),
-            parameters=self._strength * self._parameter_noise * parameters,
+            gains=(strength * GAIN_ERROR * gains).exp(),
+            parameters=strength * self._parameter_noise * parameters,
         )
 
     def draw_noise(self, count: int, steps: int, generator: torch.Generator) -> Tensor:

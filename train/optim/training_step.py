@@ -96,9 +96,18 @@ class TrainingStep:
         ]
 
     def make_batch(
-        self, scenario: Scenario, steps: int, samples: int, seed: int, pushes: Pushes | None = None
+        self,
+        scenario: Scenario,
+        steps: int,
+        samples: int,
+        seed: int,
+        pushes: Pushes | None = None,
+        growth: float = 1.0,
     ) -> Batch:
-        """Draw what the scenario's episodes need. With 0 `samples`, the mean is to be applied."""
+        """Draw what the scenario's episodes need. With 0 `samples`, the mean is to be applied.
+
+        `growth` is the share of their full size that the plant's imperfections have.
+        """
         assert scenario.parameters is not None
         state = scenario.state
         count = len(state)
@@ -113,7 +122,7 @@ class TrainingStep:
             pushes = Pushes(state.new_zeros(count, share_size), no_push)
         draws = pushes.controls
         if self._imperfections:
-            episode_errors = self._imperfections.draw_episodes(count, generator)
+            episode_errors = self._imperfections.draw_episodes(count, growth, generator)
             errors = torch.cat([errors, *episode_errors], dim=-1)
             state_noise = self._imperfections.draw_noise(count, steps, generator)
             draws = torch.cat([draws, state_noise.to(state)], dim=-1)

@@ -45,6 +45,7 @@ class UpdateSchedule(NamedTuple):
     learning_rate: float
     horizon: int  # steps in each episode
     samples: int  # in each step; 0 applies the policy's mean
+    growth: float  # of the horizon and of the plant's imperfections, from 0 to 1
 
 
 def layer_samples(settings: Settings) -> int:
@@ -64,11 +65,12 @@ def schedule(settings: Settings, update: int) -> UpdateSchedule:
     else:
         progress = (update - settings.warmup_updates) / settings.layer_updates
         peak_rate = settings.layer_learning_rate
+        growth = 1.0
         samples = layer_samples(settings)
         horizon = settings.horizon
     ramp = RAMP_START + progress / RAMP_LENGTH
     cosine = COSINE_MIDDLE + COSINE_AMPLITUDE * math.cos(math.pi * progress)
-    return UpdateSchedule(peak_rate * min(ramp, cosine), horizon, samples)
+    return UpdateSchedule(peak_rate * min(ramp, cosine), horizon, samples, growth)
 
 
 class Updater:
@@ -108,8 +110,8 @@ class Updater:
             if self._pool is None or number % restarts.POOL_LIFETIME == 0:
                 self._pool = restarts.build_pool(self._rollout, seed + 1, self._device)
             scenario = restarts.mix_into_batch(scenario, self._pool, settings.restart_share, seed)
-        _, horizon, samples = schedule(settings, number)
-        return self._model.make_batch(scenario, horizon, samples, seed + 1)
+        _, horizon, samples, growth = schedule(settings, number)
+        return self._model.make_batch(scenario, horizon, samples, seed + 1, growth=growth)
 
     def _draw_ahead(self, number: int) -> None:
         """Draw a later update's batch, unless it may need a new pool, which needs its weights."""

@@ -42,7 +42,8 @@ static void restart(Estimator *e)
     memset(e->held_slopes, 0, sizeof e->held_slopes);
     for (int i = 0; i < STATES; ++i) f->mean.at[i] = design->states[i].start;
     for (int k = 0; k < design->estimates_count; ++k) f->mean.at[STATES + k] = e->first_guess[k];
-    f->mean.at[e->delay_entry] = design->delay;
+    const float allowance = smaller(DELAY_ALLOWANCE * design->delay, MAX_DELAY_ALLOWANCE);
+    f->mean.at[e->delay_entry] = smaller(design->delay + allowance, design->max_delay);
     for (int i = 0; i < f->size; ++i) f->covariance[i].at[i] = e->deviations[i] * e->deviations[i];
     e->alertness = 1.0f;
 }

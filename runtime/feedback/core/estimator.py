@@ -20,6 +20,10 @@ from .system import System, outputs, wrap
 
 CHANGE_NOISE = 0.1  # the model's error grows by this share of the change that it predicts
 DELAY_START = 0.5  # steps: the deviation of the delay before anything is known of it
+# The delay's first guess is this share longer than the declared one, up to the second number of
+# steps. A guess that is too short costs stability, where one that is too long costs little.
+DELAY_ALLOWANCE = 0.3
+MAX_DELAY_ALLOWANCE = 0.6
 DELAY_DRIFT = 0.002  # steps in each step
 SPARE_CONTROLS = 3  # that are kept beyond the longest delay, for its blend and its slope
 OUTLIER_DEVIATIONS = 5.0  # a reading further than this, plus the sensor's `jump`, is an outlier
@@ -99,7 +103,8 @@ class Estimator:
         """Forget all that was estimated of the plants that this (batch,) mask selects."""
         self.state[plants] = self._design.states.start
         self.estimates[plants] = self._first_guess[plants]
-        self.delay[plants] = self._design.delay
+        declared = self._design.delay
+        self.delay[plants] = declared + min(DELAY_ALLOWANCE * declared, MAX_DELAY_ALLOWANCE)
         self._filter.covariance[plants] = np.diag(self._deviations**2)
         self._alertness[plants] = 1
         cleared = (self._outliers_in_a_row, self._has_read, self._bias, self._power)

@@ -100,4 +100,4 @@ class Health:
         has_missed_motion = np.abs(self._missed_motion) > believable_motion
         is_frozen = (self._repeats >= design.patience) & has_missed_motion
         is_faulty = is_frozen | (self._outlier_count >= design.patience)
-        return is_faulty.any(-1) | (self._disturbance_count >= design.patience)
+        return (self._disturbance_count >= design.patience) | np.asarray(is_faulty.any(-1))

@@ -26,7 +26,7 @@ PARAMETER_START = 0.5
 PARAMETER_DRIFT = 0.05  # over one training horizon
 EXCITED_SHARE = 0.1  # of a parameter's typical effect. Below this it is not learnt
 
-START_SPREADS = 3.0  # a state's deviation before any reading, in its spreads during training
+START_SPREADS = 2.0  # a state's deviation before any reading, in its spreads during training
 # A state that training hardly moves still gets these shares of what could move it.
 MIN_CHANGE_IN_AUTHORITY = 0.01
 MIN_CHANGE_IN_SPREAD = 1e-4
