@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from runtime.bundle import control_ranges
 from runtime.feedback.bundle_system import declared_arguments, describe, recorded_examples
-from runtime.feedback.core import estimator, health, integrators, kalman, tuning
+from runtime.feedback.core import estimator, frozen, health, integrators, kalman, tuning
 from runtime.feedback.core.declaration import MAX_DELAY_PERIODS, MAX_STATES, resolve
 from runtime.feedback.core.design import Design
 from runtime.feedback.design_layout import TABLES, field_types, struct_array
@@ -30,8 +31,8 @@ from .memory_sizes import feedback_sizes
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
 FOLDER = TEMPLATES / "feedback"
-PARTS = ("kalman", "estimator", "health", "integrators", "loop")  # pasted into feedback.c
-CONSTANT_MODULES = (kalman, estimator, health, integrators)
+PARTS = ("kalman", "estimator", "frozen", "health", "integrators", "loop")  # pasted into feedback.c
+CONSTANT_MODULES = (kalman, estimator, frozen, health, integrators)
 
 log = logging.getLogger(__name__)
 
@@ -207,6 +208,7 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
         "constants": _constant_definitions(),
         "default_reference": float_list([*references, 0.0]),
         "safe_control": float_list(control["default"] for control in manifest["controls"]),
+        "control_ranges": float_list(control_ranges(manifest)),
         "vector_header": VECTOR_HEADER.read_text(),
     }
     values.update(feedback_sizes(values))

@@ -82,7 +82,7 @@ def feedback_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
         + (states + references + parameters + 2 * controls)  # the inputs of the dynamics
         + size  # the deviations
         + (parameters + 1) * (1 + states)  # each one's first guess and held slopes
-        + 16 * outputs  # each sensor's state, health and reading
+        + 20 * outputs  # each sensor's state, health and reading
         + 9 * references  # each one's integrator and signals
         + 2 * (states + controls)  # the other signals
     )

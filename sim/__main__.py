@@ -140,10 +140,12 @@ def _text_report(
     steps, count = episodes.costs.shape
     seconds = steps * controller.dt
     median, p95, highest = np.percentile(episodes.costs[-1], [50, 95, 100])
+    failures = ["Some steps were not OK, so the exit status is 1."] if episodes.failed_steps else []
     return [
         f"{count} episodes of {seconds:g} s; {episodes.failed_steps} steps were not OK",
-        f"At the last step: median {median:.3g}, p95 {p95:.3g}, max {highest:.3g}",
+        f"Cost at the last step: median {median:.3g}, p95 {p95:.3g}, max {highest:.3g}",
         str(comparison.verdict),
+        *failures,
         f"Picture: {picture}",
     ]
 

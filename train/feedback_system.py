@@ -98,6 +98,9 @@ class TorchSystem:
         dt: float,
     ) -> np.ndarray:
         inputs = self._step.pack_values(*map(_tensor, (state, reference, parameters)))
+        parts = self._step.unpack(inputs)
+        parts.low.fill_(-torch.inf)
+        parts.high.fill_(torch.inf)
         next_state = self._step.next_state(inputs, _tensor(control), torch.tensor(float(dt)))
         return next_state.double().numpy()
 

@@ -90,6 +90,8 @@ class BundleSystem:
         batch.inputs.state[:] = state
         batch.inputs.reference[:] = reference
         batch.inputs.parameters[:] = parameters
+        batch.inputs.low[:] = -np.inf
+        batch.inputs.high[:] = np.inf
         batch.control[:] = control
         batch.dt[:] = dt
         batch.predict()

@@ -13,6 +13,7 @@ from ..errors import BackendError, InputError
 from ..status import Status
 from .bundle_system import BundleSystem, declared_arguments
 from .core.declaration import DeclarationError, resolve
+from .core.preview import rows_after
 from .core.tuning import tune
 from .engine import Engine, NumpyEngine
 from .native import NativeEngine
@@ -85,7 +86,7 @@ class FeedbackLoop:
         self._controller = controller
         self._learnt = {estimate.name: estimate.parameter for estimate in declaration.estimates}
         self._first_guess = model.inputs.parameters[design.estimates.parameter]
-        self._delay_in_rows = round(declaration.delay / controller.dt)
+        self._setpoints = design.setpoints
         manifest = model.bundle.manifest
         self._default_reference = None
         if not manifest["needs_reference"]:
@@ -151,13 +152,15 @@ class FeedbackLoop:
         code = self._update()
         shifted = self._shifted_reference
         if rows is not None:
-            shifted = rows + (shifted - self._reference)
+            delay_in_rows = self._engine.buffers.delay / self._controller.dt
+            later_rows = rows_after(rows[None], delay_in_rows, self._setpoints)[0]
+            shifted = later_rows + (shifted - self._reference)
         result = self._control_step(self._predicted_state, shifted)
         self._commanded[...] = result[0]
         return self._with_status(result, Status(code)) if code else result
 
     def _write_reference_rows(self, measurement: Any, reference: Any) -> np.ndarray:
-        """Write the readings and the first row, and return the rows from the delay on, or raise."""
+        """Write the readings and the first row, and return all the rows, or raise."""
         names = self._controller.reference_names
         _require_vector("measurement", measurement, self.sensor_names)
         if reference is None:
@@ -173,7 +176,7 @@ class FeedbackLoop:
             )
         self._measurement[...] = measurement
         self._reference[...] = rows[0]
-        return rows[min(self._delay_in_rows, len(rows) - 1) :]
+        return rows
 
     def _with_status(self, result: Result, status: Status) -> Result:
         """Report the loop's trouble, unless the controller has failed for a reason of its own."""

@@ -1,11 +1,14 @@
 """The feedback loop around the single step, as a batched controller of `closed_loop`."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..feedback_core.design import Design
 from ..feedback_core.loop import Loop, Tuning
+from ..feedback_core.preview import rows_after
 from ..feedback_system import TorchSystem
 from ..step import Step
 from .closed_loop import Action, Observation
@@ -51,8 +54,9 @@ class LoopController:
         sent = self._control
         inputs = self._loop.update(observation.measurement, reference, sent, sent, self._tuning)
         # The control is for the time when it will act, and so must its reference be.
-        later_row = min(round(self._design.delay), rows.shape[1] - 1)
-        shifted = rows[:, later_row] + (inputs.reference - reference)
+        needed = rows[:, : math.ceil(self._design.max_delay) + 1]
+        later_rows = rows_after(needed, self._loop.estimator.delay, self._design.setpoints)
+        shifted = later_rows[:, 0] + (inputs.reference - reference)
         parameters = torch.from_numpy(_finite(inputs.parameters))
         single_step = SingleStepController(self._step, parameters, self._generator)
         estimate = Observation(_finite(inputs.state), _finite(shifted[:, None]))

@@ -4,6 +4,7 @@ import torch
 
 from ..checks.warnings import flat_term_warnings
 from ..errors import TrainError
+from ..feedback import feedback_of
 from ..problem import (
     Problem,
     Scenario,
@@ -34,7 +35,9 @@ def find_hints(problem: Problem, settings: Settings | None) -> list[str]:
     hints = []
     if any(flat_term_warnings(problem)):
         hints.append("A cost term has no gradient, so only lookahead can honour it.")
-    if settings and settings.warmup_updates < SHORT_TRAINING_SHARE * Settings().warmup_updates:
+    # A robust policy takes longer to train.
+    enough_share = 1.0 if feedback_of(problem) else SHORT_TRAINING_SHARE
+    if settings and settings.warmup_updates < enough_share * Settings().warmup_updates:
         hints.append(f"Train for longer: warmup_updates is only {settings.warmup_updates}.")
     return hints
 

@@ -9,8 +9,8 @@ Behind an estimator it then chatters, or goes unstable. So each episode gets, un
 - noise on the state that the policy sees.
 
 A small cost on the control's change keeps that noise out of the actuators. The setting `robustness`
-multiplies all of these. The delay and the errors grow from nothing early in the warm-up, so that the
-policy first finds out how to do the task at all.
+multiplies all of these. The delay and the errors grow from nothing early in the warm-up, so that
+the policy first finds out how to do the task at all.
 """
 
 from typing import NamedTuple

@@ -162,8 +162,7 @@ static void add_parameter_slopes(Estimator *e, int k, const float *slopes)
         is_excited |= magnitude(slopes[i]) > least;
         has_changed |= magnitude(slopes[i] - held[i]) > least;
     }
-    if (has_changed) memcpy(held, slopes, sizeof e->held_slopes[k]);
-    if (!is_excited) memset(held, 0, sizeof e->held_slopes[k]);
+    for (int i = 0; has_changed && i < STATES; ++i) held[i] = is_excited ? slopes[i] : 0.0f;
     for (int i = 0; i < STATES; ++i) add_slope(&e->jacobian[i], STATES + k, held[i]);
 }
 
@@ -214,7 +213,12 @@ static void advance_estimate(Estimator *e)
     /* The delay's slope is taken over a whole step, since it has a kink at each whole one. */
     delayed_control(e, delay + 0.5f, by_delay);
     delayed_control(e, delay - 0.5f, sooner);
-    for (int i = 0; i < CONTROLS; ++i) by_delay[i] -= sooner[i];
+    int is_excited = 0;
+    for (int i = 0; i < CONTROLS; ++i) {
+        by_delay[i] -= sooner[i];
+        is_excited |= magnitude(by_delay[i]) > DELAY_EXCITATION * control_ranges[i];
+    }
+    if (!is_excited) memset(by_delay, 0, sizeof by_delay);
 
     memcpy(e->inputs, mean, STATES * sizeof(float));
     for (int substep = 0; substep < design->substeps; ++substep) {

@@ -44,6 +44,8 @@ SMP_DATA float default_reference[REFERENCES + 1] = {
     @DEFAULT_REFERENCE@};
 SMP_DATA float safe_control[CONTROLS] = {
     @SAFE_CONTROL@};
+SMP_DATA float control_ranges[CONTROLS] = {
+    @CONTROL_RANGES@};
 SMP_DATA float lane_numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 /* What the tables hold, for a loop that is given none. */
 @TABLE_CELLS@SMP_DATA smp_table initial_tables[] = {
@@ -73,6 +75,7 @@ SMP_FUNCTION float wrap(float x, float turn)
 
 @KALMAN@
 @ESTIMATOR@
+@FROZEN@
 @HEALTH@
 @INTEGRATORS@
 @LOOP@

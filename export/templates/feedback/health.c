@@ -5,9 +5,7 @@ typedef struct {
     float last_interval;
     float usual_interval;
     float outlier_count;
-    float last_value;
-    float repeats;       /* of that value */
-    float missed_motion; /* the fading sum of the innovations in those repeats */
+    Repeats repeats;
 } SensorHealth;
 
 typedef struct {
@@ -15,42 +13,23 @@ typedef struct {
     float disturbance_count;
     int has_started; /* whether any sensor has given a reading */
     int is_stale;
+    int has_faulty_sensor;
     int is_contradicted;
 } Health;
 
-static void start_health(Health *h)
+static void start_health(Health *h, const Design *design)
 {
     memset(h, 0, sizeof *h);
-    for (int k = 0; k < OUTPUTS; ++k) {
+    for (int k = 0; k < design->sensors_count; ++k) {
         h->sensors[k].silence = SMP_INFINITY;
         h->sensors[k].last_interval = SMP_INFINITY;
-        h->sensors[k].last_value = SMP_NAN;
+        start_repeats(&h->sensors[k].repeats, design->sensors[k].noise);
     }
 }
 
 SMP_FUNCTION float counted(float count, int contradicts, float patience)
 {
     return clip(count + (contradicts ? 1.0f : -FORGIVENESS), 0.0f, MAX_COUNT_IN_PATIENCES * patience);
-}
-
-SMP_FUNCTION void follow_repeats(SensorHealth *sensor, float value, float innovation, float patience)
-{
-    if (value == sensor->last_value) {
-        const float kept = 1.0f - 1.0f / (MEMORY_IN_PATIENCES * patience);
-        sensor->missed_motion = kept * sensor->missed_motion + innovation;
-        sensor->repeats += 1.0f;
-    } else {
-        sensor->missed_motion = 0.0f;
-        sensor->repeats = 0.0f;
-    }
-    sensor->last_value = value;
-}
-
-/* Whether a sensor has long repeated its reading, although the model expected it to move. */
-SMP_FUNCTION int is_frozen(const SensorHealth *sensor, const @PREFIX@_sensors_design *design, float patience)
-{
-    if (sensor->repeats < patience) return 0;
-    return magnitude(sensor->missed_motion) > FROZEN_DEVIATIONS * design->noise + FROZEN_JUMPS * design->jump;
 }
 
 static int has_too_large_a_disturbance(const Estimator *e)
@@ -76,25 +55,27 @@ static void update_health(Health *h, const Estimator *e, const float *measuremen
     const Design *design = e->design;
     const float patience = design->patience;
     h->is_stale = 0;
-    h->is_contradicted = 0;
+    h->has_faulty_sensor = 0;
     for (int k = 0; k < design->sensors_count; ++k) {
         SensorHealth *sensor = &h->sensors[k];
         sensor->silence += 1.0f;
         if (e->sensors[k].is_present) {
-            /* The shorter of two intervals, so that one outage does not make the loop patient. */
+            /* The shorter of two intervals, so that one outage does not make the loop patient.
+             * After a first reading none is known yet, and the sensor may be a slow one. */
             const float usual = smaller(sensor->silence, sensor->last_interval);
-            sensor->usual_interval = is_finite(usual) ? usual : 0.0f;
+            sensor->usual_interval = is_finite(usual) ? usual : patience;
             sensor->last_interval = sensor->silence;
             sensor->silence = 0.0f;
             sensor->outlier_count = counted(sensor->outlier_count, e->sensors[k].is_outlier, patience);
-            follow_repeats(sensor, measurement[k], e->sensors[k].innovation, patience);
+            follow_repeats(&sensor->repeats, measurement[k], e->sensors[k].innovation, design->sensors[k].noise, patience);
             h->has_started = 1;
         }
         h->is_stale |= sensor->silence > larger(patience, MISSED_READINGS * sensor->usual_interval);
-        h->is_contradicted |= sensor->outlier_count >= patience || is_frozen(sensor, &design->sensors[k], patience);
+        h->has_faulty_sensor |= sensor->outlier_count >= patience;
+        h->has_faulty_sensor |= is_frozen(&sensor->repeats, &design->sensors[k], patience);
     }
 
     h->disturbance_count = counted(h->disturbance_count, has_too_large_a_disturbance(e), patience);
     if (diverged) h->disturbance_count = MAX_COUNT_IN_PATIENCES * patience;
-    h->is_contradicted |= h->disturbance_count >= patience;
+    h->is_contradicted = h->has_faulty_sensor || h->disturbance_count >= patience;
 }

@@ -22,6 +22,7 @@ static int is_blocked(
     const float *effort, float error, const float *commanded, const float *applied, const float *inputs)
 {
     float blocked_share = 0.0f;
+    float overridden_share = 0.0f;
     for (int i = 0; i < CONTROLS; ++i) {
         const float low = inputs[LOWER_BOUNDS + i];
         const float high = inputs[UPPER_BOUNDS + i];
@@ -29,21 +30,23 @@ static int is_blocked(
         const int cannot_rise = (commanded[i] > high - margin) | (applied[i] < commanded[i] - margin);
         const int cannot_fall = (commanded[i] < low + margin) | (applied[i] > commanded[i] + margin);
         const int must_rise = (effort[i] > 0.0f) == (error > 0.0f);
+        const int is_overridden = magnitude(applied[i] - commanded[i]) > OVERRIDE_SHARE * (high - low);
         blocked_share += magnitude(effort[i]) * (float)(must_rise ? cannot_rise : cannot_fall);
+        overridden_share += magnitude(effort[i]) * (float)is_overridden;
     }
-    return blocked_share > BLOCKED_SHARE;
+    return blocked_share > BLOCKED_SHARE || overridden_share > 1.0f - BLOCKED_SHARE;
 }
 
 /* Integrate one step. If it `must_wait`, the shift stays as it is. */
 static void integrate(
     Integrator *s, const @PREFIX@_setpoints_design *design, float target, float error, int must_wait)
 {
-    float jump = 0.0f;
+    float sudden = 0.0f;
     if (s->has_started) {
-        /* A target that moves steadily causes no transient. Only the rest of its change does. */
+        /* A target that moves steadily causes no transient. Only a sudden change of it does. */
         const float change = wrap(target - s->target, design->turn);
-        jump = change - common_part(change, s->target_speed);
-        const float error_change = wrap(error - s->error, design->turn) - jump;
+        sudden = change - common_part(change, s->target_speed);
+        const float error_change = wrap(error - s->error, design->turn) - sudden;
         s->error_speed += SPEED_SMOOTHING * (error_change - s->error_speed);
         s->target_speed = change;
     }
@@ -53,7 +56,7 @@ static void integrate(
     const int is_on_its_way = (error > 0.0f ? -s->error_speed : s->error_speed) > design->fast;
     const int waits = !s->has_started || must_wait || is_on_its_way;
     s->has_started = 1;
-    s->expected = waits ? error : design->decay * s->expected + jump;
+    s->expected = waits ? error : design->decay * s->expected + sudden;
     const float unexpected = error - common_part(error, s->expected);
     s->shift = clip(s->shift + design->gain * unexpected, -design->limit, design->limit);
 }

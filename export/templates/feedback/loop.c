@@ -16,8 +16,7 @@ _Static_assert(sizeof(Loop) + ALIGNMENT <= @UPPER@_FEEDBACK_BYTES, "the header's
 static void estimate(Loop *loop, const float *applied)
 {
     Estimator *e = &loop->estimator;
-    memcpy(e->inputs + FIRST_PARAMETER, loop->controller_inputs + FIRST_PARAMETER,
-        (INPUTS - FIRST_PARAMETER) * sizeof(float));
+    memcpy(e->inputs + FIRST_PARAMETER, loop->controller_inputs + FIRST_PARAMETER, PARAMETERS * sizeof(float));
     write_estimates(e, e->inputs);
     record(e, applied);
     if (loop->health.has_started) advance_estimate(e);
@@ -34,7 +33,11 @@ static void shift_reference(Loop *loop, const float *applied)
     const Design *design = e->design;
     @PREFIX@_feedback_signals *signals = &loop->signals;
     float *last_good = e->inputs + FIRST_REFERENCE;
-    int is_trusted = !loop->health.is_stale;
+    int is_trusted = !loop->health.is_stale && !loop->health.has_faulty_sensor;
+    for (int k = 0; k < design->sensors_count; ++k) {
+        const int has_jumped = e->sensors[k].is_outlier & (e->sensors[k].outliers_in_a_row > OUTLIERS_IN_A_ROW);
+        is_trusted &= !has_jumped;
+    }
     for (int i = 0; i < REFERENCES; ++i) {
         const float value = signals->reference[i];
         if (is_finite(value))
@@ -51,7 +54,7 @@ static void shift_reference(Loop *loop, const float *applied)
         const float error = wrap(target - value, setpoint->turn);
         const float *effort = design->effort + k * CONTROLS;
         const int must_wait =
-            !is_trusted || is_blocked(effort, error, signals->commanded, applied, e->inputs);
+            !is_trusted || is_blocked(effort, error, signals->commanded, applied, loop->controller_inputs);
         if (is_finite(error)) integrate(&loop->integrators[k], setpoint, target, error, must_wait);
         signals->shifted_reference[setpoint->reference] += loop->integrators[k].shift;
     }
@@ -110,8 +113,13 @@ void @PREFIX@_feedback_reset(Loop *loop)
     Estimator *e = &loop->estimator;
     @PREFIX@_feedback_signals *signals = &loop->signals;
     memset(e->inputs, 0, sizeof e->inputs);
+    /* The filter's model takes a control as it was sent, even at or beyond a bound. */
+    for (int i = 0; i < CONTROLS; ++i) {
+        e->inputs[LOWER_BOUNDS + i] = -SMP_INFINITY;
+        e->inputs[UPPER_BOUNDS + i] = SMP_INFINITY;
+    }
     start_estimator(e, loop->controller_inputs + FIRST_PARAMETER);
-    start_health(&loop->health);
+    start_health(&loop->health, e->design);
     memset(loop->integrators, 0, sizeof loop->integrators);
     memcpy(signals->reference, default_reference, sizeof signals->reference);
     memcpy(signals->commanded, safe_control, sizeof signals->commanded);

@@ -34,7 +34,7 @@ class EstimateDesign(NamedTuple):
     high: np.ndarray
     start_deviation: np.ndarray
     drift: np.ndarray  # the deviation of its change in one step
-    # The least slope by it, or change of that slope, that excites it. It is in states' `noise`.
+    # It is excited while some state's slope by it is above this times that state's `noise`.
     min_slope: np.ndarray
 
 

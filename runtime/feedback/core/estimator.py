@@ -25,6 +25,9 @@ DELAY_START = 0.5  # steps: the deviation of the delay before anything is known 
 DELAY_ALLOWANCE = 0.3
 MAX_DELAY_ALLOWANCE = 0.6
 DELAY_DRIFT = 0.002  # steps in each step
+# The delay is learnt only while a control changes by this share of its range in a step. Smaller
+# changes are the controller's answer to the noise, and would make the estimate wander.
+DELAY_EXCITATION = 0.03
 SPARE_CONTROLS = 3  # that are kept beyond the longest delay, for its blend and its slope
 OUTLIER_DEVIATIONS = 5.0  # a reading further than this, plus the sensor's `jump`, is an outlier
 OUTLIERS_IN_A_ROW = 2  # that are ignored. The next one is believed
@@ -46,6 +49,7 @@ class Readings(NamedTuple):
     values: np.ndarray  # as they were given
     innovations: np.ndarray  # each less what was expected of it, or 0 if it is missing
     is_outlier: np.ndarray
+    is_believed_outlier: np.ndarray  # so the estimate has jumped to it
 
 
 class Estimator:
@@ -95,6 +99,7 @@ class Estimator:
         self._has_read = np.zeros((batch, sensors), bool)
         self._bias = np.zeros((batch, sensors))  # the running mean of the scaled innovations
         self._power = np.zeros((batch, sensors))  # and their mean square
+        # The slopes of the states by the learnt parameters, as the filter last used them.
         self._held_slopes = np.zeros((batch, states, len(estimates.parameter)))
         self._alertness = np.ones(batch)
         self.restart(np.ones(batch, bool))
@@ -176,12 +181,16 @@ class Estimator:
         batch, states = self.state.shape
         control = self._delayed(self.delay)
         # The delay's slope is taken over a whole step, since it has a kink at each whole one.
-        by_delay = self._delayed(self.delay + 0.5) - self._delayed(self.delay - 0.5)
+        older = self._delayed(self.delay + 0.5)
+        newer = self._delayed(self.delay - 0.5)
+        description = self._system.description
+        least = DELAY_EXCITATION * (description.control_high - description.control_low)
+        is_excited = (np.abs(older - newer) > least).any(-1, keepdims=True)
         moved_states, moved_parameters, nudges = self._nudged(parameters)
         count = 2 * len(nudges)
         all_states = [*moved_states.reshape(count, batch, states), *[self.state] * 3]
         all_parameters = [*moved_parameters.reshape(count, batch, -1), *[parameters] * 3]
-        controls = [*[control] * count, control + by_delay / 4, control - by_delay / 4, control]
+        controls = [*[control] * count, (control + older) / 2, (control + newer) / 2, control]
         references = [reference] * len(controls)
         arguments = map(np.concatenate, (all_states, controls, references, all_parameters))
         changes = self._change(*arguments).reshape(-1, batch, states)
@@ -191,7 +200,7 @@ class Estimator:
         jacobian = np.zeros((batch, states, len(self._deviations)))
         jacobian[..., : len(nudges)] = ((up - down) / (2 * nudges[..., None])).transpose(1, 2, 0)
         jacobian[..., :states] += np.eye(states)
-        jacobian[..., self._delay_index] = 2 * (later - sooner)
+        jacobian[..., self._delay_index] = 2 * (later - sooner) * is_excited
         disturbed = design.disturbances.state
         columns = self._delay_index + 1 + np.arange(len(disturbed))
         jacobian[:, disturbed, columns] = 1 / design.substeps
@@ -208,7 +217,7 @@ class Estimator:
         least = design.states.noise[:, None] * design.estimates.min_slope / design.substeps
         is_excited = (np.abs(slopes) > least).any(1, keepdims=True)
         has_changed = (np.abs(slopes - self._held_slopes) > least).any(1, keepdims=True)
-        self._held_slopes = np.where(has_changed, slopes, self._held_slopes) * is_excited
+        self._held_slopes = np.where(has_changed, slopes * is_excited, self._held_slopes)
         return self._held_slopes
 
     def advance(self, reference: np.ndarray, parameters: np.ndarray) -> None:
@@ -300,12 +309,16 @@ class Estimator:
         self.residuals[:, sensor] = np.where(is_taken, residual, self.residuals[:, sensor])
         readings.innovations[:, sensor] = innovation
         readings.is_outlier[:, sensor] = is_beyond & ~is_first
+        readings.is_believed_outlier[:, sensor] = is_jump & ~is_first
 
     def correct(self, measurement: np.ndarray, parameters: np.ndarray) -> Readings:
         """Take in (batch, sensors) readings, one sensor at a time. One that is NaN is missing."""
         design = self._design
         is_present = np.isfinite(measurement)
-        readings = Readings(measurement, np.zeros(is_present.shape), np.zeros_like(is_present))
+        shape = measurement.shape
+        readings = Readings(
+            measurement, np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, bool)
+        )
         for sensor in np.flatnonzero(is_present.any(0)).tolist():
             self._correct_one(sensor, readings, parameters)
 

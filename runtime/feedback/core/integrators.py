@@ -17,6 +17,7 @@ from .design import Design
 from .system import wrap
 
 BOUND_MARGIN = 0.02  # a control within this share of its range from a bound is at that bound
+OVERRIDE_SHARE = 0.1  # of its range: a control that was changed by more was not ours at all
 BLOCKED_SHARE = 0.7  # of the effort that a set-point needs: with so much at a bound, it waits
 SPEED_SMOOTHING = 0.2  # the share of the error's average speed that each step replaces
 
@@ -50,15 +51,18 @@ class Integrators:
         """Return whether the controls could not raise each output any more, and could not lower it.
 
         A control is held back if it is at a bound, or if less of it was applied than was commanded.
+        Both are true while a control that matters is overridden.
         """
         margin = BOUND_MARGIN * (high - low)
+        is_overridden = np.abs(applied - commanded) > OVERRIDE_SHARE * (high - low)
         cannot_rise = (commanded > high - margin) | (applied < commanded - margin)
         cannot_fall = (commanded < low + margin) | (applied > commanded + margin)
         raising = np.maximum(self._effort, 0).T
         lowering = np.maximum(-self._effort, 0).T
         upwards = cannot_rise @ raising + cannot_fall @ lowering
         downwards = cannot_fall @ raising + cannot_rise @ lowering
-        return upwards > BLOCKED_SHARE, downwards > BLOCKED_SHARE
+        is_not_ours = is_overridden @ (raising + lowering) > 1 - BLOCKED_SHARE
+        return (upwards > BLOCKED_SHARE) | is_not_ours, (downwards > BLOCKED_SHARE) | is_not_ours
 
     def update(
         self,
@@ -74,10 +78,10 @@ class Integrators:
         design = self._design
         is_first = np.isnan(self._target)
         error = wrap(target - value, design.turn)
-        # A target that moves steadily causes no transient. Only the rest of its change does.
+        # A target that moves steadily causes no transient. Only a sudden change of it does.
         change = np.where(is_first, 0.0, wrap(target - self._target, design.turn))
-        jump = change - _common_part(change, self._target_speed)
-        error_change = np.where(is_first, 0.0, wrap(error - self._error, design.turn) - jump)
+        sudden = change - _common_part(change, self._target_speed)
+        error_change = np.where(is_first, 0.0, wrap(error - self._error, design.turn) - sudden)
         self._error_speed += SPEED_SMOOTHING * (error_change - self._error_speed)
         self._target = target
         self._target_speed = change
@@ -87,6 +91,6 @@ class Integrators:
         is_blocked = np.where(error > 0, cannot_rise, cannot_fall)
         is_on_its_way = -np.sign(error) * self._error_speed > design.fast
         waits = is_first | is_blocked | is_on_its_way | ~is_trusted[:, None]
-        self._expected = np.where(waits, error, design.decay * self._expected + jump)
+        self._expected = np.where(waits, error, design.decay * self._expected + sudden)
         unexpected = error - _common_part(error, self._expected)
         self.shift = (self.shift + design.gain * unexpected).clip(-design.limit, design.limit)

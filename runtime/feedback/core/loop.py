@@ -74,7 +74,8 @@ class Loop:
 
         is_finite = np.isfinite(reference)
         self._reference = np.where(is_finite, reference, self._reference)
-        is_trusted = is_finite.all(-1) & ~health.is_stale
+        has_jumped = readings.is_believed_outlier.any(-1)
+        is_trusted = is_finite.all(-1) & ~health.is_stale & ~health.has_faulty_sensor & ~has_jumped
         blocked = self._integrators.blocked(commanded, applied, tuning.low, tuning.high)
         setpoints = self._design.setpoints
         targets = self._reference[:, setpoints.reference]

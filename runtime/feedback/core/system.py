@@ -49,7 +49,7 @@ class System(Protocol):
         parameters: np.ndarray,
         dt: float,
     ) -> np.ndarray:
-        """Return the state `dt` seconds later."""
+        """Return the state `dt` seconds later. The control is not clipped to its bounds."""
 
     def sense(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Return the values of the sensor functions. It is called only if there are some."""

@@ -24,7 +24,7 @@ DISTURBANCE_DRIFT = 0.05  # its change over one training horizon
 # which a named parameter can explain is put down to that parameter.
 PARAMETER_START = 0.5
 PARAMETER_DRIFT = 0.05  # over one training horizon
-EXCITED_SHARE = 0.1  # of a parameter's typical effect. Below this it is not learnt
+EXCITED_SHARE = 0.2  # of a parameter's typical effect. Below this it is not learnt
 
 START_SPREADS = 2.0  # a state's deviation before any reading, in its spreads during training
 # A state that training hardly moves still gets these shares of what could move it.
@@ -55,7 +55,8 @@ def _disturbed_states(scales: Survey, declaration: Declaration) -> np.ndarray:
 
     Each sensor starts with the state that it reads. But if that state is driven by one that is not
     measured, as a position is by its velocity, the disturbance moves there. Otherwise it could not
-    be told from an error in that velocity.
+    be told from an error in that velocity. So a drone that measures only its pose gets forces and
+    torques as its disturbances.
     """
     chosen: list[int] = []
     for sensor in sorted(declaration.sensors, key=lambda sensor: sensor.output):
@@ -95,13 +96,13 @@ def _unobservable_states(scales: Survey, declaration: Declaration) -> np.ndarray
 
 
 def _estimates(
-    scales: Survey, declaration: Declaration, noise: np.ndarray, steps: float, horizon: float
+    scales: Survey, declaration: Declaration, noise: np.ndarray, period_in_dt: float, horizon: float
 ) -> EstimateDesign:
-    """`steps` is the period in time steps, and `horizon` is in periods."""
+    """`noise` is that of `StateDesign`, and `horizon` is in periods."""
     parameter = np.array([estimate.parameter for estimate in declaration.estimates], int)
     low = np.array([estimate.low for estimate in declaration.estimates])
     high = np.array([estimate.high for estimate in declaration.estimates])
-    typical_slopes = steps * scales.parameter_slopes[:, parameter] / noise[:, None]
+    typical_slopes = period_in_dt * scales.parameter_slopes[:, parameter] / noise[:, None]
     return EstimateDesign(
         parameter=parameter,
         low=low,
@@ -113,11 +114,11 @@ def _estimates(
 
 
 def _sensors(
-    system: System, scales: Survey, declaration: Declaration, steps: float
+    system: System, scales: Survey, declaration: Declaration, period_in_dt: float
 ) -> SensorDesign:
     output = np.array([sensor.output for sensor in declaration.sensors], int)
     function_turns = [math.tau * function.is_angle for function in system.description.functions]
-    peaks = steps * np.maximum(scales.peak_change, _typical_change(scales))
+    peaks = period_in_dt * np.maximum(scales.peak_change, _typical_change(scales))
     return SensorDesign(
         output=output,
         noise=np.array([sensor.noise for sensor in declaration.sensors]),
@@ -156,21 +157,21 @@ def tune(
         setpoints, effort = setpoint_tuning.tune(system, declaration, examples, scales, warn)
     _warn_of_what_cannot_be_seen(system, scales, declaration, warn)
 
-    steps = declaration.period / description.dt
-    is_own_step = math.isclose(steps, 1, rel_tol=1e-3)
+    period_in_dt = declaration.period / description.dt
+    is_own_step = math.isclose(period_in_dt, 1, rel_tol=1e-3)
     if not (is_own_step or scales.honours_dt):
         raise DeclarationError(
             f"period must be the problem's dt of {description.dt:g} s, since its dynamics do not "
             "use their argument dt for every state"
         )
-    horizon = max(description.horizon / steps, 1.0)  # in periods
-    change = steps * _typical_change(scales)  # in one period
-    noise = STATE_NOISE * change / math.sqrt(steps)
+    horizon = max(description.horizon / period_in_dt, 1.0)  # in periods
+    change = period_in_dt * _typical_change(scales)  # in one period
+    noise = STATE_NOISE * change / math.sqrt(period_in_dt)
     disturbed = _disturbed_states(scales, declaration)
     delay = declaration.delay / declaration.period
     return Design(
         period=declaration.period,
-        substeps=1 if is_own_step else math.ceil(steps - 1e-3),
+        substeps=1 if is_own_step else math.ceil(period_in_dt - 1e-3),
         delay=delay,
         min_delay=max(delay - DELAY_RANGE, 0.0),
         max_delay=delay + DELAY_RANGE,
@@ -186,10 +187,10 @@ def tune(
             state=disturbed,
             start_deviation=DISTURBANCE_START * change[disturbed],
             drift=DISTURBANCE_DRIFT * change[disturbed] / math.sqrt(horizon),
-            limit=steps * _disturbance_limits(scales)[disturbed],
+            limit=period_in_dt * _disturbance_limits(scales)[disturbed],
         ),
-        estimates=_estimates(scales, declaration, noise, steps, horizon),
-        sensors=_sensors(system, scales, declaration, steps),
+        estimates=_estimates(scales, declaration, noise, period_in_dt, horizon),
+        sensors=_sensors(system, scales, declaration, period_in_dt),
         setpoints=setpoints,
         effort=effort,
     )

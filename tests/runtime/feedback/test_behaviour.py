@@ -11,6 +11,8 @@ from filelock import FileLock
 
 from export import target, writer
 from runtime import Controller, FeedbackLoop, Status
+from runtime.feedback.core.design import SetpointDesign
+from runtime.feedback.core.preview import rows_after
 from train import Feedback, Problem, Scenario, Sensor, Variable, checkpoint
 from train.optim.trainer import train
 from train.settings import merge
@@ -137,11 +139,16 @@ def assert_settles(result, goal, tolerance=0.01):
 @pytest.mark.parametrize("delay", [0.05, 0.1, 0.125, 0.15])
 def test_no_offset_under_a_load_with_the_delay_told_wrongly(make_loop, delay, lookahead):
     loop = make_loop(lookahead)
-    result = run(loop, Plant(inertia=1.3, load=1.5, delay=delay), 1.0, 14)
+    result = run(
+        loop,
+        Plant(inertia=1.3, load=1.5, delay=delay),
+        lambda time: 1.0 * (time > 6 or time % 2 > 1),
+        20,
+    )
     assert_settles(result, 1.0)
     assert not result.status.any()
     assert loop.delay == pytest.approx(delay, abs=0.4 * DT)
-    assert np.abs(result.estimate[at(2) :, 1] - result.speed[at(2) :]).max() < 0.06
+    assert np.abs(result.estimate[at(8) :, 1] - result.speed[at(8) :]).max() < 0.06
 
 
 def test_without_set_points_the_load_leaves_an_offset(make_loop):
@@ -241,6 +248,15 @@ def test_no_wind_up_at_a_bound_or_at_a_limit_that_the_caller_reports(make_loop, 
     assert abs(late[-1] - 0.2) < 0.02
 
 
+def test_no_wind_up_while_a_person_holds_the_plant(make_loop):
+    loop = make_loop()
+    first_control = loop.step([0.0], [0.2]).control[0]
+    for noise in NOISE * np.random.default_rng(0).standard_normal(2000):
+        control = loop.step([noise], [0.2], applied=[0.0]).control[0]
+    assert 1 < first_control < 3.5  # so it is not the bound that stops the integrator
+    assert control == pytest.approx(first_control, rel=0.15)
+
+
 def test_before_any_reading_the_control_is_safe(make_loop):
     loop = make_loop()
     control, status = loop.step([np.nan], [1.0])
@@ -278,13 +294,32 @@ def test_an_actuator_that_is_reversed_or_dead_is_reported(make_loop, inertia):
     assert (result.status[at(2) :] == Status.MODEL_MISMATCH).mean() > 0.5
 
 
-def test_an_encoder_at_rest_is_not_frozen(make_loop):
+@pytest.mark.parametrize("count", [0.03, 0.1])
+def test_an_encoder_at_rest_is_not_frozen(make_loop, count):
     def read(time, reading):
-        return np.round(reading / 0.03) * 0.03
+        return np.round(reading / count) * count
 
-    result = run(make_loop(sensors={"angle": 0.01}), Plant(load=0.5), 0.99, 40, read)
+    result = run(make_loop(sensors={"angle": count / 3}), Plant(load=0.5), 0.99, 100, read)
     assert not result.status.any()
-    assert_settles(result, 0.99, 0.03)
+    assert_settles(result, 0.99, 1.5 * count)
+
+
+def test_a_noisy_sensor_that_freezes_right_at_the_goal_is_reported(make_loop):
+    result = run(make_loop(), Plant(), 1.0, 8, lambda time, reading: [1.0] if time > 7 else reading)
+    assert result.status[-1] == Status.MODEL_MISMATCH
+
+
+def test_the_delays_estimate_stays_at_rest(make_loop):
+    loop = make_loop()
+    run(loop, Plant(), 1.0, 600)
+    assert loop.delay == pytest.approx(0.1, abs=0.3 * DT)
+
+
+def test_rows_of_a_reference_are_read_at_the_delay():
+    rows = np.array([[[0.0, 0.0], [3.0, 1.0], [-3.0, 1.0]]])
+    setpoints = SetpointDesign(*[np.array([0])] * 8)._replace(turn=np.array([math.tau]))
+    later = rows_after(rows, np.array([0.75]), setpoints)[0]
+    np.testing.assert_allclose(later, [[2.25, 1], [3 + 0.75 * (math.tau - 6), 1], [-3, 1]])
 
 
 def test_a_reference_that_is_not_a_number_spoils_nothing(make_loop):

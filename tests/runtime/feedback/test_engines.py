@@ -137,8 +137,7 @@ def test_set_points_with_saturation(limited_by, toy_bundles, monkeypatch):
     loops = both_loops(toy_bundles(Boat), monkeypatch, narrow)
     limit = 0.4 if limited_by == "applied" else None
     calls = record(loops[0], BoatPlant(), 160, target=target, limit=limit)
-    # The model clips a control to its bounds. At that kink a finite difference is half the slope.
-    found = compare(loops, calls, 10 * TOLERANCE if limited_by == "bounds" else TOLERANCE)
+    found = compare(loops, calls)
     assert np.abs(found.control[85]).max() > 0.399
     assert np.abs(found.shifted_reference[-1] - target(160)).max() > 10 * TOLERANCE
 

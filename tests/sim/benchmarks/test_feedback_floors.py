@@ -9,8 +9,7 @@ from sim.benchmarks.feedback import command, latency, plants
 from sim.benchmarks.feedback.cases import CASES
 from sim.benchmarks.feedback.episodes import score
 
-HARDEST = "quadrotor, pose, 60 ms"
-QUADROTOR_CASES = [label for label in CASES if label.startswith("quadrotor") and label != HARDEST]
+QUADROTOR_CASES = [label for label in CASES if label.startswith("quadrotor")]
 
 
 @pytest.fixture(scope="session")
@@ -37,14 +36,6 @@ def test_a_loaded_quadrotor_holds_its_goal_in_a_wind(trained, label):
         assert result.flagged == 0
     else:
         assert result.error < 0.03
-
-
-@pytest.mark.slow
-def test_most_flights_survive_a_late_pose(trained):
-    """The aim is 20 of 20, but a long first move can flip it before the delay has been learnt."""
-    result = score(trained("quadrotor"), CASES[HARDEST], with_loop=True)
-    assert result.succeeded >= 17
-    assert result.error < 0.03
 
 
 @pytest.mark.slow
