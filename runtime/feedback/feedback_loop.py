@@ -86,7 +86,6 @@ class FeedbackLoop:
         self._controller = controller
         self._learnt = {estimate.name: estimate.parameter for estimate in declaration.estimates}
         self._first_guess = model.inputs.parameters[design.estimates.parameter]
-        self._setpoints = design.setpoints
         manifest = model.bundle.manifest
         self._default_reference = None
         if not manifest["needs_reference"]:
@@ -153,7 +152,7 @@ class FeedbackLoop:
         shifted = self._shifted_reference
         if rows is not None:
             delay_in_rows = self._engine.buffers.delay / self._controller.dt
-            later_rows = rows_after(rows[None], delay_in_rows, self._setpoints)[0]
+            later_rows = rows_after(rows[None], delay_in_rows)[0]
             shifted = later_rows + (shifted - self._reference)
         result = self._control_step(self._predicted_state, shifted)
         self._commanded[...] = result[0]

@@ -54,8 +54,8 @@ class LoopController:
         sent = self._control
         inputs = self._loop.update(observation.measurement, reference, sent, sent, self._tuning)
         # The control is for the time when it will act, and so must its reference be.
-        needed = rows[:, : math.ceil(self._design.max_delay) + 1]
-        later_rows = rows_after(needed, self._loop.estimator.delay, self._design.setpoints)
+        needed = rows[:, : math.ceil(self._design.max_delay) + 2]
+        later_rows = rows_after(needed, self._loop.estimator.delay)
         shifted = later_rows[:, 0] + (inputs.reference - reference)
         parameters = torch.from_numpy(_finite(inputs.parameters))
         single_step = SingleStepController(self._step, parameters, self._generator)

@@ -14,17 +14,12 @@ those is the anti-windup.
 import numpy as np
 
 from .design import Design
-from .system import wrap
+from .system import common_part, wrap
 
 BOUND_MARGIN = 0.02  # a control within this share of its range from a bound is at that bound
 OVERRIDE_SHARE = 0.1  # of its range: a control that was changed by more was not ours at all
 BLOCKED_SHARE = 0.7  # of the effort that a set-point needs: with so much at a bound, it waits
 SPEED_SMOOTHING = 0.2  # the share of the error's average speed that each step replaces
-
-
-def _common_part(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return whichever is nearer to zero if the two have the same sign, and otherwise zero."""
-    return first.clip(np.minimum(second, 0), np.maximum(second, 0))
 
 
 class Integrators:
@@ -80,7 +75,7 @@ class Integrators:
         error = wrap(target - value, design.turn)
         # A target that moves steadily causes no transient. Only a sudden change of it does.
         change = np.where(is_first, 0.0, wrap(target - self._target, design.turn))
-        sudden = change - _common_part(change, self._target_speed)
+        sudden = change - common_part(change, self._target_speed)
         error_change = np.where(is_first, 0.0, wrap(error - self._error, design.turn) - sudden)
         self._error_speed += SPEED_SMOOTHING * (error_change - self._error_speed)
         self._target = target
@@ -92,5 +87,5 @@ class Integrators:
         is_on_its_way = -np.sign(error) * self._error_speed > design.fast
         waits = is_first | is_blocked | is_on_its_way | ~is_trusted[:, None]
         self._expected = np.where(waits, error, design.decay * self._expected + sudden)
-        unexpected = error - _common_part(error, self._expected)
+        unexpected = error - common_part(error, self._expected)
         self.shift = (self.shift + design.gain * unexpected).clip(-design.limit, design.limit)

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from .design import SetpointDesign
-from .system import wrap
+from .system import common_part
 
 
-def rows_after(rows: np.ndarray, delay: np.ndarray, setpoints: SetpointDesign) -> np.ndarray:
+def rows_after(rows: np.ndarray, delay: np.ndarray) -> np.ndarray:
     """Return the (batch, rows, references) as they will be after the (batch,) `delay`, in rows.
 
-    The last row is held. A set-point is interpolated, since at speed a part of a row is a large
-    error. Any other reference is that of the nearest row, since it may be a flag.
+    The last row is held. At speed, a part of a row is a large error, so a reference that moves
+    steadily is interpolated. One that jumps, as a flag or a wrapped angle does, is not.
     """
     plants = np.arange(len(rows))[:, None]
     last = rows.shape[1] - 1
     places = (np.arange(last + 1) + delay[:, None]).clip(max=last)
-    whole = places.astype(int)
-    targets = rows[..., setpoints.reference]
-    earlier = targets[plants, whole]
-    change = wrap(targets[plants, np.minimum(whole + 1, last)] - earlier, setpoints.turn)
-    result = rows[plants, places.round().astype(int)]
-    result[..., setpoints.reference] = earlier + (places - whole)[..., None] * change
-    return result
+    nearest = places.round().astype(int)
+    # The first row has no change before it, and so has the two after it compared.
+    middle = np.maximum(nearest, min(1, last))
+    change_before = rows[plants, middle] - rows[plants, np.maximum(middle - 1, 0)]
+    change_after = rows[plants, np.minimum(middle + 1, last)] - rows[plants, middle]
+    slope = common_part(change_before, change_after)
+    return rows[plants, nearest] + (places - nearest)[..., None] * slope

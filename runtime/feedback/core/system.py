@@ -77,3 +77,8 @@ def wrap(values: np.ndarray, turn: np.ndarray | float) -> np.ndarray:
     """Return the values less their nearest whole number of turns. A turn of 0 changes nothing."""
     divisor = np.where(turn, turn, np.inf)
     return values - turn * np.round(values / divisor)
+
+
+def common_part(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return whichever is nearer to zero if the two have the same sign, and otherwise zero."""
+    return first.clip(np.minimum(second, 0), np.maximum(second, 0))

@@ -45,6 +45,7 @@ class Score(NamedTuple):
     flagged: int  # had a status other than OK at some step
     error: float | None  # the largest distance from the set-point
     offset: float | None  # the length of the mean error
+    offset_of_successes: float | None  # the same among the episodes that succeeded
     chatter: float | None  # the rms change of the controls in a step, as a share of their range
 
 
@@ -114,6 +115,8 @@ def score(bundle: Path, case: Case, with_loop: bool, seed: int = 0) -> Score:
         offsets.append(float(np.linalg.norm(episode.errors[settled].mean(axis=0))))
         changes = np.diff(episode.controls[settled], axis=0) / rig.control_range
         chatters.append(float(np.sqrt(np.mean(changes**2))))
+    pairs = zip(offsets, errors, strict=True)
+    successful_offsets = [offset for offset, error in pairs if error < case.tolerance]
     return Score(
         episodes=case.episodes,
         succeeded=sum(error < case.tolerance for error in errors),
@@ -121,5 +124,6 @@ def score(bundle: Path, case: Case, with_loop: bool, seed: int = 0) -> Score:
         flagged=sum(episode.is_flagged for episode in episodes),
         error=max(errors, default=None),
         offset=max(offsets, default=None),
+        offset_of_successes=max(successful_offsets, default=None),
         chatter=max(chatters, default=None),
     )

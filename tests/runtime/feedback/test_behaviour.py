@@ -11,7 +11,6 @@ from filelock import FileLock
 
 from export import target, writer
 from runtime import Controller, FeedbackLoop, Status
-from runtime.feedback.core.design import SetpointDesign
 from runtime.feedback.core.preview import rows_after
 from train import Feedback, Problem, Scenario, Sensor, Variable, checkpoint
 from train.optim.trainer import train
@@ -316,10 +315,11 @@ def test_the_delays_estimate_stays_at_rest(make_loop):
 
 
 def test_rows_of_a_reference_are_read_at_the_delay():
-    rows = np.array([[[0.0, 0.0], [3.0, 1.0], [-3.0, 1.0]]])
-    setpoints = SetpointDesign(*[np.array([0])] * 8)._replace(turn=np.array([math.tau]))
-    later = rows_after(rows, np.array([0.75]), setpoints)[0]
-    np.testing.assert_allclose(later, [[2.25, 1], [3 + 0.75 * (math.tau - 6), 1], [-3, 1]])
+    ramp_and_flag = np.array([[[0.0, 0], [1, 0], [2, 1], [3, 1], [4, 1]]])
+    later = rows_after(ramp_and_flag, np.array([1.25]))[0]
+    np.testing.assert_allclose(later, [[1.25, 0], [2.25, 1], [3.25, 1], [4, 1], [4, 1]])
+    np.testing.assert_allclose(rows_after(ramp_and_flag, np.array([0.25]))[0, 0], [0.25, 0])
+    np.testing.assert_allclose(rows_after(ramp_and_flag[:, 3:4], np.array([2.5])), [[[3, 1]]])
 
 
 def test_a_reference_that_is_not_a_number_spoils_nothing(make_loop):

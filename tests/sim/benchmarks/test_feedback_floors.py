@@ -44,7 +44,7 @@ def test_the_set_point_is_reached_with_no_offset(trained, name, sensor_noise):
     result = score(trained(name), CASES[name]._replace(episodes=40), with_loop=True)
     assert result.succeeded >= 38
     assert result.lost == 0
-    assert result.offset < sensor_noise
+    assert result.offset_of_successes < sensor_noise
 
 
 @pytest.mark.slow

@@ -96,7 +96,7 @@ def test_a_non_finite_loss_keeps_the_good_checkpoint(tmp_path):
         (checkpoint.BEST, None, "missing"),
         (checkpoint.DESCRIPTION, lambda data: data[:50], "truncated"),
         (checkpoint.DESCRIPTION, lambda data: data.replace(b"1024", b"1000"), "altered"),
-        (checkpoint.DESCRIPTION, lambda data: data.replace(b'sion": 2', b'sion": 9'), "Upgrade"),
+        (checkpoint.DESCRIPTION, lambda data: data.replace(b'sion": ', b'sion": 9'), "Upgrade"),
         (checkpoint.DESCRIPTION, None, "not a checkpoint"),
     ],
 )
