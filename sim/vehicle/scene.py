@@ -1,10 +1,11 @@
-"""What else is on the track: boxes that stand still, and an opponent that keeps to a line.
+"""What else is on the track: boxes that stand still, an opponent, and the detector of both.
 
 Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
 """
 
+import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ USUAL_GAP = 0.7  # m that a random box leaves free on one side
 BOX_SIDE_RANGE = (0.2, 0.5)  # m: the least and the greatest side of a random box
 MAX_BOX_OFFSET = 0.35  # m from the line to a random box's centre, so that it is in the way
 BOX_ATTEMPTS = 100  # offsets that are drawn in search of one that leaves the gap
+VELOCITY_STEP = 0.01  # s over which an opponent's sideways speed is taken
 
 # An obstacle as `Driver.step` takes it: x, y, radius, vx and vy, in m and m/s.
 Disc = tuple[float, ...]
@@ -71,6 +73,29 @@ class Body(NamedTuple):
         return float(np.hypot(beyond_ends, beyond_sides).min())
 
 
+class Weave(NamedTuple):
+    """An opponent's offset from its line, which swings from side to side."""
+
+    amplitude: float = 0.5  # m to each side
+    period: float = 4.0  # s
+    phase: float = 0.0  # rad at time 0
+
+    def __call__(self, now: float) -> float:
+        return self.amplitude * math.sin(math.tau * now / self.period + self.phase)
+
+
+class LineChange(NamedTuple):
+    """An opponent's offset from its line, which changes once, smoothly."""
+
+    start: float  # s
+    offset: float = 0.5  # m to the left, in the end
+    seconds: float = 1.25  # that it takes
+
+    def __call__(self, now: float) -> float:
+        share = min(max((now - self.start) / self.seconds, 0.0), 1.0)
+        return self.offset * (1 - math.cos(math.pi * share)) / 2
+
+
 class Opponent:
     """Another car, which moves along a line on a fixed schedule and reacts to nothing.
 
@@ -79,9 +104,19 @@ class Opponent:
         car: The car whose length and width it has.
         share: The share of the line's speeds at which it drives.
         ahead: How far along the line it starts, in m.
+        offset: How far to the left of the line it is at each time, such as a `Weave`. It keeps
+            within the room that the line has.
     """
 
-    def __init__(self, line: Line, car: Car, share: float, ahead: float) -> None:
+    def __init__(
+        self,
+        line: Line,
+        car: Car,
+        share: float,
+        ahead: float,
+        offset: Callable[[float], float] | None = None,
+    ) -> None:
+        self._offset = offset
         self._line = line
         self._car = car
         self._speeds = share * line.extras["speed"].clip(MIN_OPPONENT_SPEED)
@@ -106,10 +141,30 @@ class Opponent:
 
     def at(self, now: float) -> Body:
         """Return its body at the time `now`. It stops at the end of an open line."""
-        lap_time = self._times[-1]
+        body = self._on_line(now)
+        if self._offset is None:
+            return body
+        place = self._beside_line(body, now, self._offset(now))
+        later = now + VELOCITY_STEP
+        next_place = self._beside_line(self._on_line(later), later, self._offset(later))
+        speed, yaw = cmath.polar((next_place - place) / VELOCITY_STEP)
+        return body._replace(x=place.real, y=place.imag, yaw=yaw, speed=speed)
+
+    def _schedule_time(self, now: float) -> float:
         time = self._start_time + now
-        if self._line.closed:
-            time %= lap_time
+        return time % self._times[-1] if self._line.closed else time
+
+    def _beside_line(self, on_line: Body, now: float, offset: float) -> complex:
+        """Return the place `offset` to the left of `on_line`, or as far as there is room."""
+        time = self._schedule_time(now)
+        left = float(np.interp(time, self._times, self._line.extras["left"]))
+        right = float(np.interp(time, self._times, self._line.extras["right"]))
+        offset = min(max(offset, -right), left)
+        return complex(*on_line.centre) + 1j * cmath.rect(offset, on_line.yaw)
+
+    def _on_line(self, now: float) -> Body:
+        lap_time = self._times[-1]
+        time = self._schedule_time(now)
 
         def interpolate(values: np.ndarray) -> float:
             return float(np.interp(time, self._times, values))
@@ -124,11 +179,35 @@ class Opponent:
         )
 
 
+class Blinking(NamedTuple):
+    """A detector that makes lists at its own rate, and loses obstacles at random."""
+
+    empty_share: float = 0.5  # of its lists, which have nothing in them
+    miss_share: float = 0.0  # the chance that any other list lacks each obstacle
+    rate: float = 10.0  # Hz
+    seed: int = 0
+
+    def report(self, bodies_at: Callable[[float], list[Body]], now: float) -> list[Body]:
+        """Return the bodies of the latest list, moved on to `now` at their own velocities."""
+        number = math.floor(round(now * self.rate, 6))
+        random = np.random.default_rng([self.seed, number])
+        if random.random() < self.empty_share:
+            return []
+        made_at = number / self.rate
+        reported = []
+        for body in bodies_at(made_at):
+            if random.random() >= self.miss_share:
+                moved = cmath.rect(body.speed * (now - made_at), body.yaw)
+                reported.append(body._replace(x=body.x + moved.real, y=body.y + moved.imag))
+        return reported
+
+
 class Scene(NamedTuple):
     """All the obstacles of one drive. By default there are none."""
 
     boxes: Sequence[Body] = ()
     opponent: Opponent | None = None
+    blinking: Blinking | None = None  # without it, the detector is perfect
 
     def bodies(self, now: float) -> list[Body]:
         """Return the boxes, and then the opponent as it is at the time `now`."""
@@ -138,8 +217,8 @@ class Scene(NamedTuple):
         return bodies
 
     def visible_discs(self, x: float, y: float, now: float) -> list[Disc]:
-        """Return what a perfect detector at (x, y) reports: every obstacle within its range."""
-        bodies = self.bodies(now)
+        """Return what the detector at (x, y) reports of the obstacles within its range."""
+        bodies = self.blinking.report(self.bodies, now) if self.blinking else self.bodies(now)
         return [body.disc for body in bodies if math.dist(body.centre, (x, y)) < SENSOR_RANGE]
 
     def clearances(self, car: Car, states: np.ndarray) -> np.ndarray:
