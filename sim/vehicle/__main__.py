@@ -96,7 +96,7 @@ def _make_plant(
     arguments: argparse.Namespace, car: Car, track: Track, pose: list[float], scene: Scene
 ) -> Plant:
     raw = _is_ideal(arguments, car)
-    friction = arguments.friction or car.friction
+    friction = (arguments.friction or car.friction) * fault_options.read_faults(arguments).grip
     if arguments.sim == "builtin":
         if arguments.model:
             raise InputError("--model needs --sim gym. The built-in plant's tyres are the --car's")
@@ -151,7 +151,15 @@ def main() -> int:
     period = 1 / arguments.rate
     delay = car.delay if arguments.delay is None else arguments.delay
     assumed_delay = _assumed_delay(arguments, delay)
-    driver = Driver(controller, track, period, assumed_delay, car=car, log=arguments.log)
+    driver = Driver(
+        controller,
+        track,
+        period,
+        assumed_delay,
+        car=car,
+        log=arguments.log,
+        measures_speed=not arguments.no_speed_sensor,
+    )
     scene = scene_options.read_scene(arguments, track, driver)
     plant = _make_plant(arguments, car, track, lap.start_pose(driver), scene)
     conditions = lap.Conditions(

@@ -20,7 +20,7 @@ class PoseSensor:
 
     Args:
         car: The car, which says where the pose's point is and how the speed is scaled.
-        faults: The faults of the reported speed, and the rate of new poses.
+        faults: The faults of the reported pose and speed, and the rate of new poses.
         noise: The standard deviations of x, y, yaw and speed.
         full_state: Whether the rest of the state is reported too, without noise.
         seed: The seed of the noise.
@@ -39,6 +39,7 @@ class PoseSensor:
         self._full_state = full_state
         self._random = np.random.default_rng(seed)
         self._pose_count = 0
+        self._true_pose = np.zeros(3)  # of the pose's point, when the localiser last worked
         self.measurement: list[float] = []
         self.stamp = 0.0
 
@@ -51,8 +52,17 @@ class PoseSensor:
         x = x + self._car.sensor_offset * math.cos(yaw)
         y = y + self._car.sensor_offset * math.sin(yaw)
         errors = self._noise * self._random.normal(size=4)
-        x, y, yaw, speed = (errors + np.array([x, y, yaw, speed])).tolist()
-        self.measurement = [x, y, yaw, self._faults.reported_speed(speed, now, self._car)]
+        faults = self._faults
+        frozen = faults.is_frozen(now) and self._pose_count > 0
+        if not frozen:
+            self._true_pose = np.array([x, y, yaw])
+        pose = (self._true_pose + errors[:3]).tolist()
+        speed = faults.reported_speed(speed + errors.item(3), now, self._car)
+        if frozen and not faults.frozen_jitter:
+            pose = self.measurement[:3]
+        if frozen and faults.frozen_speed:
+            speed = self.measurement[3]
+        self.measurement = [*pose, speed]
         if self._full_state:
             self.measurement += other_states
         self.stamp = now

@@ -2,12 +2,13 @@
 
 On a real car the driver's commands pass through a multiplexer (the mux), which can replace them
 with zeros or with a person's joystick, and then through a motor and a servo that are never quite
-as described. `Faults` says what goes wrong, and `Actuators` applies that to each command.
+as described. Its localiser can hang, and its floor can be slippery. `Faults` says what goes wrong,
+and `Actuators` applies its share of that to each command.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -29,7 +30,10 @@ MIN_SQUARED_TARGET_DISTANCE = 0.01  # m^2, so that a target under the car does n
 
 @dataclass(frozen=True)
 class Faults:
-    """The faults of one drive. The driver is not told of them. By default there are none."""
+    """The faults of one drive. By default there are none.
+
+    The driver is told of the speed limit and of a missing speed sensor, and of nothing else.
+    """
 
     start: float = 0.0  # s at which the car is held or taken by hand, or its wheels spin
     held: float = 0.0  # s for which the mux sends zeros
@@ -43,6 +47,15 @@ class Faults:
     steering_gain: float | None = None  # in place of the car's
     steering_trim: float | None = None  # rad, in place of the car's
     pose_rate: float = math.inf  # Hz. In between, the last pose and its stamp are given again
+    frozen: float = 0.0  # s for which the pose stays as it was, while its stamps go on
+    frozen_at: float = 0.0  # s at which the pose freezes
+    frozen_jitter: bool = False  # whether the frozen pose still gets new noise
+    frozen_speed: bool = False  # whether the speed freezes too, as when one message holds both
+    no_speed_sensor: bool = False  # whether the driver must take the speed from the poses
+    grip: float = 1.0  # the floor's friction, as a share of the car's
+    speed_limit: float = math.inf  # m/s
+    limited_at: float = 0.0  # s at which the speed limit is set
+    limited: float = math.inf  # s after which it is lifted
 
     @property
     def released_at(self) -> float:
@@ -50,8 +63,27 @@ class Faults:
         duration = max(self.held, self.by_hand)
         return self.start + duration if duration else 0.0
 
+    @property
+    def thawed_at(self) -> float:
+        """The time from which the pose is no longer frozen, in s."""
+        return self.frozen_at + self.frozen if self.frozen else 0.0
+
+    def is_frozen(self, now: float) -> bool:
+        """Return whether the pose is frozen at the time `now`."""
+        return self.frozen_at <= now < self.thawed_at
+
+    def is_limited(self, now: float) -> bool:
+        """Return whether a speed limit holds at the time `now`."""
+        return self.speed_limit < math.inf and 0 <= now - self.limited_at < self.limited
+
+    def on_floor(self, car: Car) -> Car:
+        """Return the car with the friction that it really has, for the plant."""
+        return replace(car, friction=self.grip * car.friction)
+
     def reported_speed(self, speed: float, now: float, car: Car) -> float:
         """Return what the wheels report at the time `now`, given the true speed."""
+        if self.no_speed_sensor:
+            return math.nan
         spinning = self.start <= now < self.start + self.wheel_spin
         spin_factor = WHEEL_SPIN_FACTOR if spinning else 1
         return speed * self.speed_factor * spin_factor / car.speed_scale

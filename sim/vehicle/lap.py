@@ -36,7 +36,6 @@ class _EndRules:
     """When a drive is over."""
 
     moving_speed: float = 0.005  # m/s above which the car is not standing
-    standing_time: float = 3.0  # s of standing after which it has given up
     arrival_distance: float = 0.3  # m from an open path's end within which it must stop
     arrival_speed: float = 0.05  # m/s below which it has stopped there
     time_factor: float = 3  # times the planned time that the laps may take
@@ -63,6 +62,7 @@ class Conditions:
     scan: ScanSource | None = None  # if given, the driver knows the scene through `Lidar` alone
     record_paths: bool = False  # whether to record the driver's chosen paths, for an animation
     real: Car | None = None  # the car that the sensors and servo follow, if not the driver's
+    standing_time: float = 3.0  # s of standing after which the car has given up
 
 
 class ObstacleView(NamedTuple):
@@ -139,11 +139,13 @@ class _EndDetector:
         else:
             self._goal = track.length - _END_RULES.arrival_distance
         line = driver.view.line
-        planned_speeds = line.extras["speed"].clip(_END_RULES.min_planned_speed)
+        faults = conditions.faults
+        planned_speeds = line.extras["speed"].clip(_END_RULES.min_planned_speed, faults.speed_limit)
         planned_time = (line.spacing / planned_speeds).sum()
         allowed = _END_RULES.spare_time + _END_RULES.time_factor * conditions.laps * planned_time
-        # The time for which the car is held or driven by hand does not count against the driver.
-        self._released_at = conditions.faults.released_at
+        # The time for which the car is held, driven by hand or blind does not count against it.
+        self._released_at = max(faults.released_at, faults.thawed_at)
+        self._standing_time = conditions.standing_time
         self._deadline = allowed + self._released_at
         self._moved_at = 0.0
 
@@ -162,7 +164,7 @@ class _EndDetector:
         stopped_on_purpose = abs(speed) < _END_RULES.arrival_speed and status != Status.OK
         if past_goal >= 0 and stopped_on_purpose:
             return _Ending("finished", now)
-        if now - max(self._moved_at, self._released_at) > _END_RULES.standing_time:
+        if now - max(self._moved_at, self._released_at) > self._standing_time:
             return _Ending(f"stopped with status {status.name}", now)
         if now > self._deadline:
             return _Ending("out of time", now)
@@ -194,6 +196,7 @@ class _Simulation:
         self._end_detector = _EndDetector(driver, track, conditions)
         self._in_flight: deque[_DelayedCommand] = deque()
         self._acting_command = STOP
+        self._is_limited = False
         self._commands: list[Command] = []
         self._latencies: list[float] = []
         self._obstacle_views: list[ObstacleView] = []
@@ -223,7 +226,14 @@ class _Simulation:
             obstacle_views=self._obstacle_views,
         )
 
+    def _set_or_lift_speed_limit(self, now: float) -> None:
+        faults = self._conditions.faults
+        if faults.is_limited(now) != self._is_limited:
+            self._is_limited = not self._is_limited
+            self._driver.speed_limit = faults.speed_limit if self._is_limited else None
+
     def _step_driver(self, now: float) -> None:
+        self._set_or_lift_speed_limit(now)
         sensor = self._sensor
         sensor.update(self._plant.state, now)
         discs = self._detector.detect(self._plant.state, sensor, now)
