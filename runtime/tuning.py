@@ -40,9 +40,15 @@ class _Change:
 
 
 class Tuner:
-    """Changes the parameters, control bounds and temperature in a model's packed inputs."""
+    """Changes the parameters, control bounds and temperature in a model's packed inputs.
+
+    Attributes:
+        enforced_parameters: The parameters that the controller's owner, such as the car's driver,
+            makes the system follow. A change of one draws no warning that the network ignores it.
+    """
 
     def __init__(self, model: Model) -> None:
+        self.enforced_parameters = set[str]()
         self._model = model
         self._once = WarnOnce(log)
 
@@ -99,7 +105,7 @@ class Tuner:
         setting = f"{name} = {number:g}"
         if not low <= number <= high:
             change.outside_training[name] = f"{setting} (trained from {low:g} to {high:g})"
-        elif is_notable and not declared["learnt"]:
+        elif is_notable and not declared["learnt"] and name not in self.enforced_parameters:
             change.unseen_by_network[name] = f"{setting} (trained with {default:g})"
 
     def _set_bounds(self, change: _Change, name: str, pair: tuple[float, float]) -> None:

@@ -94,6 +94,14 @@ def test_a_drive_log_with_obstacles(controller):
     assert replay(drive, controller)[:, 4].tolist() == [0, 0, 1, 1, 0, 0]
 
 
+def test_a_drive_log_with_speed_limits(controller):
+    drive = drive_log.read(THIRD / "speed_limit.drive")
+    assert (len(drive.measurements), drive.unread_bytes) == (8, 0)
+    assert drive.speed_limits == {2: 0.25, 4: 0.0, 6: np.inf}
+    speeds = replay(drive, controller)[:, 0]
+    assert speeds[2:4].max() <= 0.25 and speeds[4:6].max() < 0.25 < speeds[6:].min()
+
+
 def test_a_bundle_with_lookahead_and_a_table():
     folder = FIXTURES / "format-2" / "bundle"
     assert check_backend(Bundle(folder), "native").outcome == "passed"

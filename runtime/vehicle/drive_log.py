@@ -7,8 +7,9 @@ header, the planned line and the track's points. Records follow, each starting w
     T   the controller's parameters, bounds and temperature, whenever they change
     A   the speed and steering angle that the car really got, if the step was told them
     O   the step's obstacles, if it had any
+    L   the speed limit, whenever it changes
 
-T, A and O come before the S that they belong to. docs/car.md describes the format for users.
+T, A, O and L come before the S that they belong to. docs/car.md describes the format for users.
 """
 
 import json
@@ -30,9 +31,9 @@ from .car import Car
 from .track import Track
 from .track.line import Line
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Raise this whenever the driver's commands change, so that a replay can say why it differs.
-DRIVER_REVISION = 2
+DRIVER_REVISION = 3
 MAGIC = b"Step-MPPI drive\n"
 MAX_BYTES = 1 << 30  # about two days at 50 Hz
 
@@ -46,11 +47,13 @@ _STEP_TAG = b"S"
 _TUNING_TAG = b"T"
 _APPLIED_TAG = b"A"
 _OBSTACLES_TAG = b"O"
+_SPEED_LIMIT_TAG = b"L"
 _STEP_RECORD = struct.Struct("<c12dB")  # the tag, 8 measurements, 4 commands and the status
 _STEP_DTYPE = np.dtype(  # the same record, to read many at once
     [("tag", "S1"), ("measured", "<f8", 8), ("command", "<f8", 4), ("status", "u1")]
 )
 _APPLIED_RECORD = struct.Struct("<c2d")  # the tag, the speed and the steering angle
+_SPEED_LIMIT_RECORD = struct.Struct("<cd")  # the tag, and the limit, which is infinite if lifted
 _OBSTACLES_PREFIX = struct.Struct("<cH")  # the tag, and the number of obstacles that follow
 _OBSTACLE_COLUMNS = 5  # x, y, radius, vx and vy
 _OBSTACLE_BYTES = _OBSTACLE_COLUMNS * 8  # as doubles
@@ -133,6 +136,7 @@ class Writer:
         self._path = path
         self._tuning = tuning
         self._written_tuning = b""
+        self._written_speed_limit = math.inf
         self._size = 0
         self._write(start)
 
@@ -149,14 +153,19 @@ class Writer:
             log.error("Driving on without the log %s: %s", self._path, error)
             self.close()
 
-    def step(self, inputs: Sequence[float], discs: np.ndarray, command: Sequence[Any]) -> None:
-        """Record one step: the driver's `Measured`, its (count, 5) obstacles and its `Command`."""
+    def step(
+        self, inputs: Sequence[float], discs: np.ndarray, speed_limit: float, command: Sequence[Any]
+    ) -> None:
+        """Record one step: its `Measured`, (count, 5) obstacles, speed limit and `Command`."""
         *measured, applied_speed, applied_steering = inputs
         records = b""
         tuning = self._tuning.tobytes()
         if tuning != self._written_tuning:
             records += _TUNING_TAG + tuning
             self._written_tuning = tuning
+        if speed_limit != self._written_speed_limit:
+            records += _SPEED_LIMIT_RECORD.pack(_SPEED_LIMIT_TAG, speed_limit)
+            self._written_speed_limit = speed_limit
         if len(discs):
             records += _OBSTACLES_PREFIX.pack(_OBSTACLES_TAG, len(discs))
             records += discs.astype("<f8").tobytes()
@@ -179,6 +188,7 @@ class DriveLog:
     unread_bytes: int  # bytes at the end that are no whole record
     applied: dict[int, tuple[float, float]]  # speed and steering angle, at the steps that had them
     obstacles: dict[int, np.ndarray]  # (count, 5), at the steps that had them
+    speed_limits: dict[int, float]  # from each step on; infinity lifts the limit
 
 
 @dataclass
@@ -189,6 +199,7 @@ class _Records:
     tunings: dict[int, np.ndarray] = field(default_factory=dict)
     applied: dict[int, tuple[float, float]] = field(default_factory=dict)
     obstacles: dict[int, np.ndarray] = field(default_factory=dict)
+    speed_limits: dict[int, float] = field(default_factory=dict)
     unread_bytes: int = 0
 
 
@@ -199,6 +210,7 @@ def _parse_records(data: bytes, offset: int, tuning_size: int) -> _Records:
         _TUNING_TAG: len(_TUNING_TAG) + _TUNING_VALUE_BYTES * tuning_size,
         _APPLIED_TAG: _APPLIED_RECORD.size,
         _OBSTACLES_TAG: _OBSTACLES_PREFIX.size,
+        _SPEED_LIMIT_TAG: _SPEED_LIMIT_RECORD.size,
     }
     records = _Records()
     step = 0
@@ -217,6 +229,8 @@ def _parse_records(data: bytes, offset: int, tuning_size: int) -> _Records:
         elif tag == _APPLIED_TAG:
             _, speed, steering_angle = _APPLIED_RECORD.unpack_from(data, offset)
             records.applied[step] = (speed, steering_angle)
+        elif tag == _SPEED_LIMIT_TAG:
+            _, records.speed_limits[step] = _SPEED_LIMIT_RECORD.unpack_from(data, offset)
         else:
             _, count = _OBSTACLES_PREFIX.unpack_from(data, offset)
             start = end
@@ -263,6 +277,7 @@ def _parse(data: bytes, header_length: int) -> DriveLog:
         unread_bytes=records.unread_bytes,
         applied=records.applied,
         obstacles=records.obstacles,
+        speed_limits=records.speed_limits,
     )
 
 

@@ -37,6 +37,8 @@ def replay(drive: DriveLog, controller: Controller) -> np.ndarray:
     for step, (inputs, logged) in enumerate(zip(drive.measurements, drive.commands, strict=True)):
         if step in drive.tunings:
             controller.model.inputs.tuning[:] = drive.tunings[step]
+        if step in drive.speed_limits:
+            loop.pilot.speed_limit.requested = drive.speed_limits[step]
         *logged_values, status = logged.tolist()
         if status not in list(Status):
             raise InputError(f"the log is damaged at step {step}")

@@ -66,7 +66,7 @@ class Loop:
         self._supervisor = Supervisor(car, line, self._once)
         self._passer = Passer(controller, car, self._follower, self._once)
         self._obstacles = NONE
-        self._pilot = Pilot(controller, car, self._follower, self._passer, period)
+        self.pilot = Pilot(controller, car, self._follower, self._passer, period)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
         self._driven_at = self._excess_for = 0.0
         self._check_period()
@@ -105,7 +105,7 @@ class Loop:
         if place is None:
             return Demand(None, 0.0, status)
         if off_line is Status.OK:
-            return self._pilot.follow(state, place, status, self._obeyed(), self._obstacles)
+            return self.pilot.follow(state, place, status, self._obeyed(), self._obstacles)
         self._passer.forget()
         if off_line is not Status.END_OF_PATH:
             self._follower.forget()

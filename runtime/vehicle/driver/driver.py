@@ -41,6 +41,15 @@ def _seconds(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def _require_speed_limit(value: Any) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= _number(value) < math.inf):
+        raise InputError(
+            f"speed_limit must be None or a finite number of at least 0 m/s, not {value!r}"
+        )
+    return float(value)
+
+
 class Driver:
     """Drives a car along a track: it turns each pose and speed into a command that is safe to send.
 
@@ -96,6 +105,7 @@ class Driver:
         track.warn_of_corners(car)
         line = plan(track.line, car)
         self._loop = Loop(controller, car, line, period, measures_speed)
+        self._speed_limit = math.inf
         self._log = None
         if log is not None:
             header = drive_log.make_header(controller, track, car, period, measures_speed)
@@ -106,6 +116,23 @@ class Driver:
     def view(self) -> View:
         """What the driver believes and plans at this moment, for displays and simulators."""
         return self._loop.view()
+
+    @property
+    def speed_limit(self) -> float | None:
+        """The highest speed to drive at in m/s, or None for no limit. It may be set at any time.
+
+        From the next step on, the car brakes smoothly down to it. At 0 the car stops on its line,
+        and the status stays `OK`.
+
+        Raises:
+            InputError: If it is set to anything but None or a finite number of at least 0. The
+                limit then stays as it was.
+        """
+        return None if self._speed_limit == math.inf else self._speed_limit
+
+    @speed_limit.setter
+    def speed_limit(self, limit: float | None) -> None:
+        self._speed_limit = math.inf if limit is None else _require_speed_limit(limit)
 
     def close(self) -> None:
         """Close the drive log, if any. Each step is written at once, so this is optional."""
@@ -152,8 +179,11 @@ class Driver:
         values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time, *_pair(applied)
         given = Measured._make(map(_number, values))
         discs = parse(obstacles)
+        # Read once, so that the log has the limit that was used even if another thread sets it.
+        speed_limit = self._speed_limit
+        self._loop.pilot.speed_limit.requested = speed_limit
         command = self._loop.decide(given, discs)
         self._loop.sent(command)
         if self._log:
-            self._log.step(given, discs, command)
+            self._log.step(given, discs, speed_limit, command)
         return command

@@ -12,6 +12,7 @@ from ..planning.passing_planner import Passer
 from ..planning.path_tables import NO_LIMIT, Road
 from ..planning.progress import Follower
 from ..records import Demand, Obeyed, Place, State, clip
+from .speed_limit import SpeedLimit
 
 MAX_LATERAL = 1.0  # m: the policy is shown no more than training did
 # From this far off the line the car comes back before it races on: it gives up all of its speed
@@ -55,6 +56,7 @@ class Pilot:
     def __init__(
         self, controller: Controller, car: Car, follower: Follower, passer: Passer, period: float
     ) -> None:
+        self.speed_limit = SpeedLimit(controller, car, period)
         self._passer = passer
         self._controller = controller
         self._car = car
@@ -90,6 +92,11 @@ class Pilot:
             share = 1 + RETURN_FROM - astray
             np.minimum(wanted, np.maximum(wanted * share, RETURN_SPEED), out=wanted)
         limit = 0.0 if status else math.inf if wanted.tolist() == planned else wanted.item(0)
+        ceiling = self.speed_limit.advance(speed, car.braking)
+        if ceiling < math.inf:
+            np.minimum(wanted, ceiling, out=wanted)
+            limit = min(limit, ceiling)
+            top = min(top, ceiling)
         way = self._passer.way(obstacles, state, place, limit)
         status = status or way.status
         if status is not Status.OK:
