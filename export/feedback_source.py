@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runtime.bundle import control_ranges
 from runtime.feedback.bundle_system import declared_arguments, describe, recorded_examples
 from runtime.feedback.core import estimator, frozen, health, integrators, kalman, tuning
 from runtime.feedback.core.declaration import MAX_DELAY_PERIODS, MAX_STATES, resolve
 from runtime.feedback.core.design import Design
+from runtime.feedback.core.system import Description
 from runtime.feedback.design_layout import TABLES, field_types, struct_array
 from train.feedback_system import TorchSystem, sense
 from train.lowering.codegen.c_source import VECTOR_HEADER, join_functions, write_function
@@ -31,14 +31,14 @@ from .memory_sizes import feedback_sizes
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
 FOLDER = TEMPLATES / "feedback"
-PARTS = ("kalman", "estimator", "frozen", "health", "integrators", "loop")  # pasted into feedback.c
+LOOP_PARTS = ("frozen", "health", "integrators", "loop")  # in feedback.c, after the filter
 CONSTANT_MODULES = (kalman, estimator, frozen, health, integrators)
 
 log = logging.getLogger(__name__)
 
 
-class _Model(NamedTuple):
-    """The problem's functions that the filter needs, as scalar expressions."""
+class FilterModel(NamedTuple):
+    """The functions that the filter needs, as scalar expressions."""
 
     dynamics: list[Node]  # inputs, control, dt -> the next state
     sense: list[Node]  # state, parameters -> the sensor functions
@@ -51,18 +51,22 @@ def lower_sensors(step: Step, live: Sequence[Table] = ()) -> list[Node]:
     return trace(partial(sense, step.problem), examples, live)
 
 
-def _lower(step: Step, live: Sequence[Table]) -> _Model:
+def _lower(step: Step, live: Sequence[Table]) -> FilterModel:
     examples = {"inputs": step.examples(1), "control": step.policy.centre[None], "dt": step.dt}
     dynamics = trace(step.next_state, examples, live)
-    # A `detach` is meant for training. The filter needs the slope of what is really computed.
-    return _Model(without_surrogates(dynamics), without_surrogates(lower_sensors(step, live)))
+    return FilterModel(dynamics, lower_sensors(step, live))
 
 
-def _function_values(step: Step) -> dict[str, object]:
+def _function_values(
+    model: FilterModel, description: Description, tables: Sequence[Table]
+) -> dict[str, object]:
     """The generated functions, and the tables if those read any that can be replaced."""
-    tables = list(replaceable_tables(step.problem).values())
-    model = _lower(step, tables)
-    states, references, parameters, controls, *_ = step.sizes
+    # A `detach` is meant for training. The filter needs the slope of what is really computed.
+    model = FilterModel(*map(without_surrogates, model))
+    states = len(description.states)
+    references = len(description.references)
+    parameters = len(description.parameters)
+    controls = len(description.safe_control)
 
     graph = model.dynamics[0].graph
     graph.max_nodes = MAX_NODES  # with its gradient. More would take very long to compile
@@ -122,6 +126,38 @@ def _struct_definitions(prefix: str) -> str:
     return "\n\n".join(definitions)
 
 
+def filter_values(
+    model: FilterModel,
+    description: Description,
+    prefix: str,
+    queue: str,
+    tables: Sequence[Table] = (),
+) -> dict[str, Any]:
+    """The sizes of a model's filter, and its C as `design`, `common`, `kalman` and `estimator`.
+
+    `queue` is a C expression for the number of controls in flight that it has room for.
+    """
+    values: dict[str, Any] = {
+        **_function_values(model, description, tables),
+        "states": len(description.states),
+        "references": len(description.references),
+        "parameters": len(description.parameters),
+        "controls": len(description.safe_control),
+        "outputs": len(description.states) + len(description.functions),
+        "prefix": prefix,
+        "upper": prefix.upper(),
+        "queue": queue,
+        "design_structs": _struct_definitions(prefix),
+        "constants": _constant_definitions(),
+        "safe_control": float_list(description.safe_control.tolist()),
+        "control_ranges": float_list((description.control_high - description.control_low).tolist()),
+        "vector_header": VECTOR_HEADER.read_text(),
+    }
+    for name in ("design.h", "common.c", "kalman.c", "estimator.c"):
+        values[name.split(".")[0]] = fill_template(FOLDER / name, **values)
+    return values
+
+
 def _literal(value: float) -> str:
     return str(value) if isinstance(value, int) else float_literal(value)
 
@@ -179,8 +215,11 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
     if len(manifest["states"]) > MAX_STATES:
         log.warning("The bundle has no feedback loop, which takes up to %d states.", MAX_STATES)
         return {}
+    prefix = manifest["prefix"]
+    tables = list(replaceable_tables(step.problem).values())
+    queue = f"{prefix.upper()}_FEEDBACK_QUEUE"
     try:
-        function_values = _function_values(step)
+        values = filter_values(_lower(step, tables), describe(manifest), prefix, queue, tables)
     except GraphTooLarge:
         log.warning(
             "The bundle has no feedback loop in C, since the model's derivatives are too large. "
@@ -188,30 +227,18 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
         )
         return {}
 
-    prefix = manifest["prefix"]
     design = _default_design(step, manifest, recorded)
     sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
     references = [reference["default"] for reference in manifest["references"]]
-    values: dict[str, Any] = {
-        **{group: len(manifest[group]) for group in ("states", "references", "parameters")},
-        **function_values,
-        "controls": len(manifest["controls"]),
-        "outputs": len(manifest["states"]) + len(manifest["sensor_functions"]),
+    values |= {
         "sensors": len(sensors),
         "sensor_layout": "\n".join(numbered_lines("The problem's sensors", sensors)),
-        "prefix": prefix,
-        "upper": prefix.upper(),
         "hosted_queue": _queue_length(MAX_DELAY_PERIODS + tuning.DELAY_RANGE),
         "declared_queue": _queue_length(design.max_delay if design else tuning.DELAY_RANGE),
-        "design_structs": _struct_definitions(prefix),
         "default_design": _design_source(design, prefix),
-        "constants": _constant_definitions(),
         "default_reference": float_list([*references, 0.0]),
-        "safe_control": float_list(control["default"] for control in manifest["controls"]),
-        "control_ranges": float_list(control_ranges(manifest)),
-        "vector_header": VECTOR_HEADER.read_text(),
     }
     values.update(feedback_sizes(values))
-    for part in PARTS:
+    for part in LOOP_PARTS:
         values[part] = fill_template(FOLDER / f"{part}.c", **values)
     return {name: fill_template(FOLDER / name, **values) for name in ("feedback.h", "feedback.c")}

@@ -24,7 +24,7 @@ from train.errors import TrainError
 from train.lookahead.search import LookaheadSearch
 from train.step import Step
 
-from . import feedback_source, onnx_graphs, reference_vectors, source_files
+from . import car_filter_source, feedback_source, onnx_graphs, reference_vectors, source_files
 from .manifest import describe
 from .program import Program, lower
 from .target import Target
@@ -35,7 +35,9 @@ SHARED_FLOATS_PER_CONTROL = 9  # each warp's weighted sum, and the average
 SHARED_FLOATS_FIXED = 16  # each warp's lowest cost and total weight
 
 # Generated files that only some bundles have. An earlier export's would not fit the new bundle.
-OPTIONAL_FILES = ("feedback.c", "feedback.h", "sensors.onnx")
+OPTIONAL_FILES = ("feedback.c", "feedback.h", "sensors.onnx", car_filter_source.FILE)
+# What the runtime's own control loop for a built-in system needs beside the controller.
+DRIVER_SOURCES = {"vehicle": car_filter_source.generate}
 
 # Linux's constants for renameat2, which Python does not wrap.
 AT_FDCWD = -100
@@ -98,6 +100,8 @@ def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> 
         rollouts, program, manifest, target.bare_metal, has_feedback=bool(loop_sources)
     )
     sources.update(loop_sources)
+    if manifest["problem"] in DRIVER_SOURCES:
+        sources.update(DRIVER_SOURCES[manifest["problem"]](step, manifest))
     for file_name, text in sources.items():
         (folder / file_name).write_text(text, encoding="utf-8")
     _write_graphs(program, target.opset, folder)

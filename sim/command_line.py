@@ -74,12 +74,14 @@ def cached_bundle(source: str | Path) -> Path:
     import export
     import train
     from export import target, writer
+    from runtime.vehicle.driver.estimation import car_model
     from train import checkpoint
 
     files = [checkpoint.locate(source) / checkpoint.BEST]
     for package in (export, train):
         paths = Path(package.__path__[0]).rglob("*")
         files += sorted(path for path in paths if path.suffix in SOURCE_SUFFIXES)
+    files.append(Path(car_model.__file__))  # from which the car's filter is generated
     key = digest(b"".join(path.read_bytes() for path in files if path.exists()))
     folder = cache.folder() / f"bundle-{key[:16]}"
     if not folder.exists():

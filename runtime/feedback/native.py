@@ -12,27 +12,11 @@ from ..bundle import Bundle
 from ..errors import BackendError
 from ..model import Model
 from .core.design import Design
-from .design_layout import TABLES, struct_array
+from .design_layout import design_struct
 from .engine import Buffers, buffer_sizes
 
 SOURCES = ("controller.h", "feedback.h", "feedback.c")
 FIRST_FORMAT = 3  # of the bundles that can have these sources
-
-
-class _DesignStruct(ctypes.Structure):
-    """The struct `feedback_design` of feedback.h."""
-
-    _fields_ = [
-        ("period", ctypes.c_float),
-        ("substeps", ctypes.c_int),
-        ("delay", ctypes.c_float),
-        ("min_delay", ctypes.c_float),
-        ("max_delay", ctypes.c_float),
-        ("patience", ctypes.c_float),
-        *((f"{table}_count", ctypes.c_int) for table in TABLES),
-        *((table, ctypes.c_void_p) for table in TABLES),
-        ("effort", ctypes.c_void_p),
-    ]
 
 
 def load_filter(bundle: Bundle) -> Library:
@@ -69,19 +53,7 @@ class NativeEngine:
     def __init__(self, design: Design, model: Model) -> None:
         """Raise `BackendError` if the bundle has no such C, or it cannot be compiled here."""
         library = load_filter(model.bundle)
-        arrays = {table: struct_array(design, table) for table in TABLES}
-        effort = np.ascontiguousarray(design.effort, np.float32)
-        struct = _DesignStruct(
-            period=design.period,
-            substeps=design.substeps,
-            delay=design.delay,
-            min_delay=design.min_delay,
-            max_delay=design.max_delay,
-            patience=design.patience,
-            effort=effort.ctypes.data,
-            **{f"{table}_count": len(array) for table, array in arrays.items()},
-            **{table: array.ctypes.data for table, array in arrays.items()},
-        )
+        struct = design_struct(design)
         self._memory = np.zeros(library.function("feedback_bytes", ctypes.c_size_t)(), np.uint8)
         inputs = model.inputs.packed
         address = library.function("feedback_attach", ctypes.c_void_p)(
@@ -94,7 +66,7 @@ class NativeEngine:
         if not address:
             raise BackendError("the bundle's C refused this loop's design", broken=True)
         handle: Any = ctypes.c_void_p(address)
-        handle.used_by_c = (self._memory, struct, arrays, effort, inputs)  # so that they outlive it
+        handle.used_by_c = (self._memory, struct, inputs)  # so that they outlive it
         self.update: Callable[[], int] = partial(
             library.function("feedback_update", ctypes.c_int), handle
         )

@@ -102,11 +102,10 @@ static void delayed_control(const Estimator *e, float delay, float *control)
     for (int i = 0; i < CONTROLS; ++i) control[i] = newer[i] + (delay - (float)whole) * (older[i] - newer[i]);
 }
 
-/* Move the state in `inputs` on by a `share` of one substep, with the disturbances. */
-static __attribute__((noinline)) void move(Estimator *e, const float *control, float share)
+/* Move the state in `inputs` on by a `share` of one `substep`, which is in steps. */
+static __attribute__((noinline)) void move(Estimator *e, const float *control, float substep, float share)
 {
     const Design *design = e->design;
-    const float substep = 1.0f / (float)design->substeps;
     const float dt = design->period * substep;
     float *state = e->inputs;
     float following[STATES];
@@ -167,10 +166,9 @@ static void add_parameter_slopes(Estimator *e, int k, const float *slopes)
 }
 
 /* Fill `jacobian` for one substep from the state in `inputs`. */
-static void linearise(Estimator *e, const float *control, const float *by_delay)
+static void linearise(Estimator *e, const float *control, const float *by_delay, float substep)
 {
     const Design *design = e->design;
-    const float substep = 1.0f / (float)design->substeps;
     const float dt = design->period * substep;
     float by_estimate[PARAMETERS + 1][STATES];
     for (int first = 0; first < STATES; first += SMP_LANES) {
@@ -192,20 +190,41 @@ static void linearise(Estimator *e, const float *control, const float *by_delay)
         add_slope(&e->jacobian[design->disturbances[k].state], e->delay_entry + 1 + k, substep);
 }
 
-SMP_FUNCTION void add_variance(Estimator *e, int entry, float drift, float extra)
+SMP_FUNCTION void add_variance(Estimator *e, int entry, float steps, float drift, float extra)
 {
     float *variance = &e->filter.covariance[entry].at[entry];
-    *variance += e->alertness * drift * drift + extra * extra;
+    *variance += steps * e->alertness * drift * drift + extra * extra;
     const float largest = e->deviations[entry] * e->deviations[entry];
     if (*variance > largest) limit_variance(&e->filter, entry, largest);
+}
+
+/* Move the estimate on by any number of steps, under one control. `by_delay` is that control's
+ * slope by the delay. */
+static void advance_under(Estimator *e, const float *control, const float *by_delay, float steps)
+{
+    const Design *design = e->design;
+    const float substep = steps / (float)design->substeps;
+    float *mean = e->filter.mean.at;
+    memcpy(e->inputs, mean, STATES * sizeof(float));
+    for (int count = 0; count < design->substeps; ++count) {
+        linearise(e, control, by_delay, substep);
+        move(e, control, substep, 1.0f);
+        propagate(&e->filter, e->jacobian);
+    }
+    for (int i = 0; i < STATES; ++i) {
+        add_variance(e, i, steps, design->states[i].noise, design->change_noise * (e->inputs[i] - mean[i]));
+        mean[i] = e->inputs[i];
+    }
+    for (int k = 0; k < design->estimates_count; ++k) add_variance(e, STATES + k, steps, design->estimates[k].drift, 0.0f);
+    add_variance(e, e->delay_entry, steps, DELAY_DRIFT, 0.0f);
+    for (int k = 0; k < design->disturbances_count; ++k)
+        add_variance(e, e->delay_entry + 1 + k, steps, design->disturbances[k].drift, 0.0f);
 }
 
 /* Move the estimate on by one step, under the control that was acting in it. */
 static void advance_estimate(Estimator *e)
 {
-    const Design *design = e->design;
-    float *mean = e->filter.mean.at;
-    const float delay = mean[e->delay_entry];
+    const float delay = e->filter.mean.at[e->delay_entry];
     float control[CONTROLS];
     float by_delay[CONTROLS];
     float sooner[CONTROLS];
@@ -220,20 +239,7 @@ static void advance_estimate(Estimator *e)
     }
     if (!is_excited) memset(by_delay, 0, sizeof by_delay);
 
-    memcpy(e->inputs, mean, STATES * sizeof(float));
-    for (int substep = 0; substep < design->substeps; ++substep) {
-        linearise(e, control, by_delay);
-        move(e, control, 1.0f);
-        propagate(&e->filter, e->jacobian);
-    }
-    for (int i = 0; i < STATES; ++i) {
-        add_variance(e, i, design->states[i].noise, CHANGE_NOISE * (e->inputs[i] - mean[i]));
-        mean[i] = e->inputs[i];
-    }
-    for (int k = 0; k < design->estimates_count; ++k) add_variance(e, STATES + k, design->estimates[k].drift, 0.0f);
-    add_variance(e, e->delay_entry, DELAY_DRIFT, 0.0f);
-    for (int k = 0; k < design->disturbances_count; ++k)
-        add_variance(e, e->delay_entry + 1 + k, design->disturbances[k].drift, 0.0f);
+    advance_under(e, control, by_delay, 1.0f);
 }
 
 /* The estimate of a state, or of a sensor function. */
@@ -334,7 +340,7 @@ static void correct(Estimator *e, const float *measurement)
     for (int k = 0; k < design->estimates_count; ++k)
         mean[STATES + k] = clip(mean[STATES + k], design->estimates[k].low, design->estimates[k].high);
     mean[e->delay_entry] = clip(mean[e->delay_entry], design->min_delay, design->max_delay);
-    e->alertness = clip(e->alertness * (is_biased ? ALERTNESS_RISE : ALERTNESS_FALL), 1.0f, MAX_ALERTNESS);
+    e->alertness = clip(e->alertness * (is_biased ? ALERTNESS_RISE : ALERTNESS_FALL), 1.0f, design->max_alertness);
 }
 
 /* The state when the next control will start to act: after those that are still in flight. */
@@ -343,10 +349,11 @@ static void predict(Estimator *e, float *state)
     const float delay = e->filter.mean.at[e->delay_entry];
     memcpy(e->inputs, e->filter.mean.at, STATES * sizeof(float));
     write_estimates(e, e->inputs);
+    const float substep = 1.0f / (float)e->design->substeps;
     for (int age = (int)delay; age >= 0; --age) {
         /* Only a part of the oldest control's step is still to come. */
         const float share = smaller(delay - (float)age, 1.0f);
-        for (int substep = 0; share > 0.0f && substep < e->design->substeps; ++substep) move(e, e->sent[age], share);
+        for (int count = 0; share > 0.0f && count < e->design->substeps; ++count) move(e, e->sent[age], substep, share);
     }
     memcpy(state, e->inputs, STATES * sizeof(float));
 }

@@ -1,5 +1,8 @@
 /* One step of the loop, and the public functions, which feedback.h documents. */
 
+SMP_DATA float default_reference[REFERENCES + 1] = {
+    @DEFAULT_REFERENCE@};
+
 /* export/memory_sizes.py computes the size of this struct for the header. */
 typedef struct @PREFIX@_feedback {
     Estimator estimator;

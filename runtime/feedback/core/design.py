@@ -65,6 +65,8 @@ class Design(NamedTuple):
     min_delay: float  # steps: the range of the delay's estimate
     max_delay: float
     patience: float  # the steps for which a sensor may be silent, or contradict the model
+    change_noise: float  # the model's error grows by this share of the change that it predicts
+    max_alertness: float  # the largest factor on the process noise, while innovations keep one sign
     states: StateDesign
     disturbances: DisturbanceDesign
     estimates: EstimateDesign

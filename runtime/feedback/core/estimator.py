@@ -18,7 +18,6 @@ from .design import Design
 from .kalman import MIN_VARIANCE_SHARE, KalmanFilter
 from .system import System, outputs, wrap
 
-CHANGE_NOISE = 0.1  # the model's error grows by this share of the change that it predicts
 DELAY_START = 0.5  # steps: the deviation of the delay before anything is known of it
 # The delay's first guess is this share longer than the declared one, up to the second number of
 # steps. A guess that is too short costs stability, where one that is too long costs little.
@@ -38,7 +37,6 @@ BIAS_SMOOTHING = 0.1  # the share of the running averages that each reading repl
 BIAS_SHARE = 0.5  # they keep one sign if their mean's square is this share of their mean square
 ALERTNESS_RISE = 2.0  # the factor in each step while they do
 ALERTNESS_FALL = 0.8  # and in each other step
-MAX_ALERTNESS = 1e3
 
 NUDGE_SHARE = 0.003  # of an entry's starting deviation, for the finite differences
 
@@ -52,10 +50,19 @@ class Readings(NamedTuple):
     is_believed_outlier: np.ndarray  # so the estimate has jumped to it
 
 
+class Controls(NamedTuple):
+    """The (batch, controls) that acts, and those of a delay half a step longer and shorter."""
+
+    acting: np.ndarray
+    older: np.ndarray
+    newer: np.ndarray
+
+
 class Estimator:
     """The filter of a batch of plants. Its entries are the fields below, in their order.
 
     Attributes:
+        filter: The mean and the covariance of all of them.
         state: (batch, states) at the time of the last measurement.
         estimates: (batch, estimates) the parameters that are learnt.
         delay: (batch,) in steps.
@@ -81,8 +88,8 @@ class Estimator:
                 design.disturbances.start_deviation,
             ]
         )
-        self._filter = KalmanFilter(np.zeros((batch, len(self._deviations))), self._deviations)
-        mean = self._filter.mean
+        self.filter = KalmanFilter(np.zeros((batch, len(self._deviations))), self._deviations)
+        mean = self.filter.mean
         self.state = mean[:, :states]
         self.estimates = mean[:, self._learnt]
         self.delay = mean[:, self._delay_index]
@@ -110,18 +117,22 @@ class Estimator:
         self.estimates[plants] = self._first_guess[plants]
         declared = self._design.delay
         self.delay[plants] = declared + min(DELAY_ALLOWANCE * declared, MAX_DELAY_ALLOWANCE)
-        self._filter.covariance[plants] = np.diag(self._deviations**2)
+        self.filter.covariance[plants] = np.diag(self._deviations**2)
         self._alertness[plants] = 1
         cleared = (self._outliers_in_a_row, self._has_read, self._bias, self._power)
         for values in (self.disturbances, self.residuals, self._held_slopes, *cleared):
             values[plants] = 0
 
+    def use(self, design: Design) -> None:
+        """Go on with another design, which differs only in its noises and ranges."""
+        self._design = design
+
     @property
     def is_sound(self) -> np.ndarray:
         """Whether each plant's mean and variances are still numbers that make sense."""
-        variances = self._filter.variances
+        variances = self.filter.variances
         largest = np.finfo(np.float32).max
-        return ((np.abs(self._filter.mean) < largest) & (variances >= 0)).all(-1)
+        return ((np.abs(self.filter.mean) < largest) & (variances >= 0)).all(-1)
 
     def with_estimates(self, parameters: np.ndarray) -> np.ndarray:
         """Return the (batch, parameters) with the learnt ones replaced by their estimates."""
@@ -144,18 +155,23 @@ class Estimator:
         return newer + (delay - whole)[:, None] * (older - newer)
 
     def _change(
-        self, state: np.ndarray, control: np.ndarray, reference: np.ndarray, parameters: np.ndarray
+        self,
+        state: np.ndarray,
+        control: np.ndarray,
+        reference: np.ndarray,
+        parameters: np.ndarray,
+        steps: float,
     ) -> np.ndarray:
-        """Return the model's change of the state in one substep, with no disturbance."""
+        """Return the model's change of the state in so many steps, with no disturbance."""
         design = self._design
-        dt = design.period / design.substeps
+        dt = design.period * steps
         following = self._system.advance(state, control, reference, parameters, dt)
         return wrap(following - state.astype(np.float32), design.states.turn)
 
-    def _disturbance_by_state(self) -> np.ndarray:
-        """Return what the disturbances add to each state in one substep."""
+    def _disturbance_by_state(self, steps: float) -> np.ndarray:
+        """Return what the disturbances add to each state in so many steps."""
         added = np.zeros_like(self.state)
-        added[:, self._design.disturbances.state] = self.disturbances / self._design.substeps
+        added[:, self._design.disturbances.state] = self.disturbances * steps
         return added
 
     def _nudged(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -164,7 +180,7 @@ class Estimator:
         In each, one of the states or learnt parameters is moved: first up, and then down.
         """
         count = self._learnt.stop
-        values = self._filter.mean[:, :count]
+        values = self.filter.mean[:, :count]
         rounding = np.finfo(np.float32).eps / NUDGE_SHARE * np.abs(values)
         nudges = np.maximum(NUDGE_SHARE * self._deviations[:count], rounding).T
         offsets = np.eye(count)[:, None] * nudges[:, :, None]
@@ -174,15 +190,12 @@ class Estimator:
         return moved[..., : self._learnt.start], moved_parameters, nudges
 
     def _linearise(
-        self, reference: np.ndarray, parameters: np.ndarray
+        self, controls: Controls, reference: np.ndarray, parameters: np.ndarray, steps: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return one substep's change of the state, and the (batch, states, size) Jacobian."""
+        """Return the state's change in so many steps, and the (batch, states, size) Jacobian."""
         design = self._design
         batch, states = self.state.shape
-        control = self._delayed(self.delay)
-        # The delay's slope is taken over a whole step, since it has a kink at each whole one.
-        older = self._delayed(self.delay + 0.5)
-        newer = self._delayed(self.delay - 0.5)
+        control, older, newer = controls
         description = self._system.description
         least = DELAY_EXCITATION * (description.control_high - description.control_low)
         is_excited = (np.abs(older - newer) > least).any(-1, keepdims=True)
@@ -190,10 +203,15 @@ class Estimator:
         count = 2 * len(nudges)
         all_states = [*moved_states.reshape(count, batch, states), *[self.state] * 3]
         all_parameters = [*moved_parameters.reshape(count, batch, -1), *[parameters] * 3]
-        controls = [*[control] * count, (control + older) / 2, (control + newer) / 2, control]
-        references = [reference] * len(controls)
-        arguments = map(np.concatenate, (all_states, controls, references, all_parameters))
-        changes = self._change(*arguments).reshape(-1, batch, states)
+        all_controls = [*[control] * count, (control + older) / 2, (control + newer) / 2, control]
+        references = [reference] * len(all_controls)
+        changes = self._change(
+            np.concatenate(all_states),
+            np.concatenate(all_controls),
+            np.concatenate(references),
+            np.concatenate(all_parameters),
+            steps,
+        ).reshape(-1, batch, states)
         up, down = changes[:count].reshape(2, -1, batch, states)
         later, sooner, change = changes[count:]
 
@@ -203,7 +221,7 @@ class Estimator:
         jacobian[..., self._delay_index] = 2 * (later - sooner) * is_excited
         disturbed = design.disturbances.state
         columns = self._delay_index + 1 + np.arange(len(disturbed))
-        jacobian[:, disturbed, columns] = 1 / design.substeps
+        jacobian[:, disturbed, columns] = steps
         return change, jacobian
 
     def _without_noise(self, slopes: np.ndarray) -> np.ndarray:
@@ -222,22 +240,35 @@ class Estimator:
 
     def advance(self, reference: np.ndarray, parameters: np.ndarray) -> None:
         """Move the estimate on by one step, under the control that was acting in it."""
+        # The delay's slope is taken over a whole step, since it has a kink at each whole one.
+        controls = Controls(*(self._delayed(self.delay + shift) for shift in (0, 0.5, -0.5)))
+        self.advance_under(controls, reference, parameters, steps=1.0)
+
+    def advance_under(
+        self, controls: Controls, reference: np.ndarray, parameters: np.ndarray, steps: float
+    ) -> None:
+        """Move the estimate on by any number of steps, under one control."""
         design = self._design
-        estimates = design.estimates
         parameters = self.with_estimates(parameters)
         before = self.state.copy()
+        substep = steps / design.substeps
         for _ in range(design.substeps):
-            change, jacobian = self._linearise(reference, parameters)
+            change, jacobian = self._linearise(controls, reference, parameters, substep)
             jacobian[..., self._learnt] = self._without_noise(jacobian[..., self._learnt])
-            self.state += change + self._disturbance_by_state()
-            self._filter.propagate(jacobian)
+            self.state += change + self._disturbance_by_state(substep)
+            self.filter.propagate(jacobian)
 
         delay_drift = np.array([DELAY_DRIFT])
-        drifts = [design.states.noise, estimates.drift, delay_drift, design.disturbances.drift]
-        variances = self._filter.variances
-        variances += self._alertness[:, None] * np.concatenate(drifts) ** 2
-        variances[:, : self._learnt.start] += (CHANGE_NOISE * (self.state - before)) ** 2
-        self._filter.limit_variances(self._deviations**2)
+        drifts = [
+            design.states.noise,
+            design.estimates.drift,
+            delay_drift,
+            design.disturbances.drift,
+        ]
+        variances = self.filter.variances
+        variances += steps * self._alertness[:, None] * np.concatenate(drifts) ** 2
+        variances[:, : self._learnt.start] += (design.change_noise * (self.state - before)) ** 2
+        self.filter.limit_variances(self._deviations**2)
 
     def outputs(self, parameters: np.ndarray) -> np.ndarray:
         """Return the estimates of the states, and then of the sensor functions."""
@@ -247,7 +278,7 @@ class Estimator:
         """Return the (batch,) reading that the estimate implies, and its (batch, size) slopes."""
         output = self._design.sensors.output[sensor]
         batch, states = self.state.shape
-        slopes = np.zeros_like(self._filter.mean)
+        slopes = np.zeros_like(self.filter.mean)
         if output < states:
             slopes[:, output] = 1
             return self.state[:, output], slopes
@@ -268,7 +299,7 @@ class Estimator:
         size = (direction * slopes[:, :states]).sum(-1)
         jump = direction * (innovation / np.where(size > 0, size, np.inf))[:, None]
         jump = jump[plants]
-        self._filter.covariance[plants, :states, :states] += jump[:, :, None] * jump[:, None, :]
+        self.filter.covariance[plants, :states, :states] += jump[:, :, None] * jump[:, None, :]
 
     def _correct_one(self, sensor: int, readings: Readings, parameters: np.ndarray) -> None:
         """Take in one sensor's readings, and fill in the rest of its column of `readings`."""
@@ -285,7 +316,7 @@ class Estimator:
             is_first & is_state, innovation, wrap(innovation, design.turn[sensor])
         )
         noise = design.noise[sensor] ** 2
-        column, predicted = self._filter.project(slopes)
+        column, predicted = self.filter.project(slopes)
 
         gate = OUTLIER_DEVIATIONS * np.sqrt(predicted + noise) + design.jump[sensor]
         is_beyond = np.abs(innovation) > gate
@@ -294,12 +325,12 @@ class Estimator:
         is_jump = is_beyond & (is_first | (in_a_row > OUTLIERS_IN_A_ROW))
         if is_jump.any():
             self._believe(is_jump, slopes, innovation)
-            column, predicted = self._filter.project(slopes)
+            column, predicted = self.filter.project(slopes)
 
         variance = predicted + np.maximum(noise, MIN_VARIANCE_SHARE * predicted)
         is_taken = is_present & (is_jump | ~is_beyond) & (variance > 0)
         variance = np.where(is_taken, variance, np.inf)
-        self._filter.update(column, variance, innovation)
+        self.filter.update(column, variance, innovation)
 
         smoothing = BIAS_SMOOTHING * is_taken
         scaled = innovation / np.sqrt(variance)
@@ -327,7 +358,7 @@ class Estimator:
         self.delay[:] = self.delay.clip(design.min_delay, design.max_delay)
         is_biased = is_present & (self._bias**2 > BIAS_SHARE * np.maximum(self._power, 1))
         factor = np.where(is_biased.any(-1), ALERTNESS_RISE, ALERTNESS_FALL)
-        self._alertness = (self._alertness * factor).clip(1, MAX_ALERTNESS)
+        self._alertness = (self._alertness * factor).clip(1, design.max_alertness)
         return readings
 
     def predict(self, reference: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -335,11 +366,12 @@ class Estimator:
         design = self._design
         parameters = self.with_estimates(parameters)
         state = self.state.copy()
-        disturbance = self._disturbance_by_state()
+        substep = 1 / design.substeps
+        disturbance = self._disturbance_by_state(substep)
         for age in reversed(range(math.ceil(self.delay.max()))):
             # Only a part of the oldest control's step is still to come.
             share = (self.delay - age).clip(0, 1)[:, None]
             for _ in range(design.substeps):
-                change = self._change(state, self._sent[:, age], reference, parameters)
+                change = self._change(state, self._sent[:, age], reference, parameters, substep)
                 state += np.where(share > 0, share * (change + disturbance), 0.0)
         return state

@@ -26,6 +26,8 @@ PARAMETER_START = 0.5
 PARAMETER_DRIFT = 0.05  # over one training horizon
 EXCITED_SHARE = 0.2  # of a parameter's typical effect. Below this it is not learnt
 
+CHANGE_NOISE = 0.1  # the model's error grows by this share of the change that it predicts
+MAX_ALERTNESS = 1e3  # the largest factor on the process noise
 START_SPREADS = 2.0  # a state's deviation before any reading, in its spreads during training
 # A state that training hardly moves still gets these shares of what could move it.
 MIN_CHANGE_IN_AUTHORITY = 0.01
@@ -176,6 +178,8 @@ def tune(
         min_delay=max(delay - DELAY_RANGE, 0.0),
         max_delay=delay + DELAY_RANGE,
         patience=max(PATIENCE_IN_HORIZONS * horizon, MIN_PATIENCE),
+        change_noise=CHANGE_NOISE,
+        max_alertness=MAX_ALERTNESS,
         states=StateDesign(
             start=scales.mean,
             start_deviation=START_SPREADS * scales.spread,

@@ -3,49 +3,64 @@
 import math
 import operator
 from collections import deque
-from typing import NamedTuple
 
 from ....model import Model
 from ....warn_once import WarnOnce
 from ...car import Car
-from ..records import Measured, State, clip
+from ..records import Measured, State
 from ..safety.actuator_monitor import Motor, Steering
 from ..safety.speed_check import SpeedCheck
+from .car_filter import MIN_USABLE_RATIO, CarFilter
 from .clock import MAX_GAP, Clock
 from .in_flight import InFlight
 from .learning import Learning
-from .observer import Observer
+from .pose_stream import MOVING as MOVING  # the driver's other parts read it from here
+from .pose_stream import PATIENCE, PoseStream
 
-# The car stops after this long without a good pose: the least, the most, and in usual intervals.
-PATIENCE = 0.25
-MAX_PATIENCE = 0.6
-MISSED_POSES = 2.5
-RELOCALISE = 3  # jumped poses in a row before they are believed
-RESTARTS = 3  # of the filter within RESTART_WINDOW, and the poses are no good
-RESTART_WINDOW = 2.0  # s
-MOVING = 0.4  # m/s: above this, a pose that repeats exactly is stale
-MOVED = 0.15  # m: a restart further than this from the estimate has put the car somewhere else
-# Beyond these, a value is as bad as NaN.
+JUMPS_TO_BELIEVE = 3  # poses in a row that contradict the estimate, before it starts again there
+# The poses are erratic if the filter has had to start again so often within so long.
+ERRATIC_RESTARTS = 3
+ERRATIC_WINDOW = 2.0  # s
+RELOCATED = 0.15  # m: a restart further than this from the estimate has put the car somewhere else
+TIME_ROUNDING = 1e-9  # s
+# Beyond these sizes, a value is as bad as NaN.
 _LIMITS = Measured(
-    1e8, 1e8, 1e9, 200, 1.6, 100, 3.2, math.inf, applied_speed=200, applied_steering=9
+    x=1e8,
+    y=1e8,
+    yaw=1e9,
+    speed=200,
+    steering=1.6,
+    yaw_rate=100,
+    slip=3.2,
+    time=math.inf,
+    applied_speed=200,
+    applied_steering=9,
 )
 _STATE_LIMITS = _LIMITS[: Measured._fields.index("time")]
 
 
 def plausible(given: Measured) -> Measured:
+    """Return the measurement with NaN in place of each value that is absurdly large."""
+    if not any(map(operator.ge, map(abs, given), _LIMITS)):
+        return given
     pairs = zip(given, _LIMITS, strict=True)
     return Measured._make([value if abs(value) < most else math.nan for value, most in pairs])
 
 
-class _Fix(NamedTuple):
-    """The last pose that was believed."""
-
-    time: float
-    measured: Measured
-    yaw: float  # as estimated then
-
-
 class Estimator:
+    """Keeps the estimate of the car, and knows how far it can be trusted.
+
+    Attributes:
+        motor: Whether the speed follows the commands.
+        steering: Whether the turning does.
+        speed: Whether the wheels agree with the poses.
+        started: Whether there is an estimate.
+        finite: Whether the last pose and speed were numbers.
+        restarted: Whether the last update took its pose as it was.
+        relocated: Whether that pose was somewhere else than the estimate.
+        overridden: Whether the caller says that the car got other commands.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -58,149 +73,165 @@ class Estimator:
         self._car = car
         self._clock = clock
         self._in_flight = in_flight
+        self._once = once
         self._has_speed = has_speed
-        self._observer = Observer(model, car, in_flight)
-        self._observer.ahead(0.0, 0.01)  # a backend that cannot predict must say so now
+        self._filter = CarFilter(model, car)
+        self._filter.follow_tuning()
+        self._filter.predict(in_flight.spans(0.0, 0.01))  # a backend that cannot must say so now
+        self._poses = PoseStream(car)
+        self._learning = Learning(self._filter, car, once)
         self.motor = Motor(car)
         self.steering = Steering(car)
         self.speed = SpeedCheck(car, once)
-        self._learning = Learning(self._observer, car, once)
-        self.started = False  # whether there is an estimate
-        self.finite = False  # whether the last pose and speed were numbers
-        self.restarted = False  # whether the last update took its pose as it was
-        self.relocated = False  # and that was somewhere else
-        self.overridden = False  # the caller says that the car got other commands
-        self._jumps = 0
-        self._fix = _Fix(0.0, Measured(0, 0, 0, 0), 0.0)
-        self._pose: tuple[float, ...] = ()
-        self._pose_at = -math.inf
-        self._patience = PATIENCE
-        self._interval = 0.0
-        self._restarts = deque([-math.inf] * RESTARTS, maxlen=RESTARTS)
+        self.started = False
+        self.finite = False
+        self.restarted = False
+        self.relocated = False
+        self.overridden = False
+        self._jumps_in_a_row = 0
+        self._restart_times = deque([-math.inf] * ERRATIC_RESTARTS, maxlen=ERRATIC_RESTARTS)
+        # The last measurement that was believed, its time, and the yaw as it was estimated then.
+        self._believed = Measured(0, 0, 0, 0)
+        self._believed_at = 0.0
+        self._believed_yaw = 0.0
 
     @property
     def state(self) -> State:
-        return self._observer.state
+        """The estimate at the clock's present time."""
+        return self._filter.state
+
+    @property
+    def grip_deviation(self) -> float:
+        """The standard deviation of `state.grip`. It is 0 while the car does not obey."""
+        return self._filter.grip_deviation
 
     @property
     def blind(self) -> bool:
-        """There has been no good pose for too long."""
-        return not (self.started and self._clock.now - self._fix.time < self._patience - 1e-9)
+        """Whether there has been no good pose for too long."""
+        age = self._clock.now - self._believed_at
+        return not (self.started and age < self._poses.patience - TIME_ROUNDING)
 
     @property
     def erratic(self) -> bool:
-        """The filter has had to start again and again."""
-        first = self._restarts[0]
-        last = self._restarts[-1]
-        return last - first < RESTART_WINDOW and self._clock.now - last < RESTART_WINDOW / 2
+        """Whether the filter has had to start again and again."""
+        last = self._restart_times[-1]
+        is_recent = self._clock.now - last < ERRATIC_WINDOW / 2
+        return is_recent and last - self._restart_times[0] < ERRATIC_WINDOW
 
     @property
     def driven(self) -> bool:
-        """The motor is following our commands."""
+        """Whether the motor is following our commands."""
         return self.motor.obeys and not self.overridden
 
     def ahead(self, seconds: float) -> State:
-        return self._observer.ahead(self._clock.now, self._clock.now + seconds)
+        """Return the state so long from now, under the commands that are in flight."""
+        now = self._clock.now
+        return self._filter.predict(self._in_flight.spans(now, now + seconds))
 
     def forget(self) -> None:
+        """Drop the estimate, so that the next pose is taken as it is."""
         self.started = False
 
     def update(self, measured: Measured, delay: float, mirrored: bool) -> None:
         """Move the clock and the estimate on. With `mirrored`, the steering acts the wrong way."""
-        clock = self._clock
-        observer = self._observer
+        car_filter = self._filter
         before = self._clock.now
-        fresh = clock.tick(measured.time)
-        now = clock.now
-        speed = measured.speed if self._has_speed else 0.0
-        self.finite = not math.isnan(sum(measured.pose) + speed)
-        self.restarted = self.relocated = False
-        applied = measured.applied_speed, measured.applied_steering
+        has_fresh_stamp = self._clock.tick(measured.time)
+        now = self._clock.now
+        x, y, yaw, speed, _, _, _, _, applied_speed, applied_steering = measured
+        self.finite = not math.isnan(x + y + yaw + (speed if self._has_speed else 0.0))
+        self.restarted = False
+        self.relocated = False
         self.overridden = not (
-            math.isnan(sum(applied)) or self._in_flight.echoes(*applied, now + delay)
+            math.isnan(applied_speed + applied_steering)
+            or self._in_flight.echoes(applied_speed, applied_steering, now + delay)
         )
 
+        car_filter.follow_tuning()
         self.started = self.started and now - before <= MAX_GAP
         if self.started:
-            observer.advance(before, now)
-            self.motor.advance(self._in_flight.spans(before, now))
-            self.started = all(map(operator.lt, map(abs, self.state), _STATE_LIMITS))
-        if self.finite and fresh and self._is_news(measured, speed):
-            lost = not self.started or before - self._fix.time >= self._patience
-            self._take(measured, lost)
-        if not self.driven or mirrored:
+            spans = self._in_flight.spans(before, now)
+            car_filter.advance(spans)
+            self.motor.advance(spans)
+            self.started = all(map(operator.lt, map(abs, car_filter.state), _STATE_LIMITS))
+        if self.finite and has_fresh_stamp:
+            wheel_speed = speed * self._car.speed_scale if self._has_speed else math.nan
+            is_lost = not self.started or before - self._believed_at >= self._poses.patience
+            if self._is_news(measured, wheel_speed, is_lost):
+                self._take(measured, wheel_speed, is_lost)
+
+        is_driven = self.motor.obeys and not self.overridden
+        if mirrored or not is_driven:
             self.steering.acquit()
-        observer.coasting = not self.driven
-        self._learning.update(now, self.driven and self.steering.obeys, mirrored)
+        # A blind car cannot show that it ignores the brakes, and most likely does not.
+        car_filter.is_coasting = not is_driven and not self._poses.is_frozen
+        self._learning.update(now, is_driven and self.steering.obeys, mirrored)
 
-    def _is_news(self, measured: Measured, speed: float) -> bool:
-        """A localiser may send its last pose again, and only a car that stands gives the same."""
+    def _is_news(self, measured: Measured, wheel_speed: float, is_lost: bool) -> bool:
+        ratio = self._filter.speed_ratio
+        true_speed = wheel_speed / ratio if abs(ratio) > MIN_USABLE_RATIO else math.nan
+        estimated_speed = abs(self._filter.state.speed)
         now = self._clock.now
-        if measured.pose == self._pose:
-            if self._has_speed and self.speed.trusted:
-                return abs(speed) <= MOVING
-            stopped = abs(self.state.speed) <= MOVING or self.blind
-            return abs(speed) <= MOVING and stopped and now - self._pose_at > PATIENCE / 2
-        # The shorter of two intervals, so that one outage does not make the driver patient.
-        interval = self._interval
-        self._interval = now - self._pose_at
-        usual = min(interval, self._interval)
-        self._patience = clip(MISSED_POSES * usual, PATIENCE, MAX_PATIENCE)
-        self._pose = measured.pose
-        self._pose_at = now
-        return True
+        is_news = self._poses.is_news(measured, true_speed, estimated_speed, is_lost, now)
+        if is_lost and self._poses.is_frozen:
+            self._once.warn(
+                "frozen",
+                "The pose has stopped changing, although the car was moving. Has the localiser "
+                "hung? The car stays stopped until the pose moves again.",
+            )
+        return is_news
 
-    def _usable(self, measured: Measured) -> Measured:
-        x, y, yaw, speed, *rest = measured
-        speed = self.speed.speed(speed) if self._has_speed else math.nan
-        return Measured._make([x, y, math.remainder(yaw, math.tau), speed, *rest])
-
-    def _take(self, measured: Measured, lost: bool) -> None:
-        observer = self._observer
-        predicted = self.state
-        if lost or not observer.correct(self._usable(measured)):
-            self._jumps += 1
-            if not lost and self._jumps < RELOCALISE:
+    def _take(self, measured: Measured, wheel_speed: float, is_lost: bool) -> None:
+        """Correct the estimate, or start it again, or ignore a pose that has jumped."""
+        predicted = self._filter.state
+        if self.speed.spinning_for:
+            wheel_speed = math.nan
+        if is_lost or not self._filter.correct(measured, wheel_speed):
+            self._jumps_in_a_row += 1
+            if not is_lost and self._jumps_in_a_row < JUMPS_TO_BELIEVE:
                 return
-            self._restart(measured, lost)
+            self._restart(measured, wheel_speed, is_lost)
         else:
-            self._compare(measured, predicted)
-        self._jumps = 0
-        self._fix = _Fix(self._clock.now, measured, self.state.yaw)
+            self._compare_with_last_pose(measured, predicted)
+        self._jumps_in_a_row = 0
+        self._believed = measured
+        self._believed_at = self._clock.now
+        self._believed_yaw = self._filter.state.yaw
 
-    def _restart(self, measured: Measured, lost: bool) -> None:
-        observer = self._observer
-        car = self._car
+    def _restart(self, measured: Measured, wheel_speed: float, is_lost: bool) -> None:
         old = self.state
         now = self._clock.now
-        if lost:
+        if is_lost:
             ((_, acting),) = self._in_flight.spans(now, now)
-            wheel = old.gain * acting.steering_angle + old.trim
-            observer.forget_motion(clip(wheel, car.min_steering, car.max_steering))
-        elif now - self._restarts[-1] < PATIENCE:  # perhaps the last restart took a wrong speed
-            self.speed.distrust()
-        observer.restart(self._usable(measured))
-        self.motor.restart(self.state.speed)
-        self._restarts.append(now)
-        self.started = self.restarted = True
-        self.relocated = lost or math.hypot(self.state.x - old.x, self.state.y - old.y) > MOVED
+            self._filter.forget_motion(acting.steering_angle)
+        elif now - self._restart_times[-1] < PATIENCE.shortest:
+            # The last restart may have taken a wrong speed, so the poses must now give it.
+            wheel_speed = math.nan
+            self._filter.guess_speed_ratio(0.0)
+        self._filter.restart(measured, wheel_speed)
+        state = self.state
+        self.motor.restart(state.speed)
+        self._restart_times.append(now)
+        self.started = True
+        self.restarted = True
+        self.relocated = is_lost or math.hypot(state.x - old.x, state.y - old.y) > RELOCATED
 
-    def _compare(self, measured: Measured, predicted: State) -> None:
-        """Hold the motion since the last pose against the speed and the commands."""
-        last = self._fix.measured
-        dt = self._clock.now - self._fix.time
+    def _compare_with_last_pose(self, measured: Measured, predicted: State) -> None:
+        """Hold the motion since the last pose against the wheels' speed and the commands."""
+        last = self._believed
+        car_filter = self._filter
+        dt = self._clock.now - self._believed_at
         turn = math.remainder(measured.yaw - last.yaw, math.tau)
         if self._has_speed:
             course = last.yaw + turn / 2 + predicted.slip
-            dx = measured.x - last.x
-            dy = measured.y - last.y
-            posed = dx * math.cos(course) + dy * math.sin(course)
-            trusted = self.speed.trusted
-            self.speed.update(posed, (last.speed + measured.speed) / 2 * dt, dt, self.driven)
-            if trusted and not self.speed.trusted:
-                self._observer.doubt_speed()
-        self.motor.update(self.state.speed, dt, self.steering.obeys and not self.overridden)
-        self.steering.update(predicted.yaw - self._fix.yaw, turn, dt)
-        if self._observer.strained:
+            by_poses = (measured.x - last.x) * math.cos(course)
+            by_poses += (measured.y - last.y) * math.sin(course)
+            by_wheels = (last.speed + measured.speed) / 2 * dt * self._car.speed_scale
+            ratio = self.speed.update(by_poses, by_wheels, dt, car_filter.speed_ratio, self.driven)
+            if ratio is not None:
+                car_filter.guess_speed_ratio(ratio)
+        self.motor.update(car_filter.state.speed, dt, self.steering.obeys and not self.overridden)
+        predicted_turn = math.remainder(predicted.yaw - self._believed_yaw, math.tau)
+        self.steering.update(predicted_turn, turn, dt)
+        if car_filter.is_servo_at_a_limit:
             self.steering.doubt()
-            self._observer.strained = False

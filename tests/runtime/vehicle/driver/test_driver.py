@@ -10,6 +10,7 @@ from support import circle, drive, write_track
 
 from runtime import Controller, InputError, Status
 from runtime.vehicle import Car, Driver
+from runtime.vehicle.driver.estimation.car_filter import CarFilter
 from sim.vehicle import lap
 from sim.vehicle.plant import SingleTrack
 
@@ -84,7 +85,7 @@ def test_a_lost_car_brakes_until_it_is_put_back(pose, status, rig):
 @pytest.mark.parametrize("part", ["_run", "predict"])
 def test_a_failing_backend_stops_the_car(part, rig, controller, monkeypatch):
     with monkeypatch.context() as patch:
-        owner = controller if part == "_run" else controller.model
+        owner = controller if part == "_run" else CarFilter
         patch.setattr(owner, part, lambda *given: 1 / 0 if given else Status.BACKEND_ERROR)
         commands = rig.run(1.5)
     assert {command.status for command in commands} == {Status.BACKEND_ERROR}
