@@ -60,7 +60,7 @@ class Conditions:
     faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
     scene: Scene = field(default_factory=Scene)
     scan: ScanSource | None = None  # if given, the driver knows the scene through `Lidar` alone
-    record_paths: bool = False  # whether to record the driver's chosen paths, for an animation
+    record_paths: bool = False  # whether to record the driver's chosen paths
     real: Car | None = None  # the car that the sensors and servo follow, if not the driver's
     standing_time: float = 3.0  # s of standing after which the car has given up
 
@@ -69,7 +69,7 @@ class ObstacleView(NamedTuple):
     """What the driver knew of the obstacles at one step, and how it meant to pass them."""
 
     discs: list[Disc]
-    path: np.ndarray | None  # (steps, 2), if it was passing and the drive is filmed
+    path: np.ndarray | None  # (steps, 2), if it was passing and paths are recorded
 
 
 @dataclass
