@@ -11,7 +11,7 @@ NEEDED = ["bundle", "track"]
 OPTIONAL = (
     "borders columns car speed delay rate backend log_folder odom_topic drive_topic frame "
     "pose_topic pose_type base_frame speed_topic applied_topic lookahead scan_topic scan_mount "
-    "deadline"
+    "deadline speed_limit speed_limit_topic"
 )
 
 

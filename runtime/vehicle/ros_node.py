@@ -1,11 +1,14 @@
 """A ROS 2 node: poses in, `AckermannDriveStamped` out. docs/ros.md lists its parameters."""
 
-import signal
 import sys
 
 from ..errors import run_command
 from ..version import versioned_parser
 from .ros.node_parameters import PARAMETERS
+from .ros.shutdown import ShutdownWatch
+
+# Made before ROS is imported, which takes long enough for the launcher to end meanwhile.
+_SHUTDOWN_WATCH = ShutdownWatch()
 
 # The node's other arguments are ROS's, and this one must be answered even without ROS.
 if __name__ == "__main__" and sys.argv[1:] == ["--version"]:
@@ -27,11 +30,11 @@ except ImportError as error:
 
 __all__ = ["PARAMETERS", "DriverNode", "main"]
 
-SIGNAL_CHECK_PERIOD = 0.05  # s: the longest wait for messages before signals are checked again
+SHUTDOWN_CHECK_PERIOD = 0.05  # s: the longest wait for messages between two checks
 
 
 def main() -> int:
-    """Run the node until ROS shuts down or a signal arrives, and then stop the car.
+    """Run the node until ROS shuts down, a signal arrives or its launcher ends, and stop the car.
 
     Returns:
         The exit status, which is 0.
@@ -41,17 +44,17 @@ def main() -> int:
     """
     # rclpy's own handlers would shut ROS down before the stop command could be sent.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    _SHUTDOWN_WATCH.catch_signals()
     node = DriverNode()
     executor = SingleThreadedExecutor()
-    received_signals: list[int] = []
-    for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(signal_number, lambda number, _frame: received_signals.append(number))
     executor.add_node(node)
     try:
-        while rclpy.ok() and not received_signals:
-            executor.spin_once(timeout_sec=SIGNAL_CHECK_PERIOD)
+        while rclpy.ok() and not _SHUTDOWN_WATCH.reason():
+            executor.spin_once(timeout_sec=SHUTDOWN_CHECK_PERIOD)
     finally:
         node.stop()
+        if reason := _SHUTDOWN_WATCH.reason():
+            node.get_logger().info(f"The node has sent a stop and exits, since {reason}.")
         node.destroy_node()
         rclpy.try_shutdown()
     return 0

@@ -24,6 +24,7 @@ from .latest_inputs import LatestInputs
 from .log_forwarding import RosLogHandler
 from .poses import Pose
 from .scans import ScanProcessor, is_not_malformed_obstacle_warning
+from .speed_limits import SpeedLimits
 from .step_timing import StepScheduler
 from .subscriptions import Subscriptions
 
@@ -65,7 +66,8 @@ class DriverNode(Node):
 
     def _declare(self, name: str, default: Any) -> Any:
         """Declare a ROS parameter of any type, and return its value."""
-        descriptor = ParameterDescriptor(dynamic_typing=True, read_only=True)
+        read_only = name != node_parameters.SPEED_LIMIT
+        descriptor = ParameterDescriptor(dynamic_typing=True, read_only=read_only)
         return self.declare_parameter(name, default, descriptor).value
 
     def _load(self) -> None:
@@ -126,6 +128,7 @@ class DriverNode(Node):
             self._scans = ScanProcessor(settings.scan_topic, lidar.obstacles, time.monotonic())
             self._input_topics.subscribe_to_scans(self._scans)
             self._log_handler.addFilter(is_not_malformed_obstacle_warning)
+        self._speed_limits = SpeedLimits(self, settings, self._set_speed_limit)
         self._discover_topics()
 
         period = 1 / settings.rate
@@ -134,6 +137,9 @@ class DriverNode(Node):
         steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._step_timer = self.create_timer(period, self._on_timer, clock=steady_clock)
         self.create_timer(DISCOVERY_PERIOD, self._discover_topics, clock=steady_clock)
+
+    def _set_speed_limit(self, limit: float | None) -> None:
+        self._driver.speed_limit = limit
 
     def _discover_topics(self) -> None:
         """Subscribe to new topics, and restart the driver if the poses turn out to lack a speed."""
@@ -144,7 +150,9 @@ class DriverNode(Node):
             self._driver.close()
             if self._log_path:
                 self._log_path.unlink(missing_ok=True)
+            speed_limit = self._driver.speed_limit
             self._start_driver(measures_speed)
+            self._set_speed_limit(speed_limit)
 
     def _on_pose(self, pose: Pose) -> None:
         now = time.monotonic()

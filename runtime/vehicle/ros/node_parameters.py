@@ -3,6 +3,7 @@
 docs/ros.md explains them for users.
 """
 
+import math
 from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from .scanner_mount import parse_mount
 
 AUTO = "auto"
 NO_TOPIC = "none"  # as speed_topic: take the speed from the motion of the poses
+SPEED_LIMIT = "speed_limit"  # the one parameter that can be set while the node runs
 MIN_RATE = 5  # Hz
 MAX_RATE = 1000  # Hz
 MAX_LOOKAHEAD_DIGITS = 8  # a longer number is refused without being converted
@@ -45,6 +47,8 @@ class NodeParameters(NamedTuple):
     scan_topic: str = ""  # a LaserScan, in which to find obstacles
     scan_mount: str = ""  # "x,y,yaw" of the scanner on the car, in place of TF's
     deadline: float = DEFAULT_DEADLINE  # s that a step waits for a GPU
+    speed_limit: float = math.inf  # m/s
+    speed_limit_topic: str = "/step_mppi/speed_limit"  # a second limit, as Float64
 
     @property
     def has_speed_topic(self) -> bool:
@@ -78,12 +82,25 @@ def _parse_lookahead(value: Any) -> bool | int:
     return int(text)
 
 
+def parse_speed_limit(value: Any) -> float:
+    """Return a limit in m/s, given as a number or as text. Infinity stands for no limit."""
+    try:
+        limit = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        limit = math.nan
+    if not limit >= 0:
+        raise InputError(f"speed_limit must be at least 0 m/s, or inf for none, not {value!r}")
+    return limit
+
+
 def _convert(name: str, default: Any, value: Any) -> Any:
     """Convert a value to the type of its default, so that rate:=40 means 40.0."""
     if value is None:
         return default
     if name == "lookahead":
         return _parse_lookahead(value)
+    if name == SPEED_LIMIT:
+        return parse_speed_limit(value)
     if name == "scan_mount" and isinstance(value, list | array):
         return ",".join(map(str, value))
     try:

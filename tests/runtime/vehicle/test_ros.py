@@ -173,6 +173,24 @@ def test_scans_take_the_car_round_a_box_and_stop_it_when_they_freeze(scenario, t
 
 
 @pytest.mark.slow
+def test_the_lower_speed_limit_holds_and_bad_ones_are_refused(scenario):
+    found, said = scenario("speed_limits", pose_topic="/pose", speed_limit=1.5)
+    expected = {"at launch": 1.5, "topic": 1, "refused": 1, "parameter": 2}
+    assert {name: found[name]["speed"] for name in expected} == pytest.approx(expected, abs=0.2)
+    assert found["accepted"] == [True, False, False]
+    assert said.count("speed_limit must be at least 0") == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["SIGTERM", "launcher SIGTERM", "launcher SIGKILL"])
+def test_the_node_stops_the_car_and_exits(scenario, how):
+    found, _ = scenario(f"signalled {how}", pose_topic="/pose")
+    assert found["driving"]["command"] > 1
+    assert found["after"]["command"] == 0
+    assert found["exited"]
+
+
+@pytest.mark.slow
 def test_bad_settings_are_explained(isolated, car_bundle, monkeypatch):
     said = isolated(*launched(monkeypatch)).stderr
     assert "the parameter bundle is needed" in said and "Traceback" not in said

@@ -5,6 +5,8 @@ Run it only inside a private network namespace. It takes a scenario, a track and
 
 import json
 import math
+import os
+import select
 import signal
 import socket
 import subprocess
@@ -18,10 +20,12 @@ import rclpy
 from ackermann_msgs.msg import AckermannDriveStamped
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
+from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from sensor_msgs.msg import LaserScan
-from std_msgs.msg import String
+from std_msgs.msg import Float64, String
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -34,6 +38,12 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 ON_CIRCLE = [5, 0, math.pi / 2]
 BOX = 5j  # on the circle, a quarter of a lap on
 HALF_BOX = 0.15
+# Like `ros2 launch`, it passes no signal on, and the node's output goes through it.
+LAUNCHER = """
+import subprocess, sys
+for line in subprocess.Popen(sys.argv[1:], stderr=subprocess.PIPE, text=True).stderr:
+    sys.stderr.write(line)
+"""
 
 
 class World:
@@ -262,13 +272,64 @@ def scans(world):
     }
 
 
+def speed_limits(world):
+    """The poses have no speed, so the node makes a second driver once it has found their type."""
+    poses, limits = world.connect((PoseStamped, "/pose", 1), (Float64, "/step_mppi/speed_limit", 1))
+    client = world.node.create_client(SetParameters, "/step_mppi/set_parameters")
+    assert client.wait_for_service(20)
+
+    def publish():
+        message = world.headed(PoseStamped(), "map")
+        world.fill(message.pose)
+        poses.publish(message)
+
+    def set_parameter(value):
+        parameter = Parameter("speed_limit", value=value).to_parameter_msg()
+        return client.call_async(SetParameters.Request(parameters=[parameter]))
+
+    found = {"at launch": world.run(2, publish)}
+    limits.publish(Float64(data=1.0))
+    answers = [set_parameter(2)]
+    found["topic"] = world.run(1.2, publish)
+    limits.publish(Float64(data=math.nan))
+    answers += [set_parameter(-1.0), set_parameter("fast")]
+    found["refused"] = world.run(0.6, publish)
+    limits.publish(Float64(data=math.inf))
+    found["parameter"] = world.run(1.5, publish)
+    found["accepted"] = [answer.result().results[0].successful for answer in answers]
+    return found
+
+
+def signalled(world, number):
+    """Sends a signal to the process that this one started, while the car drives."""
+    (poses,) = world.connect((Odometry, "/pose", 1))
+    started = world.process.pid
+    children = File(f"/proc/{started}/task/{started}/children").read_text().split()
+    node = os.pidfd_open(int(children[0]) if children else started)
+
+    def publish():
+        poses.publish(world.odometry())
+
+    found = {"driving": world.run(1, publish)}
+    world.process.send_signal(number)
+    found["after"] = world.run(0.8, publish)
+    found["exited"] = bool(select.select([node], [], [], 10)[0])
+    if not found["exited"]:
+        signal.pidfd_send_signal(node, signal.SIGKILL)
+    return found
+
+
 def main(scenario, track, *command):
     routes = File("/proc/net/route").read_text().splitlines()
     assert len(routes) <= 1, f"not a private network: {socket.if_nameindex()}"
+    scenario, *arguments = scenario.split()
+    if "launcher" in arguments:
+        command = [sys.executable, "-c", LAUNCHER, *command]
+    signals = [signal.Signals[word] for word in arguments if word.startswith("SIG")]
     process = subprocess.Popen(command, stdout=sys.stderr)
     try:
         rclpy.init()
-        print(json.dumps(globals()[scenario](World(process, Track.load(track)))))
+        print(json.dumps(globals()[scenario](World(process, Track.load(track)), *signals)))
     finally:
         process.kill()
         rclpy.try_shutdown()  # or its threads may outlive the interpreter, and crash it
