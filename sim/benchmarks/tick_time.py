@@ -3,20 +3,22 @@
 A tick is what the car computes in each control period: it finds the obstacles in a lidar scan, and
 then steps the driver. A lap is simulated first, and its scans are then played to a second driver,
 so that the plant and the scanner do not disturb the timing.
+
+A free tick, which is `Driver.step` with no obstacle, is also timed against `Controller.step`.
 """
 
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from runtime import Controller
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
-from runtime.vehicle import Car, Driver, Lidar, Track
+from runtime.vehicle import Car, Command, Driver, Lidar, Track
 from runtime.version import versioned_parser
 
 from .. import command_line
@@ -36,10 +38,15 @@ GROUP_OFFSETS = ((0.0, -0.1), (-1.5, -1.1), (-3.0, 1.1), (1.0, -1.1), (2.5, 1.1)
 MIN_OBSTACLES = 5  # a tick counts if it sees this many, and is passing
 TICKS_PER_MPPI_TURN = 20  # the two take turns, so that a busy spell slows both alike
 MPPI_TURN_SECONDS = 0.03
+FREE_TICKS_PER_TURN = 50  # and then as many steps of the controller
 
 SUMMARY = (
     "Medians of {ticks} ticks while passing: {tick_us:.0f} us, {lidar_us:.0f} in Lidar. "
     "That is {share:.2f} of MPPI's {mppi_us:.0f} us"
+)
+FREE_SUMMARY = (
+    "A free tick takes {free_tick_us:.0f} us, which is {free_ratio:.1f} times "
+    "Controller.step's {controller_us:.1f} us"
 )
 
 
@@ -144,10 +151,54 @@ def measure(bundle: Bundle) -> dict[str, float]:
     }
 
 
+class _RecordingDriver(Driver):
+    """A driver that keeps the measurement and the stamp of each step."""
+
+    def __init__(self, controller: Controller, track: Track) -> None:
+        super().__init__(controller, track, PERIOD, DELAY)
+        self.recording: list[tuple[tuple[Any, ...], float]] = []
+
+    def step(self, *measurement: Any, **named: Any) -> Command:
+        self.recording.append((measurement, named["time"]))
+        return super().step(*measurement, **named)
+
+
+def measure_free_tick(bundle: Bundle) -> dict[str, float]:
+    """Return the median times of `Driver.step` on a noisy, free lap and of `Controller.step`."""
+    track = circuit.generate_track(None)
+    recorder = _RecordingDriver(Controller.load(bundle.folder, "native"), track)
+    plant = SingleTrack(Car(), lap.start_pose(recorder), takes_rates=False)
+    lap.drive(recorder, plant, track, lap.Conditions(PERIOD, DELAY, noise=1.0, full_state=False))
+
+    driver = _new_driver(bundle, track)
+    controller_step = bench.stepper(Controller.load(bundle.folder, "native"), bundle)
+    tick_times = []
+    controller_times = []
+    for measurement, stamp in recorder.recording:
+        started = time.perf_counter()
+        driver.step(*measurement, time=stamp)
+        tick_times.append(time.perf_counter() - started)
+        if len(tick_times) % FREE_TICKS_PER_TURN == 1:
+            for _ in range(FREE_TICKS_PER_TURN):
+                started = time.perf_counter()
+                controller_step()
+                controller_times.append(time.perf_counter() - started)
+
+    tick_us = 1e6 * float(np.median(tick_times))
+    controller_us = 1e6 * float(np.median(controller_times))
+    return {
+        "free_tick_us": tick_us,
+        "controller_us": controller_us,
+        "free_ratio": tick_us / controller_us,
+    }
+
+
 def main() -> int:
     parser = versioned_parser(prog="python -m sim.benchmarks tick", description=__doc__)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     arguments = parser.parse_args()
-    report = measure(Bundle(command_line.cached_bundle("pretrained:vehicle")))
-    command_line.print_result(arguments, report, [SUMMARY.format(**report)])
+    bundle = Bundle(command_line.cached_bundle("pretrained:vehicle"))
+    report = measure(bundle) | measure_free_tick(bundle)
+    lines = [SUMMARY.format(**report), FREE_SUMMARY.format(**report)]
+    command_line.print_result(arguments, report, lines)
     return 0
