@@ -6,6 +6,7 @@ Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp
 import cmath
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,8 @@ class Body(NamedTuple):
         return float(np.hypot(beyond_ends, beyond_sides).min())
 
 
-class Weave(NamedTuple):
+@dataclass(frozen=True)
+class Weave:
     """An opponent's offset from its line, which swings from side to side."""
 
     amplitude: float = 0.5  # m to each side
@@ -84,7 +86,8 @@ class Weave(NamedTuple):
         return self.amplitude * math.sin(math.tau * now / self.period + self.phase)
 
 
-class LineChange(NamedTuple):
+@dataclass(frozen=True)
+class LineChange:
     """An opponent's offset from its line, which changes once, smoothly."""
 
     start: float  # s
