@@ -15,7 +15,7 @@ from train.step import Step
 
 from .feedback_source import FOLDER, FilterModel, filter_values
 
-FILE = car_model.FILTER_SOURCE
+FILE = timed_filter.FILTER_SOURCE
 UNUSED_QUEUE = "4"  # the driver keeps the commands in flight itself
 
 

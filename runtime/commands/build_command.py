@@ -5,10 +5,12 @@ from contextlib import suppress
 from typing import Any
 
 from ..backends.gpu import device, engine
+from ..backends.native.compiler import load_library
 from ..bundle import Bundle
 from ..controller import Controller
 from ..errors import BackendError
 from ..feedback.native import load_filter
+from ..feedback.timed_filter import FILTER_SOURCE
 from . import CommandOutput
 
 HELP = "build the TensorRT engine or the native library for this machine"
@@ -40,6 +42,9 @@ def run(bundle: Bundle, arguments: argparse.Namespace) -> CommandOutput:
         _build_by_loading(bundle, name)
     if bundle.manifest["feedback"]:
         lines.append(_build_feedback_loop(bundle))
+    if FILTER_SOURCE in bundle.manifest["files"]:
+        with suppress(BackendError):  # the driver then says that it runs in NumPy
+            load_library({FILTER_SOURCE: bundle.read(FILTER_SOURCE)})
     lines.append(f"Ready: {', '.join(names)}")
     return CommandOutput(report, lines)
 

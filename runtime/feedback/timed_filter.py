@@ -20,6 +20,7 @@ from .core.system import Description, System
 from .design_layout import design_struct
 
 MAX_SPANS = 1100  # in one call
+FILTER_SOURCE = "timed_filter.c"  # the file of a bundle that has such a filter
 PREFIX = "smp_timed_filter"  # of the C's symbols
 
 
@@ -54,7 +55,7 @@ class NativeTimedFilter:
         self, source: bytes, description: Description, design: Design, parameters: np.ndarray
     ) -> None:
         """Raise `BackendError` if the source cannot be compiled here."""
-        self._library = load_library({"filter.c": source})
+        self._library = load_library({FILTER_SOURCE: source})
         self._memory = np.zeros(self._function("bytes", ctypes.c_size_t)(), np.uint8)
         self._struct = design_struct(design)  # which C goes on reading
         address = self._function("init", ctypes.c_void_p)(

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....errors import BackendError
-from ....feedback.timed_filter import NativeTimedFilter, NumpyTimedFilter, TimedFilter
+from ....feedback.timed_filter import FILTER_SOURCE, NativeTimedFilter, NumpyTimedFilter, TimedFilter
 from ....model import Model
 from ...car import Car
 from ..records import Measured, State, clip
-from .car_model import CONTROLS, FILTER_SOURCE, CarSystem
+from .car_model import CONTROLS, CarSystem
 from .filter_design import (
     DRIFT,
     MAX_SPEED_RATIO,

@@ -18,8 +18,6 @@ from ....feedback.bundle_system import BundleSystem
 from ....feedback.core.system import Description, Parameter, SensorFunction
 from ....model import Model
 
-FILTER_SOURCE = "car_filter.c"  # the bundle's file
-
 STATES = ("x", "y", "yaw", "speed", "steering", "yaw_rate", "slip")
 PARAMETERS = ("grip", "gain", "trim", "lag", "speed_ratio", "sensor_offset")
 SENSOR_FUNCTIONS = ("sensor_x", "sensor_y", "wheel_speed")
