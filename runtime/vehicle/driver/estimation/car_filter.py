@@ -11,7 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....errors import BackendError
-from ....feedback.timed_filter import FILTER_SOURCE, NativeTimedFilter, NumpyTimedFilter, TimedFilter
+from ....feedback.timed_filter import (
+    FILTER_SOURCE,
+    NativeTimedFilter,
+    NumpyTimedFilter,
+    TimedFilter,
+)
 from ....model import Model
 from ...car import Car
 from ..records import Measured, State, clip
