@@ -1,11 +1,13 @@
 """Measure how the car passes random boxes and an opponent, with noise and 80 ms of delay.
 
 The cases are "boxes" (five a lap, with room to pass), "narrow" (a row of boxes with a small gap),
-"blocked" (a row with no gap) and "opponent" (a slower car). Each is driven on every circuit, on
-linear and on saturating tyres, and is compared with a "free" lap. Any contact makes the exit
-status 1.
+"blocked" (a row with no gap), "opponent" (a slower car), "blinking" (boxes, with a detector that
+loses them), "weaving" and "swerving" (an opponent that weaves, or changes its line as we pass), and
+"close" (a start just behind a box). Each is driven on every circuit, on linear and on saturating
+tyres, and is compared with a "free" lap. Any contact makes the exit status 1.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -22,19 +24,38 @@ from runtime.version import versioned_parser
 from .. import command_line
 from ..vehicle import lap
 from ..vehicle.plant import STEP, SingleTrack
-from ..vehicle.scene import USUAL_GAP, Body, Opponent, Scene, random_boxes
+from ..vehicle.scene import (
+    BOX_SIDE_RANGE,
+    USUAL_GAP,
+    Blinking,
+    Body,
+    LineChange,
+    Opponent,
+    Scene,
+    Weave,
+    random_boxes,
+)
 from ..vehicle.scene_options import overtakes
 
-OBSTACLE_CASES = ("boxes", "narrow", "blocked", "opponent")
+BOX_CASES = ("boxes", "blinking")  # in which each box is a try
+OPPONENT_CASES = ("opponent", "weaving", "swerving")
+OBSTACLE_CASES = (*BOX_CASES, "narrow", "blocked", "close", *OPPONENT_CASES)
 PERIOD = 0.02  # s between commands
 DELAY = 0.08  # s from a measurement to its command acting
 
 SECTIONS = 5  # equal parts of a lap: "boxes" has a box in each, and a row stands in the first
 PLACE_IN_SECTION = (0.15, 0.9)  # the range of a box's place, as a share of its section
-GAPS = {"boxes": USUAL_GAP, "narrow": 0.5, "blocked": 0.0}  # m that are left beside the boxes
+ROW_GAPS = {"narrow": 0.5, "blocked": 0.0}  # m that are left beside a row of boxes
 OPPONENT_SPEED_SHARE = (0.5, 0.8)  # the range of its speed, as a share of ours
 OPPONENT_MIN_LEAD = 3  # m at the start
 OPPONENT_MET_BY = 0.5  # the share of the lap within which we catch up with it
+EMPTY_SHARE = (0.2, 0.5)  # the range of the share of a blinking detector's lists that are empty
+MISS_SHARE = 0.1  # the chance that any other of its lists lacks each box
+UNSTEADY_SPEED_SHARE = 0.5  # of our speed, for an opponent that weaves or swerves
+SIDEWAYS = 0.5  # m from the line to which it does so
+WEAVE_PERIOD = (2.5, 5.0)  # s
+SWERVE_LEAD = (0.3, 1.5)  # s before we would draw level, at which it starts to change its line
+CLOSE_GAP = (0.5, 1.2)  # m from the car's nose to the box behind which it starts
 
 PASSING_DISTANCE = 2  # m: a car that passes a box comes nearer than this, and ends further away
 APPROACH_DISTANCE = 4  # m from a box, within which the car must not stop
@@ -80,22 +101,51 @@ def _load_track(circuit: CircuitFiles) -> Track:
     return Track.load(circuit.line, circuit.borders)
 
 
+def _make_opponent(case: str, driver: Driver, random: np.random.Generator) -> Opponent:
+    line = driver.view.line
+    car = driver.view.car
+    share = random.uniform(*OPPONENT_SPEED_SHARE) if case == "opponent" else UNSTEADY_SPEED_SHARE
+    lead = OPPONENT_MIN_LEAD + (1 - share) * random.uniform(0, OPPONENT_MET_BY) * line.length
+    steady = Opponent(line, car, share, lead)
+    if case == "opponent":
+        return steady
+    if case == "weaving":
+        weave = Weave(SIDEWAYS, random.uniform(*WEAVE_PERIOD), random.uniform(0, math.tau))
+        return Opponent(line, car, share, lead, weave)
+    # We draw level at about the time at which the plan does, less what the standing start loses.
+    speeds = line.extras["speed"]
+    our_times = np.cumsum(line.spacing / speeds) + speeds[0] / (2 * car.braking)
+    is_ahead = line.spacing * np.arange(len(speeds)) > steady.progress(our_times)
+    start = our_times[is_ahead.argmax()] - random.uniform(*SWERVE_LEAD)
+    row = is_ahead.argmax()
+    passing_side = 1 if line.extras["left"][row] > line.extras["right"][row] else -1
+    return Opponent(line, car, share, lead, LineChange(start, passing_side * SIDEWAYS))
+
+
+def _box_close_ahead(track: Track, driver: Driver, random: np.random.Generator) -> list[Body]:
+    reach = driver.view.car.length / 2 + BOX_SIDE_RANGE[1] / 2
+    return random_boxes(track, reach + random.uniform(*CLOSE_GAP), USUAL_GAP, False, random)
+
+
 def _make_scene(job: Job, track: Track, driver: Driver) -> Scene:
     """Place the obstacles of the job's case at random."""
     if job.case == "free":
         return Scene()
     random = np.random.default_rng(job.seed)
-    if job.case == "opponent":
-        speed_share = random.uniform(*OPPONENT_SPEED_SHARE)
-        met_at = random.uniform(0, OPPONENT_MET_BY)
-        lead = OPPONENT_MIN_LEAD + (1 - speed_share) * met_at * track.length
-        return Scene(opponent=Opponent(driver.view.line, driver.view.car, speed_share, lead))
-    is_row = job.case != "boxes"
+    if job.case in OPPONENT_CASES:
+        return Scene(opponent=_make_opponent(job.case, driver, random))
+    if job.case == "close":
+        return Scene(_box_close_ahead(track, driver, random))
+    is_row = job.case in ROW_GAPS
+    gap = ROW_GAPS.get(job.case, USUAL_GAP)
     count = 1 if is_row else SECTIONS
     in_sections = np.arange(count) + random.uniform(*PLACE_IN_SECTION, count)
     boxes = []
     for progress in in_sections * track.length / SECTIONS:
-        boxes += random_boxes(track, progress, GAPS[job.case], is_row, random)
+        boxes += random_boxes(track, progress, gap, is_row, random)
+    if job.case == "blinking":
+        blinking = Blinking(random.uniform(*EMPTY_SHARE), MISS_SHARE, seed=job.seed)
+        return Scene(boxes, blinking=blinking)
     return Scene(boxes)
 
 
@@ -108,7 +158,7 @@ def _passed_without_stopping(box: Body, states: np.ndarray) -> bool:
 
 
 def _count_passed(job: Job, scene: Scene, track: Track, driven: lap.Lap) -> int:
-    if job.case == "boxes":
+    if job.case in BOX_CASES:
         return sum(_passed_without_stopping(box, driven.states) for box in scene.boxes)
     if driven.outcome != "finished":
         return 0
@@ -134,7 +184,7 @@ def run(job: Job) -> LapResult:
         job=job,
         outcome=driven.outcome,
         seconds=driven.seconds,
-        tries=len(scene.boxes) if job.case == "boxes" else 1,
+        tries=len(scene.boxes) if job.case in BOX_CASES else 1,
         passed=_count_passed(job, scene, track, driven),
         clearance=float(scene.clearances(car, driven.states).min()),
         steering_rate=float(steering_changes.std() / (STEERING_STRIDE * STEP)),

@@ -64,7 +64,7 @@ class Loop:
             controller.model, car, self._clock, self._in_flight, self._once, has_speed
         )
         self._supervisor = Supervisor(car, line, self._once)
-        self._passer = Passer(controller, car, self._follower, self._once)
+        self._passer = Passer(controller, car, self._follower, self._once, self._clock)
         self._obstacles = NONE
         self.pilot = Pilot(controller, car, self._follower, self._passer, period)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
