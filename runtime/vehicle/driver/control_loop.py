@@ -66,7 +66,7 @@ class Loop:
         self._supervisor = Supervisor(car, line, self._once)
         self._passer = Passer(controller, car, self._follower, self._once, self._clock)
         self._obstacles = NONE
-        self.pilot = Pilot(controller, car, self._follower, self._passer, period)
+        self.pilot = Pilot(controller, car, self._follower, self._passer, period, self._once)
         self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
         self._driven_at = self._excess_for = 0.0
         self._check_period()
@@ -124,6 +124,8 @@ class Loop:
         if state and math.isfinite(sum(state)):
             place = self._follower.locate(state.x, state.y, state.yaw)
             shaper.state = state
+            self.pilot.adapt_to_grip(state.grip, estimator.grip_deviation, self._clock.period)
+            shaper.braking = self.pilot.braking
         else:
             estimator.forget()
             shaper.dead_reckon(self._clock.period)

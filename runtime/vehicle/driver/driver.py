@@ -1,4 +1,4 @@
-"""From a pose and a speed to a command that is safe to send."""
+"""The car's public driver, which turns a pose and a speed into a command that is safe to send."""
 
 from __future__ import annotations
 
@@ -20,30 +20,39 @@ from .planning.obstacles import parse
 from .planning.plan import plan
 from .records import Command, Measured
 
+MIN_PERIOD = 0.001  # s
+MAX_PERIOD = 0.2  # s: the car cannot be steered at all with a longer one
+MAX_DELAY = 0.5  # s
 
-def _number(value: Any) -> float:
+_NOT_APPLIED = (math.nan, math.nan)
+_new_tuple = tuple.__new__  # builds a NamedTuple without a Python call
+
+
+def _number_or_nan(value: Any) -> float:
+    if value is None:  # the usual case, for which an exception would be slow
+        return math.nan
     try:
         return float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
 
 
-def _pair(value: Any) -> Any:
+def _pair_or_nans(value: Any) -> tuple[float, float]:
     try:
-        return (math.nan, math.nan) if value is None else (value[0], value[1])
+        return _number_or_nan(value[0]), _number_or_nan(value[1])
     except (TypeError, LookupError):
-        return math.nan, math.nan
+        return _NOT_APPLIED
 
 
-def _seconds(name: str, value: Any, low: float, high: float) -> float:
-    if not (isinstance(value, Real) and low <= float(value) <= high):
+def _require_seconds(name: str, value: Any, low: float, high: float) -> float:
+    if not (isinstance(value, Real) and low <= _number_or_nan(value) <= high):
         raise InputError(f"{name} must be from {low:g} to {high:g} seconds, not {value!r}")
     return float(value)
 
 
 def _require_speed_limit(value: Any) -> float:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and 0 <= _number(value) < math.inf):
+    if not (is_number and 0 <= _number_or_nan(value) < math.inf):
         raise InputError(
             f"speed_limit must be None or a finite number of at least 0 m/s, not {value!r}"
         )
@@ -99,8 +108,8 @@ class Driver:
             car = car if isinstance(car, Car) else Car.load(car)
             values = {name: value for name, value in asdict(car).items() if name in model}
             controller.tuner.tune(values, {}, None, enforced=True)  # the plan keeps to top speeds
-        period = _seconds("period", period, 0.001, 0.2)
-        delay = _seconds("delay", car.delay if delay is None else delay, 0, 0.5)
+        period = _require_seconds("period", period, MIN_PERIOD, MAX_PERIOD)
+        delay = _require_seconds("delay", car.delay if delay is None else delay, 0, MAX_DELAY)
         car = replace(car, delay=delay)
         track.warn_of_corners(car)
         line = plan(track.line, car)
@@ -176,8 +185,10 @@ class Driver:
         Returns:
             The command, which should be sent whatever its status.
         """
-        values = x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time, *_pair(applied)
-        given = Measured._make(map(_number, values))
+        values = (x, y, yaw, speed, steering_angle, yaw_rate, slip_angle, time)
+        numbers = [value if type(value) is float else _number_or_nan(value) for value in values]
+        numbers += _NOT_APPLIED if applied is None else _pair_or_nans(applied)
+        given = _new_tuple(Measured, numbers)
         discs = parse(obstacles)
         # Read once, so that the log has the limit that was used even if another thread sets it.
         speed_limit = self._speed_limit

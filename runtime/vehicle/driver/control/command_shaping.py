@@ -1,4 +1,4 @@
-"""The driver's fourth job: turn a demand into both forms of one command, within the limits."""
+"""Turn a demand into both forms of one command, within the car's limits."""
 
 import math
 
@@ -8,54 +8,73 @@ from ...car import Car
 from ..estimation.in_flight import MIN_LAG
 from ..records import Command, Demand, State, clip
 
+_new_tuple = tuple.__new__  # builds a NamedTuple without a Python call
+
 
 class Shaper:
-    def __init__(self, car: Car) -> None:
-        self._car = car
-        self.last = Command(0.0, 0.0, 0.0, 0.0, Status.OK)
-        # Expected when the next command acts. Without an estimate, the commands carry it on.
-        self.state = State(gain=car.steering_gain, trim=car.steering_trim, lag=MIN_LAG)
+    """Inverts the car's servo and speed loop, so that they produce the rates that are demanded.
 
-    def _steer(self, rate: float, period: float) -> tuple[float, float]:
-        """The angle to command so that the wheels turn at `rate`, and the rate that is possible."""
-        car = self._car
-        state = self.state
-        rate = clip(rate, -car.max_steering_rate, car.max_steering_rate) if rate == rate else 0.0
-        start = clip(state.steering, car.min_steering, car.max_steering)
-        turn = clip(start + rate * period, car.min_steering, car.max_steering) - start
-        # A lagging servo covers only part of the gap in one period, so the command leads.
-        aim = start + turn / (1 - math.exp(-period / state.lag))
-        angle = clip((aim - state.trim) / state.gain, car.min_steering, car.max_steering)
-        return angle, turn / period
+    Attributes:
+        last: The last command that was sent.
+        state: The state that is expected when the next command acts.
+        braking: The deceleration of a stop, in m/s^2.
+    """
+
+    def __init__(self, car: Car) -> None:
+        self.last = Command(0.0, 0.0, 0.0, 0.0, Status.OK)
+        self.state = State(gain=car.steering_gain, trim=car.steering_trim, lag=MIN_LAG)
+        self.braking = car.braking
+        self._car = car
 
     def shape(self, demand: Demand, period: float, excess: float) -> Command:
-        """`excess` is how many times faster than its command the car goes."""
+        """Return the command. `excess` is how many times faster than its command the car goes."""
         car = self._car
-        acceleration, rate, status, top = demand
-        speed = self.state.speed
-        angle, rate = self._steer(rate, period)
+        acceleration, steering_rate, status, top_speed = demand
+        angle, steering_rate = self._steer(steering_rate, period)
 
-        # The car's speed loop accelerates in proportion to the gap that the command leaves it.
-        up = 1 / car.speed_gain_up + period / 2
-        down = 1 / car.speed_gain_down + period / 2
+        # The car's speed loop accelerates by the gap that the command leaves it, over these times.
+        rise_time = 1 / car.speed_gain_up + period / 2
+        fall_time = 1 / car.speed_gain_down + period / 2
+        speed = self.state.speed
         if acceleration is None:
-            acceleration = clip(-speed / down, -car.braking, car.braking)
-            slower = speed_after_braking(self.last.speed * excess, car.braking, period)
-            target = max(0.0, min(speed + acceleration * down, slower))
+            acceleration = clip(-speed / fall_time, -self.braking, self.braking)
+            # The command falls even if the estimate of the speed does not.
+            slower = speed_after_braking(self.last.speed * excess, self.braking, period)
+            target = max(0.0, min(speed + acceleration * fall_time, slower))
         else:
-            lag = up if acceleration > 0 else down
-            target = clip(speed + acceleration * lag, 0.0, min(top, car.max_speed))
-            acceleration = (target - speed) / (up if target > speed else down)
+            target = speed + acceleration * (rise_time if acceleration > 0 else fall_time)
+            if not (0.0 <= target <= top_speed and target <= car.max_speed):
+                target = clip(target, 0.0, min(top_speed, car.max_speed))
+                acceleration = (target - speed) / (rise_time if target > speed else fall_time)
             acceleration = clip(acceleration, -car.max_acceleration, car.max_acceleration)
-        return Command(target / excess, angle, acceleration, rate, status)
+        return _new_tuple(Command, (target / excess, angle, acceleration, steering_rate, status))
+
+    def _steer(self, rate: float, period: float) -> tuple[float, float]:
+        """Return the angle that makes the wheels turn at `rate`, and the rate that is possible."""
+        state = self.state
+        right_lock = self._car.min_steering
+        left_lock = self._car.max_steering
+        max_rate = self._car.max_steering_rate
+        # Each limit is tested before `clip` is called, since few steps reach one.
+        if not -max_rate <= rate <= max_rate:
+            rate = 0.0 if math.isnan(rate) else clip(rate, -max_rate, max_rate)
+        start = state.steering
+        end = start + rate * period
+        if not (right_lock <= start <= left_lock and right_lock <= end <= left_lock):
+            start = clip(start, right_lock, left_lock)
+            end = clip(start + rate * period, right_lock, left_lock)
+        turn = end - start
+        # A lagging servo covers only part of the gap in one period, so the command leads.
+        aim = start + turn / (1 - math.exp(-period / state.lag))
+        angle = clip((aim - state.trim) / state.gain, right_lock, left_lock)
+        return angle, turn / period
 
     def sent(self, command: Command) -> None:
+        """Note the command that the car was really sent."""
         self.last = command
 
     def dead_reckon(self, period: float) -> None:
-        """Carry the expected state on by the last command alone."""
-        last = self.last
-        state = self.state
-        speed = last.acceleration * period
-        steering = last.steering_rate * period
-        self.state = state._replace(speed=state.speed + speed, steering=state.steering + steering)
+        """Carry the expected state on by the last command alone, when there is no estimate."""
+        speed = self.state.speed + self.last.acceleration * period
+        steering = self.state.steering + self.last.steering_rate * period
+        self.state = self.state._replace(speed=speed, steering=steering)

@@ -7,8 +7,7 @@ import numpy as np
 from ....controller import Controller
 from ...car import Car
 
-# The limit may drop in mid-corner, where the tyres have less than their full braking to spare.
-BRAKING_SHARE = 0.7  # of the car's planned braking
+BRAKING_SHARE = 0.7  # of the car's planned braking, since a limit is no emergency
 
 
 class SpeedLimit:
@@ -27,18 +26,22 @@ class SpeedLimit:
         self._ceiling = math.inf
         controller.tuner.enforced_parameters.add("max_speed")
 
-    def advance(self, speed: float, braking: float) -> float:
-        """Return the highest speed to command in this step, which is infinite without a limit.
-
-        Above the limit, that falls from the car's `speed` at a share of `braking`, in m/s^2.
-        """
+    def current(self) -> float:
+        """Return the limit for this step in m/s, which is infinite if there is none."""
         limit = self.requested
         max_speed = self._model.inputs.parameters.item(self._max_speed_index)
         if max_speed < self._planned_max_speed and max_speed < limit:
             limit = max_speed
-        if self._ceiling <= limit:
+        if limit > self._ceiling:
             self._ceiling = limit
-        else:
+        return limit
+
+    def advance(self, limit: float, speed: float, braking: float) -> float:
+        """Return the highest speed to command in this step, given the `current` limit.
+
+        Above the limit, that falls from the car's `speed` at a share of `braking`, in m/s^2.
+        """
+        if self._ceiling > limit:
             slower = min(self._ceiling, speed) - BRAKING_SHARE * braking * self._period
             self._ceiling = max(slower, limit)
         return self._ceiling

@@ -34,7 +34,7 @@ class Entries(NamedTuple):
 
 # Standard deviations, in SI units, after a pose was taken as it is.
 START = Entries(0.03, 0.03, 0.03, speed=0.2, steering=0.02, yaw_rate=1.0, slip=0.05)._replace(
-    grip=0.1, gain=0.12, trim=0.02, lag=0.04, speed_ratio=0.15
+    grip=0.25, gain=0.12, trim=0.02, lag=0.04, speed_ratio=0.15
 )
 # They never grow beyond these.
 LARGEST = START._replace(
@@ -51,7 +51,7 @@ LARGEST = START._replace(
 # Their growth in one second. More would forgive a worse car file, but pass more of the pose's noise
 # on to the wheels.
 DRIFT = Entries(0.01, 0.01, 0.005, speed=0.5, steering=0.0, yaw_rate=0.2, slip=0.03)._replace(
-    grip=0.06, gain=0.01, trim=0.004, lag=0.002, speed_ratio=0.01
+    grip=0.025, gain=0.01, trim=0.004, lag=0.002, speed_ratio=0.01
 )
 # The same for a car that somebody else moves: the measurements lead, and nothing is learnt.
 UNDRIVEN_DRIFT = Entries(0.1, 0.1, 0.25, speed=2.0, steering=0.0, yaw_rate=0.2, slip=0.03)

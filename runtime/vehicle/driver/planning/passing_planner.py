@@ -139,11 +139,19 @@ class Passer:
         }
         self._settings = np.array([settings[name] for name in details["passing"]], np.float32)
         self._last_offset_cell = details["passing"].index("last_offset")
+        self._braking_cell = details["passing"].index("braking")
         self._until_cell = details["passing"].index("until")
         self._discs = np.zeros((steps, self._max_discs, 3), np.float32)
         planner.set_table("passing_settings", self._settings)
         planner.set_table("discs", self._discs.reshape(steps, -1), (planner.dt, 0), (planner.dt, 1))
         self._lateral_weight_index = planner.model.parameter_index("lateral_weight")
+
+    def replan(self, car: Car, speeds: np.ndarray) -> None:
+        """Go by the car's learnt grip, and by the speeds along the line that it allows."""
+        self._car = car
+        if self._planner:
+            self._road.set_speeds(speeds)
+            self._settings[self._braking_cell] = car.braking
 
     def within_corridor(self, place: Place) -> Place:
         """Return the place as measured from the pass's corridor, and not from the line."""

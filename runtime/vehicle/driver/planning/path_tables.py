@@ -30,6 +30,12 @@ class Road:
         self._limit = self._cells["speed_limit"] = np.full(1, NO_LIMIT, np.float32)
         self._origin = -reach * line.spacing
         self._spacing = line.spacing
+        self._line = line
+        self._reach = reach
+
+    def set_speeds(self, speeds: np.ndarray) -> None:
+        """Replace the planned speeds, one for each sample of the line."""
+        self._cells["path_speed"][:] = self._line.padded(speeds, self._reach)
 
     def show(self, tables: Tables, speed_limit: float = NO_LIMIT) -> None:
         """Call it before each step, since another driver may have used the controller."""

@@ -1,6 +1,7 @@
-"""Where the car is along its line, and what lies ahead. A step costs the same on any length."""
+"""Find where the car is along its line, and what lies ahead of it."""
 
 import math
+import struct
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,32 +9,58 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...track.line import Line
-from ..records import Place
+from ..records import Place, clip
 
 TURN_PENALTY = 0.25  # m per unit of 1 - cos(heading error), when choosing between two stretches
 END_PENALTY = 0.2  # m over an open path's length: beside both its ends, the car is setting out
+ROUNDING = 1.000001  # times a search's radius, so that it surely takes in the nearest sample
 MAX_HOPS = 12  # from sample to sample in one search; two are usual
+MIN_ARC_SCALE = 0.2  # of 1 - curvature * lateral, which reaches 0 at a corner's centre
+
+_SAMPLE = struct.Struct("4d")  # x, y, heading and curvature; quicker to unpack than to index
+_new_tuple = tuple.__new__  # builds a NamedTuple without a Python call
 
 
 class Follower:
+    """Tracks the car's progress along a line, and looks up the policy's reference there.
+
+    Attributes:
+        line: The line, as planned for the car.
+        curvature: (samples,): the line's curvature as the policy is shown it, in 1/m.
+        speed_entries: Where the speeds are in a reference.
+        speed_times: How far ahead each of those speeds lies, in s.
+    """
+
     def __init__(self, line: Line, details: Mapping[str, Any], tightest: float) -> None:
+        """`details` are the bundle's, and `tightest` is the most curvature to show the policy."""
         self.line = line
+        self.curvature = line.curvature.clip(-tightest, tightest)
+        self.speed_times = np.array(details["speed_times"])
+        first_speed = len(details["curvature_times"])
+        self.speed_entries = slice(first_speed, first_speed + len(self.speed_times))
+
+        count = len(line.points)
         self._spacing = line.spacing
-        self._last = len(line.points) - 1
-        self._samples = np.column_stack([line.points, line.heading, line.curvature])
+        self._last = count - 1
+        self._samples = np.column_stack([line.points, line.heading, line.curvature]).copy("C")
+        self._sample_bytes = self._samples.data
         self._tree = cKDTree(line.points)
         self._index: int | None = None
 
-        self.curvature = line.curvature.clip(-tightest, tightest)  # as the policy is shown it
-        rows = [self.curvature, *(line.extras[name] for name in ("speed", "left", "right"))]
+        # The four profiles lie end to end, so that one interpolation gives the whole reference.
+        profiles = [self.curvature, *(line.extras[name] for name in ("speed", "left", "right"))]
         times = [details[f"{name}_times"] for name in ("curvature", "speed", "border", "border")]
-        self._values = np.concatenate(rows)
-        self._slopes = np.append(np.diff(self._values), 0)
-        self._times = np.concatenate(times) / self._spacing
-        self._starts = np.repeat(np.arange(4) * len(line.points), [len(part) for part in times])
-        self._slowest = details["min_preview_speed"]
-        self.speed_entries = slice(len(times[0]), len(times[0]) + len(times[1]))
-        self.speed_times = np.array(times[1])
+        self._profiles = np.concatenate(profiles)
+        self._speeds = self._profiles[count : 2 * count]
+        self._rows = np.arange(len(self._profiles), dtype=float)
+        self._first_rows = np.repeat(self._rows[::count], [len(part) for part in times])
+        self._times = np.concatenate(times)
+        self._longest_time = float(self._times.max())
+        self._min_preview_speed = details["min_preview_speed"]
+        # This times (samples per second, the car's sample, 1) gives each entry's row.
+        self._row_matrix = np.column_stack(
+            [self._times, np.ones(len(self._times)), self._first_rows]
+        )
 
     @property
     def nearest(self) -> float:
@@ -44,49 +71,74 @@ class Follower:
         """Search the whole line next time. Otherwise progress is continuous, even at a crossing."""
         self._index = None
 
+    def set_speeds(self, speeds: np.ndarray) -> None:
+        """Put these speeds, one for each sample, in the references from now on."""
+        self._speeds[:] = speeds
+
     def _search(self, x: float, y: float, yaw: float) -> int:
-        nearest = self._tree.query((x, y))[0]
-        rows = np.array(self._tree.query_ball_point((x, y), nearest * 1.000001 + 2 * TURN_PENALTY))
-        px, py, heading, _ = self._samples[rows].T
-        score = np.hypot(px - x, py - y) + TURN_PENALTY * (1 - np.cos(yaw - heading))
+        """Return the sample of the whole line that best fits the pose."""
+        least_distance, _ = self._tree.query((x, y))
+        radius = least_distance * ROUNDING + 2 * TURN_PENALTY
+        rows = np.array(self._tree.query_ball_point((x, y), radius))
+        line_x, line_y, heading, _ = self._samples[rows].T
+        score = np.hypot(line_x - x, line_y - y) + TURN_PENALTY * (1 - np.cos(yaw - heading))
         if not self.line.closed:
             score += END_PENALTY * rows / self._last
         return int(rows[score.argmin()])
 
     def locate(self, x: float, y: float, yaw: float) -> Place:
+        """Return the pose's place on the line, searching from where the car last was."""
+        spacing = self._spacing
         index = self._search(x, y, yaw) if self._index is None else self._index
-        for attempt in range(MAX_HOPS):
-            px, py, heading, bend = self._samples[index].tolist()
+        hops = 1
+        while True:
+            sample = _SAMPLE.unpack_from(self._sample_bytes, index * _SAMPLE.size)
+            line_x, line_y, heading, curvature = sample
             cos = math.cos(heading)
             sin = math.sin(heading)
-            ahead = (x - px) * cos + (y - py) * sin
-            lateral = (y - py) * cos - (x - px) * sin
-            moved = index + round(ahead / self._spacing / max(1.0, 1 - bend * lateral))
-            moved = moved % self._last if self.line.closed else min(max(moved, 0), self._last)
-            if moved == index or attempt == MAX_HOPS - 1:
+            ahead = (x - line_x) * cos + (y - line_y) * sin
+            lateral = (y - line_y) * cos - (x - line_x) * sin
+            # Beside a curve, the car covers this distance for each metre of the line.
+            scale = 1 - curvature * lateral
+            # A hop inside a corner is not lengthened, since it could overshoot.
+            hop = round(ahead / spacing / (scale if scale > 1 else 1))
+            if not hop or hops == MAX_HOPS:
                 break
-            index = moved
+            if self.line.closed:
+                target = (index + hop) % self._last
+            else:
+                target = min(max(index + hop, 0), self._last)
+            if target == index:
+                break
+            index = target
+            hops += 1
         self._index = index
+
         # Between samples the line is an arc.
-        arc = min(max(ahead / max(0.2, 1 - bend * lateral), -self._spacing), self._spacing)
-        lateral -= bend * arc**2 / 2
-        error = math.remainder(yaw - heading - bend * arc, math.tau)
-        distance = math.hypot(lateral, max(0.0, abs(ahead) - self._spacing))
-        return Place(index * self._spacing + arc, lateral, error, distance, bend)
+        arc = clip(ahead / (scale if scale > MIN_ARC_SCALE else MIN_ARC_SCALE), -spacing, spacing)
+        lateral -= curvature * arc * arc / 2
+        heading_error = math.remainder(yaw - heading - curvature * arc, math.tau)
+        past_end = abs(ahead) - spacing
+        distance = math.hypot(lateral, past_end) if past_end > 0 else abs(lateral)
+        progress = index * spacing + arc
+        return _new_tuple(Place, (progress, lateral, heading_error, distance, curvature))
 
     def points(self, progress: np.ndarray, lateral: np.ndarray) -> np.ndarray:
-        """(count, 2): those places in the map's frame, to the nearest sample."""
+        """Return those places in the map's frame, as (count, 2), to the nearest sample."""
         rows = self.line.rows((progress / self._spacing).round().astype(int))
         x, y, heading, _ = self._samples[rows].T
         return np.column_stack([x - lateral * np.sin(heading), y + lateral * np.cos(heading)])
 
     def reference(self, progress: float, speed: float) -> np.ndarray:
-        """Curvature, speed and room ahead, as the bundle takes them."""
-        places = self._times * max(speed, self._slowest) + progress / self._spacing
-        if self.line.closed:
-            places %= self._last
-        else:
-            places = np.minimum(np.maximum(places, 0), self._last)
-        whole = places.astype(int)
-        rows = whole + self._starts
-        return self._values[rows] + self._slopes[rows] * (places - whole)
+        """Return the curvature, speed and room ahead, as the bundle takes them."""
+        if speed < self._min_preview_speed:
+            speed = self._min_preview_speed
+        sample = progress / self._spacing
+        samples_per_second = speed / self._spacing
+        if 0 <= sample < self._last - samples_per_second * self._longest_time:
+            rows = self._row_matrix.dot((samples_per_second, sample, 1.0))
+        else:  # the preview reaches past an end of the line
+            samples = self._times * samples_per_second + sample
+            samples = samples % self._last if self.line.closed else samples.clip(0, self._last)
+            rows = samples + self._first_rows
+        return np.interp(rows, self._rows, self._profiles)
