@@ -15,20 +15,19 @@ from ..track.line import Line
 from .control.command_shaping import Shaper
 from .control.path_tracking import Pilot, straighten
 from .estimation.clock import Clock
-from .estimation.estimator import MOVING, Estimator, plausible
+from .estimation.estimator import Estimator, plausible
 from .estimation.in_flight import InFlight
 from .planning.obstacles import NONE
 from .planning.passing_planner import Passer
 from .planning.progress import Follower
-from .records import Command, Demand, Measured, Obeyed, State
+from .records import Command, Demand, Measured, Obeyed, Place, State
+from .safety.modes import Mode
+from .safety.obedience import Obedience
 from .safety.supervisor import Situation, Supervisor
 
 CURVATURE_REACH = 1.1  # times the car's tightest turn: the most that training showed the policy
 # The policy's steering rate is meant for one model step. Held much longer, it overshoots.
 SLOWEST_PERIOD = 0.07  # s
-NOT_OBEYED_AFTER = 1.5  # s before the user is told
-OURS_AFTER = 0.4  # s of obeying: for less, a person's speed may happen to match ours
-NOTABLE_EXCESS = 1.1  # times the commanded speed
 log = logging.getLogger(__name__)
 
 
@@ -45,6 +44,7 @@ class View(NamedTuple):
     reference: Callable[[float, float], np.ndarray]  # the controller's, at a progress and speed
     obstacles: np.ndarray  # (count, 5) as last given: x, y, radius, vx, vy. NaN if malformed
     path: Callable[[], np.ndarray | None]  # (steps, 2) of the chosen rollout, while it is passing
+    mode: Mode = Mode.WAITING  # of the last step
 
 
 class Loop:
@@ -67,22 +67,21 @@ class Loop:
         self._passer = Passer(controller, car, self._follower, self._once, self._clock)
         self._obstacles = NONE
         self.pilot = Pilot(controller, car, self._follower, self._passer, period, self._once)
-        self._failed_at = self._undriven_at = self._by_hand_at = -math.inf
-        self._driven_at = self._excess_for = 0.0
-        self._check_period()
+        self._obedience = Obedience(self._once)
+        if period > SLOWEST_PERIOD:
+            self._warn_of_period()
         controller.reset()
 
-    def _check_period(self) -> None:
-        if self._clock.period > SLOWEST_PERIOD:
-            self._once.warn(
-                "period",
-                "A period of %.0f ms is too long to steer well. Call step every 20 to 50 ms, and "
-                "give it the last pose and its stamp again until the next arrives.",
-                1000 * self._clock.period,
-            )
+    def _warn_of_period(self) -> None:
+        self._once.warn(
+            "period",
+            "A period of %.0f ms is too long to steer well. Call step every 20 to 50 ms, and "
+            "give it the last pose and its stamp again until the next arrives.",
+            1000 * self._clock.period,
+        )
 
     def decide(self, given: Measured, obstacles: np.ndarray = NONE) -> Command:
-        """Never raises."""
+        """Return this tick's command. If anything fails, the command brakes: this never raises."""
         self._obstacles = obstacles
         try:
             demand = self._demand(plausible(given))
@@ -91,91 +90,83 @@ class Loop:
                 log.exception("The driver failed, and is stopping the car.")
             self._estimator.forget()
             self._shaper.dead_reckon(self._clock.period)
-            self._failed_at = self._clock.now
+            self._supervisor.note_failure(self._clock.now)
             demand = Demand(None, 0.0, Status.BACKEND_ERROR)
         return self._shaper.shape(demand, self._clock.period, self._estimator.motor.excess)
 
     def _demand(self, measured: Measured) -> Demand:
-        situation = self._estimate(measured)
-        state = situation.state
-        place = situation.place
-        if place and self._passer.passing:  # a car that was asked to leave its line has not strayed
-            situation = situation._replace(place=self._passer.within_corridor(place))
-        status, off_line = self._supervisor.judge(situation)
+        """Follow the line if there is one to follow, braking unless the supervisor says `OK`."""
+        place = self._estimate(measured)
+        state = self._shaper.state
+        status = self._supervisor.judge(self._situation(state, place))
         if place is None:
             return Demand(None, 0.0, status)
-        if off_line is Status.OK:
-            return self.pilot.follow(state, place, status, self._obeyed(), self._obstacles)
-        self._passer.forget()
-        if off_line is not Status.END_OF_PATH:
-            self._follower.forget()
-        return straighten(state.steering, status)
+        line_status = self._supervisor.line_status
+        if line_status:
+            self._passer.forget()
+            if line_status is not Status.END_OF_PATH:
+                self._follower.forget()
+            return straighten(state.steering, status)
 
-    def _estimate(self, measured: Measured) -> Situation:
         estimator = self._estimator
-        shaper = self._shaper
-        place = None
-        estimator.update(measured, self._car.delay, self._supervisor.reversal.holding)
-        now = self._clock.now
-        self._check_period()
+        obedience = self._obedience
+        obedience.warn(estimator.motor.excess, self._clock.period)
+        obeyed = Obeyed(
+            estimator.driven, estimator.steering.obeys, obedience.driven_for, obedience.undriven_for
+        )
+        return self.pilot.follow(state, place, status, obeyed, self._obstacles)
+
+    def _estimate(self, measured: Measured) -> Place | None:
+        """Give the shaper the state when the next command acts, and return its place, if known."""
+        estimator = self._estimator
+        delay = self._car.delay
+        estimator.update(measured, delay, self._supervisor.steering_reversed)
+        if self._clock.period > SLOWEST_PERIOD:
+            self._warn_of_period()
         if estimator.restarted:
             self._follower.forget()
-        state = estimator.ahead(self._car.delay) if estimator.started else None
-        if state and math.isfinite(sum(state)):
-            place = self._follower.locate(state.x, state.y, state.yaw)
-            shaper.state = state
-            self.pilot.adapt_to_grip(state.grip, estimator.grip_deviation, self._clock.period)
-            shaper.braking = self.pilot.braking
-        else:
-            estimator.forget()
-            shaper.dead_reckon(self._clock.period)
-        if estimator.driven:
-            self._driven_at = now
-        else:
-            self._undriven_at = now
-            if abs(estimator.state.speed) > MOVING:
-                self._by_hand_at = now
-        return Situation(
-            place=place,
-            blind=estimator.blind,
-            finite=estimator.finite,
-            since_fault=now - self._failed_at,
-            state=shaper.state,
-            now=now,
-            erratic=estimator.erratic,
-            relocated=estimator.relocated,
-            spinning_for=estimator.speed.spinning_for,
-            turns_wrong_way=estimator.steering.reversed and now - self._undriven_at > OURS_AFTER,
-            undriven_for=now - self._driven_at,
-            since_by_hand=now - self._by_hand_at,
-        )
+        if estimator.started:
+            state = estimator.ahead(delay)
+            if math.isfinite(sum(state)):
+                place = self._follower.locate(state.x, state.y, state.yaw)
+                self._shaper.state = state
+                self.pilot.adapt_to_grip(state.grip, estimator.grip_deviation, self._clock.period)
+                self._shaper.braking = self.pilot.braking
+                return place
+        estimator.forget()
+        self._shaper.dead_reckon(self._clock.period)
+        return None
 
-    def _obeyed(self) -> Obeyed:
+    def _situation(self, state: State, place: Place | None) -> Situation:
+        """Gather what the supervisor judges."""
         estimator = self._estimator
+        obedience = self._obedience
         now = self._clock.now
-        if now - self._driven_at > NOT_OBEYED_AFTER:
-            self._once.warn(
-                "obedience",
-                "The car is not following its commands: is it held by the mux, driven by hand or "
-                "blocked, or its motor slower than the car file says? It drives off when it can.",
-            )
-        excess = estimator.motor.excess
-        self._excess_for = self._excess_for + self._clock.period if excess > NOTABLE_EXCESS else 0
-        if self._excess_for > 2 * NOT_OBEYED_AFTER:
-            self._once.warn(
-                "motor",
-                "The car goes faster than it is told, so it is told %.2f times less.",
-                excess,
-            )
-        ours = now - self._undriven_at
-        undriven = now - self._driven_at
-        return Obeyed(estimator.driven, estimator.steering.obeys, ours, undriven)
+        driven = estimator.driven
+        obedience.update(now, driven, estimator.state.speed)
+        if place and self._passer.passing:  # a car that was asked to leave its line has not strayed
+            place = self._passer.within_corridor(place)
+        # Assigned one by one, since a call with this many keywords takes twice as long.
+        situation = Situation(now, state, place)
+        situation.blind = estimator.blind
+        situation.finite = estimator.finite
+        situation.erratic = estimator.erratic
+        situation.relocated = estimator.relocated
+        situation.spinning_for = estimator.speed.spinning_for
+        situation.turns_wrong_way = estimator.steering.reversed
+        situation.obeyed = driven and estimator.steering.obeys
+        situation.driven_for = obedience.driven_for
+        situation.undriven_for = obedience.undriven_for
+        situation.by_hand_at = obedience.by_hand_at
+        return situation
 
     def sent(self, command: Command) -> None:
+        """Record the command that went to the car."""
         self._shaper.sent(command)
         self._in_flight.add(self._clock.now + self._car.delay, command)
 
     def view(self) -> View:
+        """Return a snapshot of the last tick."""
         follower = self._follower
         return View(
             car=self._car,
@@ -188,4 +179,5 @@ class Loop:
             reference=follower.reference,
             obstacles=self._obstacles,
             path=self._passer.path,
+            mode=self._supervisor.mode,
         )

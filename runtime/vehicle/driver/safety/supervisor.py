@@ -1,47 +1,17 @@
-"""The driver's second job: decide whether it is safe to drive.
-
-A rule is a small class whose `check` takes the `Situation`, and gives `OK` or why to stop.
-"""
+"""Decide whether it is safe to drive: find the conditions, the mode and the status."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from dataclasses import dataclass
 
 from ....status import Status
 from ....warn_once import WarnOnce
 from ...car import Car
 from ...track.line import Line
-from ..records import Place, State, clip
+from ..records import Place, State
+from .modes import Conditions, Mode, next_mode
+from .stray_monitor import StrayMonitor
+from .thresholds import thresholds_for
 
-FAULT_MEMORY = 0.25  # s: a fresh start may not meet the same fault at once
-END_REACH = 0.05  # m: this close to an open path's end, the car has arrived
-MAX_HEADING_ERROR = math.radians(100)  # a little more than a car that stands across its line
-STANDING = 0.1  # m/s
-SPIN_TIME = 0.3  # s of turning wheels under a pose that stands
-# Then the car tries again after a pause that doubles: it is blocked, or it is moving blind.
-FIRST_PAUSE = 1.0  # s
-LONGEST_PAUSE = 8.0  # s
-# Somebody else has the car if it keeps this share of its speed for so long while told to brake,
-# (half as long if its motor is in doubt), or if it moves so far once it has stopped.
-UNBRAKED_SHARE = 0.85  # of its speed
-UNBRAKED_TIME = 0.5  # s
-CARRIED = 0.25  # m
-# A car that starts beyond `stray_limit` may run on by this much, and by what it needs to turn
-# back: so many of its tightest circles' radii, and so long at its speed.
-SLACK = 0.15  # m
-TURN_RADII = 2.0  # times the turning radius
-TURN_TIME = 0.5  # s
-STRAY_AHEAD = 0.15  # s: a car that is leaving its line is judged by where it will be
-RESUME_SHARE = 0.8  # of `stray_limit`: a car that stopped within this tries again
-HANDED_OVER = 0.5  # s of not obeying, after which a slow car counts as carried
-ROLLING = 0.4  # m/s below which it is slow
-# A person who steers against the commands looks like a reversed servo. So a car that stops for
-# that so soon after it was in other hands, and so near its line, has one more try.
-HAND_MEMORY = 2.5  # s
-RETRY_WITHIN = 0.4  # m
-RUN_WIDE = 4.0  # m that a car may need to come back, after a corner that it cannot take
 ADVICE = {
     Status.SPEED_MISMATCH: "the wheels turn but the pose stands still. Is the car blocked or "
     "lifted, or has the localiser stuck?",
@@ -51,197 +21,192 @@ ADVICE = {
     Status.STRAYED: "the car cannot hold its line. Lower the speed, and check the car file's "
     "delay, steering and friction.",
 }
-_BY_HAND_TOO = Status.STEERING_REVERSED, Status.STRAYED
 
 
-class Situation(NamedTuple):
-    place: Place | None = None  # when the next command acts. None without an estimate
+@dataclass(slots=True)
+class Situation:
+    """What the estimator found at one tick."""
+
+    now: float  # s
+    state: State  # when the next command acts
+    place: Place | None  # of that state. None without an estimate
     blind: bool = False  # there has been no good pose for too long
     finite: bool = True  # the last pose and speed were numbers
-    since_fault: float = math.inf  # s since the driver itself failed
-    state: State = State()  # when the next command acts
-    now: float = 0.0  # s
     erratic: bool = False  # the filter has had to start again and again
     relocated: bool = False  # this pose has put the car somewhere else
     spinning_for: float = 0.0  # s for which the wheels have turned, and the pose not moved
     turns_wrong_way: bool = False
-    undriven_for: float = 0.0  # s for which the motor has not followed the commands
-    since_by_hand: float = math.inf  # s since the car moved although its motor did not follow them
+    obeyed: bool = True  # by the motor and the steering
+    driven_for: float = math.inf  # s for which the motor has followed the commands
+    undriven_for: float = 0.0  # s for which it has not
+    by_hand_at: float = -math.inf  # s: when the car last moved without following them
 
 
-class Rule(Protocol):
-    def check(self, situation: Situation) -> Status: ...
+@dataclass(slots=True)
+class _Abort:
+    """What the modes ABORTING and HELD remember."""
 
-
-class RecentFault:
-    def check(self, situation: Situation) -> Status:
-        return Status.BACKEND_ERROR if situation.since_fault < FAULT_MEMORY else Status.OK
-
-
-class NoGoodPose:
-    def check(self, situation: Situation) -> Status:
-        if not situation.blind:
-            return Status.OK
-        return Status.STALE_INPUT if situation.finite else Status.BAD_INPUT
-
-
-class ErraticPose:
-    def check(self, situation: Situation) -> Status:
-        return Status.ERRATIC_POSE if situation.erratic else Status.OK
-
-
-class SpinningWheels:
-    def __init__(self) -> None:
-        self._until = -math.inf
-        self._pause = FIRST_PAUSE
-        self._where = (math.inf, math.inf)
-
-    def check(self, situation: Situation) -> Status:
-        if situation.spinning_for > SPIN_TIME and situation.now >= self._until:
-            here = situation.state.x, situation.state.y
-            again = math.dist(here, self._where) < CARRIED
-            self._pause = min(2 * self._pause, LONGEST_PAUSE) if again else FIRST_PAUSE
-            self._until = situation.now + self._pause
-            self._where = here
-        return Status.SPEED_MISMATCH if situation.now < self._until else Status.OK
-
-
-class _Hold:
-    """A stop that lasts until somebody else brings the car back, or leaves it elsewhere."""
-
-    def __init__(self, situation: Situation) -> None:
-        self._since = situation.now
-        self._speed = abs(situation.state.speed)
-        self.stood_at: tuple[float, float] | None = None
-
-    def is_over(self, situation: Situation) -> bool:
-        state = situation.state
-        if self.stood_at:
-            back = situation.place is not None and situation.place.distance < RETRY_WITHIN
-            moved = math.dist((state.x, state.y), self.stood_at) > CARRIED
-            return moved and (back or abs(state.speed) < ROLLING)
-        if abs(state.speed) < STANDING:
-            self.stood_at = state.x, state.y
-            return False
-        unbraked = abs(state.speed) > UNBRAKED_SHARE * self._speed
-        patience = UNBRAKED_TIME / 2 if situation.undriven_for else UNBRAKED_TIME
-        return unbraked and situation.now - self._since > patience
-
-
-class ReversedSteering:
-    def __init__(self) -> None:
-        self._hold: _Hold | None = None
-        self._excused = False
-        self._retried_at = -math.inf
-
-    @property
-    def holding(self) -> bool:
-        return self._hold is not None
-
-    def check(self, situation: Situation) -> Status:
-        if self._hold is None and situation.turns_wrong_way:
-            self._hold = _Hold(situation)
-            since_retry = situation.now - self._retried_at
-            self._excused = situation.since_by_hand < HAND_MEMORY < since_retry / 2
-        elif self._hold and self._hold.is_over(situation):
-            self._hold = None
-        elif self._hold and self._hold.stood_at and self._excused:
-            self._excused = False
-            if situation.place and situation.place.distance < RETRY_WITHIN:
-                self._hold = None
-                self._retried_at = situation.now
-        return Status.STEERING_REVERSED if self._hold else Status.OK
-
-
-class Straying:
-    """A car that leaves its line, or that goes further from it instead of coming back."""
-
-    def __init__(self, car: Car, line: Line) -> None:
-        self._limit = car.stray_limit
-        self._spacing = line.spacing
-        self._allowed = math.inf
-        self._radius = car.wheelbase / min(car.max_steering, -car.min_steering)
-        self._hold: _Hold | None = None
-        lock = car.steering_lock(line.curvature)
-        reach = round(RUN_WIDE / line.spacing)
-        tight = line.padded(np.abs(line.curvature) * car.wheelbase > lock, reach)
-        counts = np.cumsum(tight)
-        self._excused = (counts[reach:-reach] > counts[: -2 * reach]).tolist()
-
-    def check(self, situation: Situation) -> Status:
-        place = situation.place
-        state = situation.state
-        if place is None:
-            return Status.OK
-        # A car that rolls may just have been handed over, and only braking shows whose it is.
-        carried = situation.undriven_for > HANDED_OVER and state.speed < ROLLING
-        row = int(clip(place.progress / self._spacing, 0, len(self._excused) - 1))
-        if self._hold:
-            near = self._hold.stood_at and place.distance < RESUME_SHARE * self._limit
-            if near or self._hold.is_over(situation):
-                self._hold = None
-                self._allowed = self._limit if near else math.inf
-        elif situation.relocated or carried or self._excused[row]:
-            self._allowed = math.inf
-        else:
-            outwards = state.speed * math.sin(place.heading + state.slip)
-            turn = TURN_RADII * self._radius * (1 - math.cos(place.heading))
-            needed = place.distance + SLACK + turn + TURN_TIME * abs(outwards)
-            self._allowed = max(self._limit, min(self._allowed, needed))
-            if max(place.distance, abs(place.lateral + STRAY_AHEAD * outwards)) > self._allowed:
-                self._hold = _Hold(situation)
-        return Status.STRAYED if self._hold else Status.OK
-
-
-class EndOfPath:
-    def __init__(self, line: Line) -> None:
-        self._end = math.inf if line.closed else line.length - END_REACH
-
-    def check(self, situation: Situation) -> Status:
-        place = situation.place
-        return Status.END_OF_PATH if place and place.progress > self._end else Status.OK
-
-
-class OffTrack:
-    def __init__(self, car: Car) -> None:
-        self._limit = car.max_error
-
-    def check(self, situation: Situation) -> Status:
-        place = situation.place
-        return Status.OFF_TRACK if place and place.distance > self._limit else Status.OK
-
-
-class WrongWay:
-    def check(self, situation: Situation) -> Status:
-        place = situation.place
-        return Status.WRONG_WAY if place and abs(place.heading) > MAX_HEADING_ERROR else Status.OK
-
-
-class Verdict(NamedTuple):
-    status: Status  # of the first rule that objects
-    off_line: Status  # OK while the line can still be followed, if only to brake along it
-
-
-def _first_objection(rules: Sequence[Rule], situation: Situation) -> Status:
-    """Every rule is asked, since some keep track of the car."""
-    return next(filter(None, [rule.check(situation) for rule in rules]), Status.OK)
+    cause: Status  # STEERING_REVERSED or STRAYED
+    began_at: float  # s
+    initial_speed: float  # m/s
+    deserves_retry: bool  # if the car stops near its line
+    position: tuple[float, float]  # m: where the car has braked to
 
 
 class Supervisor:
+    """Keeps the driver's mode, and the little history that its conditions need.
+
+    Attributes:
+        mode: The mode of the last tick.
+        line_status: Why the line could not be followed at the last tick, not even to brake along
+            it, or `OK`.
+        steering_reversed: Whether the car is being stopped for turning against its commands.
+    """
+
     def __init__(self, car: Car, line: Line, once: WarnOnce) -> None:
         self._once = once
-        self.reversal = ReversedSteering()
-        self._inputs: list[Rule] = [RecentFault(), NoGoodPose(), ErraticPose()]
-        self._no_line: list[Rule] = [EndOfPath(line), OffTrack(car), WrongWay()]
-        self._car: list[Rule] = [self.reversal, SpinningWheels(), Straying(car, line)]
+        self._thresholds = thresholds = thresholds_for(car)
+        self._end = math.inf if line.closed else line.length - thresholds.line.end_reach
+        self._stray_monitor = StrayMonitor(car, line, thresholds.stray)
+        self._abort: _Abort | None = None
+        self._reversal_retried_at = -math.inf
+        self._failed_until = -math.inf
+        self._paused_until = -math.inf
+        self._pause = thresholds.pause.first_pause
+        self._spun_at = (math.inf, math.inf)  # m
+        self.mode = Mode.WAITING
+        self.line_status = Status.OK
+        self.steering_reversed = False
 
-    def judge(self, situation: Situation) -> Verdict:
-        inputs = _first_objection(self._inputs, situation)
-        off_line = _first_objection(self._no_line, situation)
-        car = _first_objection(self._car, situation)
-        status = inputs or off_line or car
-        # Until it has stopped, a car that seems to steer badly may be in a person's hands.
-        unsure = status in _BY_HAND_TOO and abs(situation.state.speed) > STANDING / 2
-        if status in ADVICE and not unsure:
+    def note_failure(self, now: float) -> None:
+        """Record that the driver itself failed at this tick, and has dropped its estimate."""
+        self._failed_until = now + self._thresholds.pause.after_failure
+        self.mode = next_mode(self.mode, Conditions(no_estimate=True))
+
+    def judge(self, situation: Situation) -> Status:
+        """Move to this tick's mode, and return `OK` or the most basic of the reasons to brake."""
+        input_status = self._check_inputs(situation)
+        self.line_status = line_status = self._check_line(situation.place)
+        steering_status = self._check_steering(situation)
+        if situation.spinning_for > self._thresholds.pause.spin_time:
+            self._begin_pause(situation)
+
+        conditions = Conditions()
+        conditions.steering_fails = bool(steering_status)
+        conditions.no_estimate = situation.place is None
+        conditions.unreliable = bool(input_status)
+        if line_status:
+            conditions.at_end = line_status is Status.END_OF_PATH
+            conditions.line_lost = not conditions.at_end
+        conditions.wheels_spun = situation.now < self._paused_until
+        conditions.not_obeyed = not situation.obeyed
+        if steering_status:
+            self._begin_abort(steering_status, situation)
+        if self._abort:
+            self._describe_abort(self._abort, situation, conditions)
+
+        previous = self.mode
+        self.mode = next_mode(previous, conditions)
+
+        if self._abort and self.mode not in (Mode.ABORTING, Mode.HELD):
+            self._end_abort(previous is Mode.HELD and conditions.may_retry, situation.now)
+        status = input_status or line_status
+        if not status and self._abort:
+            status = self._abort.cause
+            # Until the car is seen to stay stopped, it may be in a person's hands.
+            if previous is not Mode.HELD:
+                return status
+        if not status and conditions.wheels_spun:
+            status = Status.SPEED_MISMATCH
+        if status in ADVICE:
             self._once.warn(status, "Stopping with %s: %s", status.name, ADVICE[status])
-        return Verdict(status, off_line)
+        return status
+
+    def _check_inputs(self, situation: Situation) -> Status:
+        if situation.now < self._failed_until:
+            return Status.BACKEND_ERROR
+        if situation.blind:
+            return Status.STALE_INPUT if situation.finite else Status.BAD_INPUT
+        return Status.ERRATIC_POSE if situation.erratic else Status.OK
+
+    def _check_line(self, place: Place | None) -> Status:
+        if place is None:
+            return Status.OK
+        thresholds = self._thresholds.line
+        if place.progress > self._end:
+            return Status.END_OF_PATH
+        if place.distance > thresholds.max_distance:
+            return Status.OFF_TRACK
+        return Status.WRONG_WAY if abs(place.heading) > thresholds.max_heading_error else Status.OK
+
+    def _check_steering(self, situation: Situation) -> Status:
+        """Return a new cause to abort, or `OK`. A reversed servo replaces straying as the cause."""
+        hand = self._thresholds.hand
+        if situation.turns_wrong_way and situation.driven_for > hand.ours_after:
+            return Status.OK if self.steering_reversed else Status.STEERING_REVERSED
+        if self._abort or situation.place is None:
+            return Status.OK
+        # A car that rolls may just have been handed over, and only braking shows whose it is.
+        state = situation.state
+        carried = situation.undriven_for > hand.carried_after and state.speed < hand.rolling_speed
+        if carried or situation.relocated:
+            self._stray_monitor.start_anywhere()
+            return Status.OK
+        return Status.STRAYED if self._stray_monitor.strays(situation.place, state) else Status.OK
+
+    def _begin_pause(self, situation: Situation) -> None:
+        """Pause, unless a pause is running. The car is blocked, or is moving without knowing it."""
+        if situation.now < self._paused_until:
+            return
+        thresholds = self._thresholds
+        position = situation.state.x, situation.state.y
+        if math.dist(position, self._spun_at) < thresholds.hand.moved_distance:
+            self._pause = min(2 * self._pause, thresholds.pause.longest_pause)
+        else:
+            self._pause = thresholds.pause.first_pause
+        self._paused_until = situation.now + self._pause
+        self._spun_at = position
+
+    def _begin_abort(self, cause: Status, situation: Situation) -> None:
+        hand = self._thresholds.hand
+        now = situation.now
+        state = situation.state
+        self.steering_reversed = cause is Status.STEERING_REVERSED
+        # A person who steers against the commands looks like a reversed servo. So a car that was
+        # in other hands a moment ago has one more try.
+        lately_by_hand = now - situation.by_hand_at < hand.memory
+        lately_retried = now - self._reversal_retried_at <= hand.retry_interval
+        self._abort = _Abort(
+            cause=cause,
+            began_at=now,
+            initial_speed=abs(state.speed),
+            deserves_retry=cause is Status.STRAYED or (lately_by_hand and not lately_retried),
+            position=(state.x, state.y),
+        )
+
+    def _describe_abort(self, abort: _Abort, situation: Situation, conditions: Conditions) -> None:
+        """Fill in the conditions that can end an abort."""
+        hand = self._thresholds.hand
+        speed = abs(situation.state.speed)
+        position = situation.state.x, situation.state.y
+        if self.mode is not Mode.HELD:
+            abort.position = position
+        near_line = situation.place is not None and situation.place.distance < hand.near_line
+        patience = hand.unbraked_time / 2 if situation.undriven_for else hand.unbraked_time
+        keeps_speed = speed > hand.unbraked_share * abort.initial_speed
+        displaced = math.dist(position, abort.position) > hand.moved_distance
+        conditions.stands = speed < hand.standing_speed
+        conditions.ignores_brake = keeps_speed and situation.now - abort.began_at > patience
+        conditions.moved = displaced and (near_line or speed < hand.rolling_speed)
+        conditions.may_retry = abort.deserves_retry and near_line
+
+    def _end_abort(self, retry: bool, now: float) -> None:
+        """Drive on: as a `retry` of the driver's own, or because somebody else has had the car."""
+        if retry:
+            self._stray_monitor.start_on_line()
+            if self.steering_reversed:
+                self._reversal_retried_at = now
+        else:
+            self._stray_monitor.start_anywhere()
+        self._abort = None
+        self.steering_reversed = False
