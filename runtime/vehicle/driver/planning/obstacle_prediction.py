@@ -204,6 +204,13 @@ class Predictor:
         samples = self._samples_reached(sighting, times)
         whole = samples.round()
         rows = self._line.rows(whole.astype(int))
+        # Where the track narrows, a border pushes it across. It may keep any overlap that it has.
+        left_border = self._line.extras["left"][rows]
+        right_border = -self._line.extras["right"][rows]
+        left_border = left_border + max(sighting.lateral - left_border[0], 0.0)
+        right_border = right_border + min(sighting.lateral - right_border[0], 0.0)
+        left = np.maximum(left, right_border)
+        right = np.minimum(right, left_border)
         local = (samples - whole) * self._line.spacing + 1j * (left + right) / 2
         places = self._places[rows] + local * self._directions[rows]
         return Prediction(places[1:] + obstacle.place - places[0], radii + (left - right)[1:] / 2)
