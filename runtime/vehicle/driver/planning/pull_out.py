@@ -28,7 +28,7 @@ class _Settings:
     turn_distance: float = 0.2  # in which it would take up that heading, but for the lock
     offsets: int = 41  # that are tried, from border to border
     steps: int = 40  # in a rollout
-    start_clearance: float = 0.05  # m that a rollout must keep from every disc
+    start_clearance: float = 0.08  # m from every disc, of which noise may take half
     abort_clearance: float = 0.02  # m: less than at the start, so that noise does not end it
     ample_clearance: float = 0.2  # m: more is no better
     offset_price: float = 0.02  # m of clearance that a metre of offset must gain
