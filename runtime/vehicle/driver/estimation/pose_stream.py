@@ -1,7 +1,8 @@
 """Tell a new pose from one that a localiser merely sends again, whatever its stamp says.
 
 A pose that stays in place is right only if the car stands. It has frozen if the car cannot have
-stopped there: it was too fast to brake so soon, or its wheels have rolled on. A frozen pose is
+stopped there: it was too fast to brake so soon, or its wheels have rolled on. With no wheels to go
+by, it has also frozen if it repeats exactly, although this localiser jitters. A frozen pose is
 ignored until it moves again, so the car stops and stays stopped.
 """
 
@@ -28,6 +29,7 @@ BRAKING_MARGIN = 1.2  # on the hardest braking that the car file allows
 ROLLED_ON = 0.3  # m by the wheels: more than a localiser waits for before it updates
 # A step between poses that is longer than this, plus twice what the speed explains, is a jump.
 JUMP = 0.3  # m
+JITTER_REVERSALS = 3  # a localiser jitters once so many of its steps have gone back on the last
 
 
 class PoseStream:
@@ -51,6 +53,8 @@ class PoseStream:
         self._changed_at = -math.inf
         self._interval = 0.0  # s between the last two changes
         self._step_speed = 0.0  # m/s at the last change
+        self._step = (0.0, 0.0)  # m: the last change of the position
+        self._reversals = 0
         self._seen_at = 0.0
         self._rolled = 0.0  # m by the wheels since the last change
         # The place that the poses have stayed near since a time, and the speed on coming there.
@@ -78,9 +82,13 @@ class PoseStream:
         # The shorter of two intervals, so that one outage does not make the driver patient.
         usual = min(interval, self._interval)
         self.patience = clip(PATIENCE.usual_intervals * usual, PATIENCE.shortest, PATIENCE.longest)
-        distance = math.hypot(pose[0] - self._pose[0], pose[1] - self._pose[1])
+        dx = pose[0] - self._pose[0]
+        dy = pose[1] - self._pose[1]
+        distance = math.hypot(dx, dy)
         is_jump = not distance < JUMP + 2 * speed * min(interval, PATIENCE.longest)
         self._step_speed = 0.0 if is_jump else min(speed, distance / interval)
+        self._reversals += not is_jump and dx * self._step[0] + dy * self._step[1] < 0
+        self._step = (0.0, 0.0) if is_jump else (dx, dy)
         self._interval = interval
         self._pose = pose
         self._changed_at = now
@@ -105,7 +113,9 @@ class PoseStream:
         if math.isnan(wheel_speed):
             stands = (speed <= MOVING or is_blind) and now - self._changed_at > self.patience / 2
             stoppable_speed = MOVING + self._hardest_braking * self._interval
-            self.is_frozen |= self._step_speed > stoppable_speed
+            self.is_frozen |= (
+                self._step_speed > stoppable_speed or self._reversals >= JITTER_REVERSALS
+            )
         else:
             stands = abs(wheel_speed) <= MOVING
             self._rolled += wheel_speed * min(elapsed, self.patience) * (not stands)

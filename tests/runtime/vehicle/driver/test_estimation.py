@@ -66,7 +66,9 @@ def freezing(start, end, jitters):
 
 
 @pytest.mark.parametrize("measures_speed", [True, False])
-@pytest.mark.parametrize(("speed", "jitters"), [(1.2, False), (3, False), (6, False), (3, True)])
+@pytest.mark.parametrize(
+    ("speed", "jitters"), [(0.6, False), (1.2, False), (3, False), (6, False), (3, True)]
+)
 def test_a_frozen_pose_stops_the_car_until_it_moves(
     controller, tmp_path, speed, jitters, measures_speed
 ):
