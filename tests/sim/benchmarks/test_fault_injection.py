@@ -93,6 +93,16 @@ def test_mixed_faults_never_leave_the_line_unannounced(base):
         assert (clean.outcome, clean.stops, clean.warnings) == ("finished", (), ())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [283, 386, 391, 467])
+def test_reversed_steering_is_never_ok_far_from_the_line(car_bundle, seed):
+    """In these mixtures a person drives too, or slow poses make the filter start again."""
+    car = list(fault_injection.DEFAULT_CARS.values())[seed % 2]
+    mixture = fault_injection.random_mixture(fault_injection.Run(car_bundle, LINE, car, seed=seed))
+    assert mixture.faults.steering_gain < 0
+    assert fault_injection.run(mixture).max_error_while_ok < 0.6
+
+
 def test_the_speed_can_come_from_the_poses(controller):
     track = Track.load(LINE)
     driver = Driver(controller, track, delay=0.08, measures_speed=False)

@@ -6,7 +6,7 @@ from collections import deque
 
 from ....model import Model
 from ....warn_once import WarnOnce
-from ...car import Car
+from ...car import GRAVITY, Car
 from ..records import Measured, State
 from ..safety.actuator_monitor import Motor, Steering
 from ..safety.speed_check import SpeedCheck
@@ -17,11 +17,14 @@ from .learning import Learning
 from .pose_stream import MOVING as MOVING  # the driver's other parts read it from here
 from .pose_stream import PATIENCE, PoseStream
 
-JUMPS_TO_BELIEVE = 3  # poses in a row that contradict the estimate, before it starts again there
+# The estimate starts again at a pose that contradicts it, once so many in a row have. Slow poses
+# would make that too late, so a second one is enough after so long.
+JUMPS_TO_BELIEVE = 3
+JUMP_TIME = 0.12  # s
 # The poses are erratic if the filter has had to start again so often within so long.
 ERRATIC_RESTARTS = 3
 ERRATIC_WINDOW = 2.0  # s
-RELOCATED = 0.15  # m: a restart further than this from the estimate has put the car somewhere else
+RELOCATED = 0.15  # m more than a swerve explains: such a restart has put the car somewhere else
 TIME_ROUNDING = 1e-9  # s
 # Beyond these sizes, a value is as bad as NaN.
 _LIMITS = Measured(
@@ -188,7 +191,8 @@ class Estimator:
             wheel_speed = math.nan
         if is_lost or not self._filter.correct(measured, wheel_speed):
             self._jumps_in_a_row += 1
-            if not is_lost and self._jumps_in_a_row < JUMPS_TO_BELIEVE:
+            is_overdue = self._clock.now - self._believed_at > JUMP_TIME
+            if not is_lost and self._jumps_in_a_row < (2 if is_overdue else JUMPS_TO_BELIEVE):
                 return
             self._restart(measured, wheel_speed, is_lost)
         else:
@@ -214,7 +218,10 @@ class Estimator:
         self._restart_times.append(now)
         self.started = True
         self.restarted = True
-        self.relocated = is_lost or math.hypot(state.x - old.x, state.y - old.y) > RELOCATED
+        # Turning one way where the model turned the other opens a gap of at most this.
+        swerve = self._car.friction * GRAVITY * (now - self._believed_at) ** 2
+        gap = math.hypot(state.x - old.x, state.y - old.y)
+        self.relocated = is_lost or gap > RELOCATED + swerve
 
     def _compare_with_last_pose(self, measured: Measured, predicted: State) -> None:
         """Hold the motion since the last pose against the wheels' speed and the commands."""

@@ -20,7 +20,7 @@ class Mode(Enum):
         OFF_LINE: The car is too far from its line to follow it, or faces the wrong way.
         PAUSED: The wheels turned under a pose that stood still. The driver will try again.
         ABORTING: The car does not go where it is steered. Braking shows whether a person has it.
-        HELD: The car has stopped after an abort, and stays until somebody moves it.
+        HELD: The car has stopped after an abort, and stays until somebody puts it on its line.
     """
 
     WAITING = auto()
@@ -47,8 +47,8 @@ class Conditions:
     not_obeyed: bool = False  # by the motor or the steering
     # These describe the car since an abort began.
     stands: bool = False
-    ignores_brake: bool = False  # so somebody else is driving
-    moved: bool = False  # by somebody, from where it stopped
+    ignores_brake: bool = False  # so somebody else is driving, and it is near its line
+    moved: bool = False  # by somebody, from where it stopped to near its line
     may_retry: bool = False  # it stopped near its line, and its servo may well be sound
 
 

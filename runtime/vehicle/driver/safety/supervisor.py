@@ -196,17 +196,16 @@ class Supervisor:
         keeps_speed = speed > hand.unbraked_share * abort.initial_speed
         displaced = math.dist(position, abort.position) > hand.moved_distance
         conditions.stands = speed < hand.standing_speed
-        conditions.ignores_brake = keeps_speed and situation.now - abort.began_at > patience
-        conditions.moved = displaced and (near_line or speed < hand.rolling_speed)
+        is_unbraked = keeps_speed and situation.now - abort.began_at > patience
+        # A car that could not be steered is taken over again only near its line.
+        conditions.ignores_brake = is_unbraked and near_line
+        conditions.moved = displaced and near_line
         conditions.may_retry = abort.deserves_retry and near_line
 
     def _end_abort(self, retry: bool, now: float) -> None:
         """Drive on: as a `retry` of the driver's own, or because somebody else has had the car."""
-        if retry:
-            self._stray_monitor.start_on_line()
-            if self.steering_reversed:
-                self._reversal_retried_at = now
-        else:
-            self._stray_monitor.start_anywhere()
+        self._stray_monitor.start_on_line()
+        if retry and self.steering_reversed:
+            self._reversal_retried_at = now
         self._abort = None
         self.steering_reversed = False

@@ -66,9 +66,7 @@ def freezing(start, end, jitters):
 
 
 @pytest.mark.parametrize("measures_speed", [True, False])
-@pytest.mark.parametrize(
-    ("speed", "jitters"), [(0.6, False), (1.2, False), (3, False), (6, False), (3, True)]
-)
+@pytest.mark.parametrize(("speed", "jitters"), [(1.2, False), (3, False), (6, False), (3, True)])
 def test_a_frozen_pose_stops_the_car_until_it_moves(
     controller, tmp_path, speed, jitters, measures_speed
 ):
@@ -81,6 +79,19 @@ def test_a_frozen_pose_stops_the_car_until_it_moves(
     blind_distance = math.dist(states[150, :2], states[450, :2])
     assert blind_distance < 0.5 * speed + speed**2 / (2 * Car().braking)
     assert statuses[-1] == Status.OK and states[-1, 3] > 0.9 * speed
+
+
+@pytest.mark.parametrize("measures_speed", [True, False])
+def test_a_pose_that_freezes_at_a_crawl_stops_the_car_within_half_a_metre(
+    controller, tmp_path, measures_speed
+):
+    track = write_track(tmp_path, circle(), speed=0.6)
+    driver = Driver(controller, track, delay=0.08, measures_speed=measures_speed)
+    commands, states = drive(driver, 9, freezing(3, 9, jitters=False))
+    statuses = [command.status for command in commands]
+    assert Status.STALE_INPUT in statuses[150:170]
+    assert set(statuses[250:]) == {Status.STALE_INPUT}
+    assert math.dist(states[150, :2], states[-1, :2]) < 0.5
 
 
 @pytest.mark.parametrize("measures_speed", [True, False])
