@@ -152,7 +152,7 @@ class Loop:
         situation.finite = estimator.finite
         situation.erratic = estimator.erratic
         situation.relocated = estimator.relocated
-        situation.spinning_for = estimator.speed.spinning_for
+        situation.spinning_for = estimator.spinning_for
         situation.turns_wrong_way = estimator.steering.reversed
         situation.obeyed = driven and estimator.steering.obeys
         situation.driven_for = obedience.driven_for

@@ -99,8 +99,9 @@ class CarFilter:
         self._filter = _make_filter(model, car)
         self._designs = {True: filter_design(car, DRIFT), False: filter_design(car, UNDRIVEN_DRIFT)}
         ranges = self._designs[True].estimates
-        self._lowest_gain, self._lowest_trim = (ranges.low[1:3] + RANGE_END).tolist()
-        self._highest_gain, self._highest_trim = (ranges.high[1:3] - RANGE_END).tolist()
+        servo = [GAIN - GRIP, TRIM - GRIP]  # their places among the learnt entries
+        self._lowest_gain, self._lowest_trim = (ranges.low[servo] + RANGE_END).tolist()
+        self._highest_gain, self._highest_trim = (ranges.high[servo] - RANGE_END).tolist()
         self._mean = self._filter.mean
         self._variances = np.einsum("ii->i", self._filter.covariance)  # a writable view
         self._variances[:] = np.square(START)
@@ -172,7 +173,8 @@ class CarFilter:
         """
         car = self._car
         x, y, yaw, speed = self.state[:STEERING]
-        x_variance, y_variance, yaw_variance, speed_variance, *rest = self._variances.tolist()
+        variances = self._variances.tolist()
+        x_variance, y_variance, yaw_variance, speed_variance = variances[:STEERING]
         yaw_error = math.remainder(measured.yaw - yaw, math.tau)
         distance = math.hypot(
             measured.x - x - car.sensor_offset * math.cos(yaw),
@@ -186,7 +188,7 @@ class CarFilter:
             return False
 
         ratio = self.speed_ratio
-        wheel_variance = abs(ratio * ratio * speed_variance + speed * speed * rest[-1])
+        wheel_variance = abs(ratio * ratio * speed_variance + speed * speed * variances[RATIO])
         largest_speed_error = JUMP_DEVIATIONS * math.sqrt(wheel_variance + car.speed_noise**2)
         if abs(wheel_speed - ratio * speed) > largest_speed_error + JUMP_SPEED:
             wheel_speed = math.nan

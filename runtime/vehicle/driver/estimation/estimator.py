@@ -91,6 +91,7 @@ class Estimator:
         self.restarted = False
         self.relocated = False
         self.overridden = False
+        self._has_driven = False  # whether the car has ever moved as it was told to
         self._jumps_in_a_row = 0
         self._restart_times = deque([-math.inf] * ERRATIC_RESTARTS, maxlen=ERRATIC_RESTARTS)
         # The last measurement that was believed, its time, and the yaw as it was estimated then.
@@ -113,6 +114,11 @@ class Estimator:
         """Whether there has been no good pose for too long."""
         age = self._clock.now - self._believed_at
         return not (self.started and age < self._poses.patience - TIME_ROUNDING)
+
+    @property
+    def spinning_for(self) -> float:
+        """The seconds for which the pose has stood, while the wheels turned or were told to."""
+        return max(self.speed.spinning_for, self._poses.stuck_for)
 
     @property
     def erratic(self) -> bool:
@@ -172,10 +178,19 @@ class Estimator:
 
     def _is_news(self, measured: Measured, wheel_speed: float, is_lost: bool) -> bool:
         ratio = self._filter.speed_ratio
-        true_speed = wheel_speed / ratio if abs(ratio) > MIN_USABLE_RATIO else math.nan
+        # A pose that freezes makes the ratio seem large, so a ratio above 1 is not used here.
+        is_usable = abs(ratio) > MIN_USABLE_RATIO
+        true_speed = wheel_speed / min(abs(ratio), 1.0) if is_usable else math.nan
         estimated_speed = abs(self._filter.state.speed)
         now = self._clock.now
         is_news = self._poses.is_news(measured, true_speed, estimated_speed, is_lost, now)
+        # With no wheels to go by, the commands say how the car should move. But every run starts
+        # with the car held, and a caller may tell of a later hold.
+        self._has_driven |= self.motor.obeys and estimated_speed > 2 * MOVING
+        if math.isnan(true_speed):
+            true_speed = self.motor.expected if self._has_driven and not self.overridden else 0.0
+        elapsed = min(now - self._believed_at, MAX_GAP)
+        self._poses.expect_motion(true_speed if is_news else 0.0, elapsed)
         if is_lost and self._poses.is_frozen:
             self._once.warn(
                 "frozen",

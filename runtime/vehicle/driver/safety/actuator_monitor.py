@@ -45,39 +45,40 @@ class Motor:
     """Simulates the car's speed loop on the commands, and compares the real speed with that.
 
     Attributes:
+        expected: The speed that the commands should have given a motor with no excess, in m/s.
         obeys: Whether the two agree.
         excess: How many times faster than its command the car goes. It is at least 1.
     """
 
     def __init__(self, car: Car) -> None:
+        self.expected = 0.0
         self.obeys = True
         self.excess = 1.0
         self._car = car
-        self._expected = 0.0  # m/s, of a motor with no excess
         self._ratio = 1.0  # of the real speed to that
 
     def restart(self, speed: float) -> None:
         """Go on from the speed of an estimate that has started again."""
         if self.obeys:
-            self._expected = speed / self.excess
+            self.expected = speed / self.excess
 
     def advance(self, spans: list[tuple[float, Command]]) -> None:
         """Move the expected speed on through the commands, each with its seconds."""
         car = self._car
         for seconds, command in spans:
-            gap = command.speed - self._expected
+            gap = command.speed - self.expected
             gain = car.speed_gain_up if gap > 0 else car.speed_gain_down
             largest = car.max_acceleration * seconds
-            self._expected += clip(gap * (1 - math.exp(-gain * seconds)), -largest, largest)
+            self.expected += clip(gap * (1 - math.exp(-gain * seconds)), -largest, largest)
 
     def update(self, speed: float, dt: float, is_steered: bool) -> None:
         """Compare the estimated speed. `is_steered` says that the steering is ours."""
-        expected = self._expected * self.excess
+        expected = self.expected * self.excess
         allowed = MOTOR.speed_gap + MOTOR.speed_share * max(expected, abs(speed))
         # It takes a closer match to be trusted again, so that the answer does not flicker.
         self.obeys = abs(speed - expected) < (allowed if self.obeys else allowed / 2)
-        if is_steered and self._expected > MOTOR.excess_from:
-            ratio = clip(speed / self._expected, 1.0, MOTOR.max_excess)
+        if is_steered and self.expected > MOTOR.excess_from:
+            ratio = clip(speed / self.expected, 1.0, MOTOR.max_excess)
             self._ratio += (ratio - self._ratio) * (1 - math.exp(-dt / MOTOR.excess_time))
             self.excess = max(1.0, self._ratio - MOTOR.ignored_excess)
 

@@ -14,7 +14,7 @@ WINDOW = 0.25  # s over which the two distances are summed
 # They may differ by this many deviations of a pose, and by this share for slip and stamps.
 DEVIATIONS = 5
 SHARE = 0.1
-MOVING = 0.35  # m/s above which the poses or the wheels show motion
+SHOWS_MOTION = 0.35  # m/s above which the poses or the wheels show motion
 STANDING = 0.15  # m/s below which the poses show none
 NOTABLE_ERROR = 0.1  # of the ratio: one that is this far from 1 is worth a warning,
 NOTABLE_TIME = 1.5  # once it has lasted so many seconds
@@ -52,9 +52,9 @@ class SpeedCheck:
 
         distance = abs(by_poses)
         stands = distance < self._pose_noise / 2 or distance < STANDING * seconds
-        is_spinning = stands and abs(by_wheels) > MOVING * seconds
+        is_spinning = stands and abs(by_wheels) > SHOWS_MOTION * seconds
         self.spinning_for = self.spinning_for + dt if is_spinning else 0.0
-        if distance < self._pose_noise or distance < MOVING * seconds:
+        if distance < self._pose_noise or distance < SHOWS_MOTION * seconds:
             return None
 
         # The wheels of a car that is carried say nothing of the car file.

@@ -89,8 +89,7 @@ def test_a_pose_that_freezes_at_a_crawl_stops_the_car_within_half_a_metre(
     driver = Driver(controller, track, delay=0.08, measures_speed=measures_speed)
     commands, states = drive(driver, 9, freezing(3, 9, jitters=False))
     statuses = [command.status for command in commands]
-    assert Status.STALE_INPUT in statuses[150:170]
-    assert set(statuses[250:]) == {Status.STALE_INPUT}
+    assert set(statuses[170:]) == {Status.STALE_INPUT}
     assert math.dist(states[150, :2], states[-1, :2]) < 0.5
 
 
@@ -110,3 +109,35 @@ def test_a_localiser_that_updates_only_after_some_motion_is_not_frozen(
     commands, states = drive(driver, 5, read)
     assert not any(command.status for command in commands[75:])
     assert states[-1, 3] > 2.7
+
+
+@pytest.mark.parametrize("measures_speed", [True, False])
+@pytest.mark.parametrize("speed", [1.0, 1.5])
+def test_a_slow_pose_that_freezes_and_jitters_stops_the_car(
+    controller, tmp_path, speed, measures_speed
+):
+    track = write_track(tmp_path, circle(), speed=speed)
+    driver = Driver(controller, track, delay=0.08, measures_speed=measures_speed)
+    commands, states = drive(driver, 9, freezing(3, 9, jitters=True))
+    statuses = np.array([command.status for command in commands])
+    assert not statuses[:150].any() and statuses[180]
+    assert (statuses[180:] != Status.OK).mean() > 0.7
+    assert math.dist(states[150, :2], states[-1, :2]) < 2.5
+
+
+def test_a_noisy_localiser_that_repeats_itself_at_rest_lets_the_car_start_again(
+    controller, tmp_path
+):
+    track = write_track(tmp_path, circle(), speed=3)
+    driver = Driver(controller, track, delay=0.08, measures_speed=False)
+    last = []
+
+    def read(time, true, noise):
+        driver.speed_limit = 0 if 2 < time < 5 else None
+        if not last or abs(true[3]) > 0.02:
+            last[:] = true + noise
+        return last
+
+    commands, states = drive(driver, 8, read)
+    assert abs(states[240, 3]) < 0.02
+    assert commands[-1].status is Status.OK and states[-1, 3] > 2.7
