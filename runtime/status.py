@@ -23,7 +23,7 @@ class Status(IntEnum):
         SPEED_MISMATCH: The wheels turn, but the pose stands still.
         STEERING_REVERSED: The car turns the opposite way to its steering commands.
         ERRATIC_POSE: The poses jump too much to be believed.
-        STRAYED: The car is leaving its line by more than its `stray_limit`.
+        STRAYED: The car is leaving its line by more than its `stray_limit`, or is sliding.
         LIMIT_BROKEN: With lookahead, every rollout leaves a state's limits. The control is that of
             the rollout that leaves them least.
         BLOCKED: There is no way past an obstacle, for now.

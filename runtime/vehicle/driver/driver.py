@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -23,9 +24,12 @@ from .records import Command, Measured
 MIN_PERIOD = 0.001  # s
 MAX_PERIOD = 0.2  # s: the car cannot be steered at all with a longer one
 MAX_DELAY = 0.5  # s
+FLOAT32_ROUNDING = 1e-6  # relative: the model holds its parameters as float32
 
 _NOT_APPLIED = (math.nan, math.nan)
 _new_tuple = tuple.__new__  # builds a NamedTuple without a Python call
+
+_logger = logging.getLogger(__name__)
 
 
 def _number_or_nan(value: Any) -> float:
@@ -57,6 +61,24 @@ def _require_speed_limit(value: Any) -> float:
             f"speed_limit must be None or a finite number of at least 0 m/s, not {value!r}"
         )
     return float(value)
+
+
+def _warn_if_max_speed_rises(controller: Controller, car: Car) -> None:
+    """Say so if the car replaces a lowered `max_speed`.
+
+    It is not kept, because it may be that of an earlier driver's car.
+    """
+    index = controller.model.parameter_index("max_speed")
+    default = controller.model.bundle.manifest["parameters"][index]["default"]
+    current = controller.parameters["max_speed"]
+    lowest = min(default, car.max_speed)
+    if current < lowest and not math.isclose(current, lowest, rel_tol=FLOAT32_ROUNDING):
+        _logger.warning(
+            "The car's max_speed of %g m/s replaces the controller's %g m/s. To keep the lower "
+            "one, set driver.speed_limit, or call tune after making the driver.",
+            car.max_speed,
+            current,
+        )
 
 
 class Driver:
@@ -106,6 +128,7 @@ class Driver:
             car = Car.from_model(model)
         else:
             car = car if isinstance(car, Car) else Car.load(car)
+            _warn_if_max_speed_rises(controller, car)
             values = {name: value for name, value in asdict(car).items() if name in model}
             controller.tuner.tune(values, {}, None, enforced=True)  # the plan keeps to top speeds
         period = _require_seconds("period", period, MIN_PERIOD, MAX_PERIOD)

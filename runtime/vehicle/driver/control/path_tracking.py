@@ -122,7 +122,7 @@ class Pilot:
         self._friction_index = controller.model.parameter_index("friction")
         self._max_speed_index = controller.model.parameter_index("max_speed")
         self._nearby_count = int((follower.speed_times <= SPEED_PREVIEW).sum())
-        self._top_speed = math.inf
+        self._last_max_command = math.inf
         self._road = None
         if controller.model.lookahead:
             controller.model.lookahead.set_period(period)
@@ -173,38 +173,45 @@ class Pilot:
         status: Status,
         obeyed: Obeyed,
         obstacles: np.ndarray,
-        ceiling: float,
+        user_ceiling: float,
     ) -> Demand:
+        """Do the work of `follow`. Four speeds take part, all in m/s.
+
+        `user_ceiling` is the user's speed limit, approached by smooth braking, or infinity.
+        `wanted` holds the reference's speeds over the preview, which the policy tries to follow.
+        `rollout_limit` is what `wanted` was lowered to, for the rollouts, or infinity.
+        `max_command` caps the speed that is sent to the motor, whatever the policy asks for.
+        """
         follower = self._follower
         speed = state.speed
         reference = follower.reference(place.progress, speed)
         wanted = reference[follower.speed_entries]  # a view, so it edits the reference
-        top_speed = SPEED_MARGIN * max(wanted.tolist()[: self._nearby_count])
+        max_command = SPEED_MARGIN * max(wanted.tolist()[: self._nearby_count])
         hardest_braking = math.inf
         if self._grip.is_low:
             # The plan has dropped at once, but the car can only brake down to it.
             hardest_braking = self._spare_braking(state, place) / GRIP_SHARE
             braked = speed - hardest_braking / self._car.speed_gain_down
-            top_speed = max(top_speed, min(braked, self._top_speed))
-        self._top_speed = top_speed
+            max_command = max(max_command, min(braked, self._last_max_command))
+        self._last_max_command = max_command
         if not obeyed.motor:
-            top_speed = min(top_speed, _handover_speed(speed, obeyed))
+            max_command = min(max_command, _handover_speed(speed, obeyed))
 
         # Rollouts read the plan from tables, so they get whatever lowers it as one limit.
-        limit = self._hold_back(wanted, state, place, obeyed)
-        if ceiling < math.inf:
-            np.minimum(wanted, ceiling, out=wanted)
-            limit = min(limit, ceiling)
-            top_speed = min(top_speed, ceiling)
-        way = self._passer.way(obstacles, state, place, limit if status is _OK else 0.0)
+        rollout_limit = self._hold_back(wanted, state, place, obeyed)
+        if user_ceiling < math.inf:
+            np.minimum(wanted, user_ceiling, out=wanted)
+            rollout_limit = min(rollout_limit, user_ceiling)
+            max_command = min(max_command, user_ceiling)
+        way = self._passer.way(obstacles, state, place, rollout_limit if status is _OK else 0.0)
         if status is _OK:
             status = way.status
         if status is not _OK:
             wanted[:] = speed_after_braking(speed, self.braking, follower.speed_times).clip(0)
-            limit = wanted.item(0)
+            rollout_limit = wanted.item(0)
         elif way.speed < math.inf:
             np.minimum(wanted, way.speed, out=wanted)
-            limit = min(limit, way.speed)
+            rollout_limit = min(rollout_limit, way.speed)
 
         if way.control:
             acceleration, steering_rate = way.control
@@ -212,7 +219,7 @@ class Pilot:
             lateral = _shown_lateral_error(place.lateral, speed, obeyed.seconds)
             progress = 0.0  # only rollouts need it
             if self._road and self._model.tables:
-                self._road.show(self._model.tables, min(limit, NO_LIMIT))
+                self._road.show(self._model.tables, min(rollout_limit, NO_LIMIT))
                 progress = place.progress
             heading = place.heading
             shown = (progress, lateral, heading, speed, state.steering, state.yaw_rate, state.slip)
@@ -222,10 +229,10 @@ class Pilot:
             acceleration, steering_rate = control.tolist()
 
         if status is not _OK:
-            return Demand(None, steering_rate, status, top_speed)
+            return Demand(None, steering_rate, status, max_command)
         creep_speed = min(_CREEP.share * wanted.item(0), _CREEP.speed)
         acceleration = max(acceleration, _CREEP.gain * (creep_speed - speed), -hardest_braking)
-        return _new_tuple(Demand, (acceleration, steering_rate, status, top_speed))
+        return _new_tuple(Demand, (acceleration, steering_rate, status, max_command))
 
     def _spare_braking(self, state: State, place: Place) -> float:
         """Return the planned braking that the friction ellipse leaves in this turn, in m/s^2."""

@@ -263,7 +263,7 @@ class CarFilter:
     @property
     def grip_deviation(self) -> float:
         """The standard deviation of `state.grip`. It is 0 while nothing is learnt."""
-        return math.sqrt(abs(self._variances.item(GRIP)))
+        return 0.0 if self.is_exact else math.sqrt(abs(self._variances.item(GRIP)))
 
     def learnt(self) -> Learnt:
         covariance = self._filter.covariance[GRIP:, GRIP:]

@@ -106,7 +106,7 @@ class Estimator:
 
     @property
     def grip_deviation(self) -> float:
-        """The standard deviation of `state.grip`. It is 0 while the car does not obey."""
+        """The standard deviation of `state.grip`. It is 0 while nothing is learnt."""
         return self._filter.grip_deviation
 
     @property

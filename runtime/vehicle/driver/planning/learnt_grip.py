@@ -1,4 +1,7 @@
-"""Plan for the grip that the filter has learnt, when it is clearly less than the car file's."""
+"""Plan for the grip that the filter has learnt, when it is clearly less than the car file's.
+
+Until cornering has shown the grip, the speeds are those for the lower end of what it may be.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,6 +11,7 @@ import numpy as np
 from ....warn_once import WarnOnce
 from ...car import Car
 from ...track.line import Line
+from ..estimation.filter_design import START
 from .speed_profile import driver_speeds
 
 
@@ -21,6 +25,8 @@ class _Rules:
     low: float = 0.78  # the plan's own margin covers any grip above this
     recovered: float = 0.84  # above `low`, so that noise does not switch the plan to and fro
     least_change: float = 0.03  # a smaller one is not worth new speeds
+    unproven: float = 1 - START.grip  # one deviation below the filter's first guess
+    proven_deviation: float = 0.12  # half of the first, which takes a corner to reach
     settled_deviation: float = 0.06  # below this, the estimate is worth telling the user
     warning_time: float = 3.0  # s for which it must have been settled and low
 
@@ -54,12 +60,25 @@ class LearntGrip:
         self._file_speeds = line.extras["speed"]
         self._once = once
         self._low_for = 0.0
+        # Linear tyres never let go, so a file that declares them leaves nothing to prove.
+        self._needs_proof = car.tyre_saturation > 0
+        self._awaits_proof = False
         self._squared_speeds = [
             driver_speeds(line, _with_grip(car, share)) ** 2 for share in PLANNED_SHARES
         ]
 
     def update(self, share: float, deviation: float, period: float) -> bool:
         """Take the estimate and its standard deviation. Return whether the plan has changed."""
+        has_changed = self._follow_estimate(share, deviation, period)
+        if not self._needs_proof:
+            return has_changed
+        # At a deviation of 0 nothing is being learnt, so no proof would ever come.
+        self._needs_proof = not 0 < deviation < _RULES.proven_deviation
+        awaited_proof = self._awaits_proof
+        self._awaits_proof = deviation >= _RULES.proven_deviation
+        return has_changed or self._awaits_proof != awaited_proof
+
+    def _follow_estimate(self, share: float, deviation: float, period: float) -> bool:
         cautious = share - _RULES.caution * deviation
         if not self.is_low and cautious >= _RULES.low:
             return False
@@ -67,6 +86,7 @@ class LearntGrip:
             self.is_low = False
             self.share = 1.0
             self.car = self._file_car
+            self._low_for = 0.0
             return True
         # The deviation is 0 while the filter learns nothing, as when the car is driven by hand.
         if 0 < deviation < _RULES.settled_deviation:
@@ -83,9 +103,10 @@ class LearntGrip:
 
     def speeds(self) -> np.ndarray:
         """Return the speed to drive at each sample of the line, in m/s."""
-        if not self.is_low:
+        if not (self.is_low or self._awaits_proof):
             return self._file_speeds
-        position = float(np.interp(self.share, PLANNED_SHARES, range(len(PLANNED_SHARES))))
+        share = self.share if self.is_low else _RULES.unproven
+        position = float(np.interp(share, PLANNED_SHARES, range(len(PLANNED_SHARES))))
         below = min(math.floor(position), len(PLANNED_SHARES) - 2)
         slower = self._squared_speeds[below]
         faster = self._squared_speeds[below + 1]

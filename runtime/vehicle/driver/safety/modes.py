@@ -38,7 +38,7 @@ class Mode(Enum):
 class Conditions:
     """What is true at one tick. With nothing set, all is well."""
 
-    steering_fails: bool = False  # the car turns against its commands, or strays from its line
+    steering_fails: bool = False  # the car turns against its commands, slides or strays
     no_estimate: bool = False
     unreliable: bool = False  # the poses are missing or erratic, or the driver has just failed
     at_end: bool = False  # of an open path

@@ -18,8 +18,8 @@ ADVICE = {
     Status.STEERING_REVERSED: "the car turns the wrong way. Reverse the servo, or the sign of "
     "steering_gain in the car file. A delay far above the file's, or a spin, looks the same.",
     Status.ERRATIC_POSE: "the poses keep jumping. Check the localiser, and that they are stamped.",
-    Status.STRAYED: "the car cannot hold its line. Lower the speed, and check the car file's "
-    "delay, steering and friction.",
+    Status.STRAYED: "the car cannot hold its line, or slides. Lower the speed, and check the car "
+    "file's delay, steering and friction.",
 }
 
 
@@ -152,7 +152,9 @@ class Supervisor:
         if carried or situation.relocated:
             self._stray_monitor.start_anywhere()
             return Status.OK
-        return Status.STRAYED if self._stray_monitor.strays(situation.place, state) else Status.OK
+        if self._stray_monitor.slides(state) or self._stray_monitor.strays(situation.place, state):
+            return Status.STRAYED
+        return Status.OK
 
     def _begin_pause(self, situation: Situation) -> None:
         """Pause, unless a pause is running. The car is blocked, or is moving without knowing it."""
@@ -198,7 +200,9 @@ class Supervisor:
         conditions.stands = speed < hand.standing_speed
         is_unbraked = keeps_speed and situation.now - abort.began_at > patience
         # A car that could not be steered is taken over again only near its line.
-        conditions.ignores_brake = is_unbraked and near_line
+        # One that slides keeps its speed because it cannot brake, and not because it is driven.
+        slides = self._stray_monitor.slides(situation.state)
+        conditions.ignores_brake = is_unbraked and near_line and not slides
         conditions.moved = displaced and near_line
         conditions.may_retry = abort.deserves_retry and near_line
 

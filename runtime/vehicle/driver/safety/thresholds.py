@@ -27,6 +27,10 @@ class StrayThresholds:
     turn_radii: float = 2.0  # times the turning radius, since the car does not turn at full lock
     turn_time: float = 0.5  # s of its speed across the line, while the turn builds up
     run_wide: float = 4.0  # m of line to come back in, after a corner that is too tight for it
+    # A car slides when its slip angle is beyond both of these.
+    slide_factor: float = 1.5  # times the tyres' slip in the plan's hardest corner
+    least_slide: float = 0.3  # rad more than rolling at full lock gives: past a real tyre's peak
+    slide_speed: float = 1.0  # m/s below which the direction of travel is too unsure to judge
 
 
 @dataclass(frozen=True, slots=True)

@@ -104,3 +104,13 @@ def test_a_drive_with_limits_replays_exactly(controller, car_bundle, tmp_path):
     drive = drive_log.read(tmp_path / "run.drive")
     assert drive.speed_limits == {0: 3, 30: 1, 60: math.inf}
     assert np.array_equal(replay(drive, Controller.load(car_bundle)), drive.commands)
+
+
+def test_a_car_that_replaces_a_lowered_max_speed_says_so(controller, tmp_path, caplog):
+    track = write_track(tmp_path, np.column_stack([np.arange(20.0), np.zeros(20)]))
+    for _ in range(2):
+        Driver(controller, track, car=Car(max_speed=4.1))
+    assert "replaces" not in caplog.text
+    controller.tune({"max_speed": 2})
+    Driver(controller, track, car=Car(max_speed=4.1))
+    assert "4.1 m/s replaces the controller's 2 m/s" in caplog.text
