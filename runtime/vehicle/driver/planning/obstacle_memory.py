@@ -3,6 +3,7 @@
 Places and velocities are complex numbers, x + iy, in the map's frame.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,6 +18,10 @@ MEMORY = 1.0  # s for which an obstacle is kept after it was last given
 # A moving obstacle may be found this much of its travel away from where it was expected.
 LIST_AGE = 0.1  # s of travel, as a caller may repeat a list until the next one is made
 TURN_SHARE = 0.5  # of its travel while it was lost, as it may have turned or braked
+STILL = 0.15  # m/s: any slower is a tracker's noise
+# One list's velocity is noisier than that, so a slow one is believed only if its mean bears it out.
+SURELY_MOVING = 0.5  # m/s: five deviations of a tracker with 0.1 m/s of noise
+AVERAGING_TIME = 0.5  # s over which that mean is taken
 
 
 class SidewaysSample(NamedTuple):
@@ -36,6 +41,15 @@ class Obstacle:
     velocity: complex
     seen_at: float  # s
     history: deque[SidewaysSample] = field(default_factory=deque)  # oldest first
+    mean_velocity: complex = 0j  # of those that were given lately
+    follow_until: float = -math.inf  # s: until then, the car stays behind it
+
+    def inherit(self, old: "Obstacle") -> None:
+        """Take over what is known of `old`, which is this obstacle in an earlier list."""
+        self.history = old.history
+        self.follow_until = old.follow_until
+        weight = -math.expm1(-abs(self.seen_at - old.seen_at) / AVERAGING_TIME)
+        self.mean_velocity = old.mean_velocity + weight * (self.velocity - old.mean_velocity)
 
     def expected_place(self, now: float) -> complex:
         return self.place + self.velocity * (now - self.seen_at)
@@ -67,7 +81,10 @@ class ObstacleMemory:
             _, nearest = cKDTree(expected.view(float).reshape(-1, 2)).query(discs[:, :2])
             for new, index in zip(given, nearest.tolist(), strict=True):
                 if index not in replaced and known[index].could_be(new):
-                    new.history = known[index].history
+                    new.inherit(known[index])
                     replaced.add(index)
+        for new in given:
+            if abs(new.velocity) < SURELY_MOVING and abs(new.mean_velocity) < STILL:
+                new.velocity = 0j
         missing = [old for index, old in enumerate(known) if index not in replaced]
         self.obstacles = given + missing[:MOST_GIVEN]

@@ -14,9 +14,7 @@ import numpy as np
 from ...car import Car
 from ...track.line import Line
 from ..records import Place
-from .obstacle_memory import Obstacle, SidewaysSample
-
-STILL = 0.15  # m/s: any slower is a tracker's noise
+from .obstacle_memory import STILL, Obstacle, SidewaysSample
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,11 @@ class _Motion:
     # The longer it is watched, the less it is expected to leave the band in which it has been.
     trust_time: float = 2.5  # s
     lateral_noise: float = 0.1  # m: a narrower band is a tracker's noise, as are the speeds in it
+    # Even a steady one may change its line once it is too late to brake, so it is given leeway.
+    line_change: float = 0.5  # m: the most leeway
+    leeway_share: float = 0.7  # of the track's usual spare room, so that a pass stays possible
+    line_change_time: float = 1.0  # s in which it may use that up
+    band_share: float = 0.6  # of the leeway that is in its disc: the usual room is the rest
 
 
 SEARCH = _Search()
@@ -69,6 +72,7 @@ class Sighting(NamedTuple):
     lateral: float  # m, likewise
     velocity: complex
     sway: Sway
+    leeway: float  # m by which it may change its line unannounced
     threat: bool  # whether it may come near a car that keeps to the line
 
 
@@ -113,6 +117,7 @@ class Predictor:
         self._times = times
         self._places = line.points @ np.array([1, 1j])
         self._directions = np.exp(1j * line.heading)
+        self._usual_room = float(np.median(np.maximum(line.extras["left"], line.extras["right"])))
 
     def sight(
         self, obstacles: list[Obstacle], place: Place, speed: float, now: float
@@ -177,7 +182,10 @@ class Predictor:
         if not -right - near < lateral < left + near:
             return None
         threat = abs(lateral) < near + abs(place.lateral)
-        return Sighting(obstacle, age, ahead - touching, progress, lateral, velocity, sway, threat)
+        spare_room = max(self._usual_room - obstacle.radius - car.width / 2, 0.0)
+        leeway = min(MOTION.leeway_share * spare_room, MOTION.line_change)
+        gap = ahead - touching
+        return Sighting(obstacle, age, gap, progress, lateral, velocity, sway, leeway, threat)
 
     def predict(self, sighting: Sighting) -> Prediction:
         """Return where an obstacle may be at the rollout's times."""
@@ -196,10 +204,13 @@ class Predictor:
         drift = velocity.imag * MOTION.drift_time * -np.expm1(-times / MOTION.drift_time)
         swerve = sway.speed * MOTION.swerve_time * -np.expm1(-times / MOTION.swerve_time)
         # Once the car is alongside, the quickest way out of that band is to finish the pass.
-        swerve *= min(max(1 + sighting.gap / self._car.length, 0.0), 1.0)
+        still_ahead = min(max(1 + sighting.gap / self._car.length, 0.0), 1.0)
+        swerve *= still_ahead
+        changed_share = np.minimum(times / MOTION.line_change_time, 1.0) ** 2
+        change = still_ahead * MOTION.band_share * sighting.leeway * changed_share
         expected = sighting.lateral + drift
-        left = np.maximum(np.minimum(expected + swerve, sway.leftmost), expected)
-        right = np.minimum(np.maximum(expected - swerve, sway.rightmost), expected)
+        left = np.maximum(np.minimum(expected + swerve, sway.leftmost), expected + change)
+        right = np.minimum(np.maximum(expected - swerve, sway.rightmost), expected - change)
 
         samples = self._samples_reached(sighting, times)
         whole = samples.round()

@@ -16,8 +16,9 @@ from ...braking import speed_to_stop_within, stopping_headway
 from ...car import Car
 from ..estimation.clock import Clock
 from ..records import Place, State, clip
-from .obstacle_memory import ObstacleMemory
-from .obstacle_prediction import STILL, Predictor, Sighting
+from . import following
+from .obstacle_memory import STILL, ObstacleMemory
+from .obstacle_prediction import Predictor, Sighting
 from .obstacles import MALFORMED_WARNING
 from .path_tables import NO_LIMIT, Road
 from .progress import Follower
@@ -47,10 +48,11 @@ class _Stopping:
     beside: float = 0.12  # m beside the body within which an obstacle is in the way
     blocked_speed: float = 0.35  # m/s: a car that may go no faster than this is blocked
     unblocked_speed: float = 0.6  # m/s: it stays blocked until it may go this fast
+    contact_hold: float = 0.5  # s for which it stays blocked after a rollout could not keep clear
     held_back_share: float = 0.5  # of the plan's speed: with more than this it is only slow
     # A standing car pulls out slowly from this near an obstacle. From further back, it does so
     # when the lookahead has found no way for a while.
-    pull_out_gap: float = 1.5  # times the car's length
+    pull_out_gap: float = 2.0  # times the car's length
     max_pull_out_gap: float = 5.0  # times the car's length
     retry_time: float = 0.5  # s: that while, and the time between two searches for a way out
 
@@ -96,6 +98,7 @@ class Passer:
 
         self.passing = False
         self._blocked_since = math.inf
+        self._contact_foreseen_at = -math.inf
         self._offset = 0.0  # m to the left of the line, as last chosen
         # The corridor is the part of the track that the pass takes, in m to the left of the line.
         self._corridor_left = 0.0
@@ -291,11 +294,15 @@ class Passer:
         limit: float,
     ) -> Way:
         """Run the lookahead among the nearest obstacles, and keep able to stop for the rest."""
+        now = self._clock.now
+        approach = following.Approach(place, state.speed, limit, self._offset)
+        verdict = following.judge(sightings, self._follower.line, self._car, approach, now)
+        sightings = verdict.to_avoid
         rest = sightings[self._max_discs :]
         if rest:
             message = "There are over %d obstacles ahead. The car keeps ready to stop for the rest."
             self._once.warn("crowd", message, self._max_discs)
-        limit = min(limit, self._speed_to_stop_for(rest, math.inf))
+        limit = min(limit, verdict.speed, self._speed_to_stop_for(rest, math.inf))
         self._show_obstacles(sightings[: self._max_discs], place)
         model = planner.model
         model.inputs.tuning[:] = self._driving_model.inputs.tuning
@@ -322,6 +329,9 @@ class Passer:
         top_speed = float(rollout.states[:, 3].max())
         if top_speed < min(STOPPING.blocked_speed, allowed_speed / 2):
             speed = min(speed, top_speed)
-        status = Status.BLOCKED if rollout.breach >= CONTACT_BREACH else Status.OK
+        if rollout.breach >= CONTACT_BREACH:
+            self._contact_foreseen_at = now
+        is_in_danger = now - self._contact_foreseen_at < STOPPING.contact_hold
+        status = Status.BLOCKED if is_in_danger else Status.OK
         acceleration, steering_rate = control.tolist()
         return Way(status, speed, (acceleration, steering_rate))

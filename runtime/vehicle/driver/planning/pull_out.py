@@ -13,7 +13,8 @@ import numpy as np
 from ...car import Car
 from ...track.line import Line
 from ..records import Place, State
-from .obstacle_prediction import STILL, Sighting
+from .obstacle_memory import STILL
+from .obstacle_prediction import Sighting
 
 
 @dataclass(frozen=True)
