@@ -26,6 +26,7 @@ class _Rules:
     preview: float = 0.7  # s ahead in which the opponent is expected to brake for a corner
     hold_time: float = 0.3  # s for which a pass must look safe before the car stops following
     clearance: float = 0.05  # m beside the opponent's reach that a pass needs
+    moving_over_time: float = 0.4  # s before it draws level, from which it needs that side's room
     sideways_acceleration: float = 0.5  # m/s^2: that of a gentle change of line
     crossing_speed: float = 1.0  # m/s at which the car can move across to the free side
     acceleration_share: float = 0.6  # of the car's braking, at which it speeds up to pass
@@ -99,9 +100,11 @@ def _is_safe_to_pass(
     until_past = _time_to_gain(gap + 2 * radius + car.length, closing, top_closing, acceleration)
 
     rightmost, leftmost = _sideways_reach(opponent, until_past)
+    # The car needs the room before it draws level, to move across in.
+    level_at = opponent.progress + its_speed * until_level
     alongside = _rows_between(
         line,
-        opponent.progress + its_speed * until_level,
+        level_at - FOLLOWING.moving_over_time * approach.speed,
         opponent.progress + its_speed * until_past,
     )
     needed = radius + car.width / 2 + FOLLOWING.clearance
