@@ -341,7 +341,7 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "most_warnings": max(len(result.warnings) for result in results),
         "contacts": sum(result.contact for result in results),
         "contacts_while_ok": sum(result.contact_while_ok for result in results),
-        "struck_from_behind": sum(result.struck_from_behind for result in results),
+        "struck_from_behind": sum(bool(result.struck_from_behind) for result in results),
         "blind_s": round(max(result.blind_time for result in results), 2),
         "limit_ratio": round(max(result.limit_ratio for result in results), 2),
     }

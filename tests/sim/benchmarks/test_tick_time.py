@@ -5,7 +5,7 @@ import pytest
 from runtime.bundle import Bundle
 from sim.benchmarks import tick_time
 
-MAX_FREE_RATIO = 30
+MAX_FREE_RATIO = 26  # about twice what is measured
 
 
 @pytest.mark.slow
