@@ -26,3 +26,4 @@ class Recording(NamedTuple):
     speed: Signal | None  # as the car's sensor reported it, if there is one
     command: Signal  # speed and steering angle. Each holds from when it was sent until the next.
     notes: list[str]  # which topics and columns were taken, and what was dropped or guessed
+    sources: str = ""  # for refusals: the topics or columns taken, and how to choose others

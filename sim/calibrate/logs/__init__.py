@@ -14,14 +14,14 @@ from typing import NamedTuple
 from runtime.errors import InputError
 
 from ..recording import Recording
-from . import bags, csv_logs, driver_logs
+from . import bag_storage, bags, csv_logs, driver_logs
 from .signal_selection import ROLES, Choices, Source, assemble_recording, is_complete
 
 __all__ = ["add_options", "read"]
 
 MAX_FILES = 200
 # Files with these suffixes are taken from a folder.
-_LOG_SUFFIXES = (".csv", ".tsv", ".drive", *bags.SUFFIXES)
+_LOG_SUFFIXES = (".csv", ".tsv", ".drive", *bag_storage.SUFFIXES)
 
 
 class _LogFile(NamedTuple):
@@ -61,7 +61,7 @@ def read(paths: Sequence[Path], arguments: argparse.Namespace | None = None) -> 
     with ExitStack() as open_bags:
         for path, named_by_user in files:
             try:
-                if bags.is_bag(path):
+                if bag_storage.is_bag(path):
                     sources_by_file[path] = bags.find_sources(path, choices, open_bags)
                 elif driver_logs.is_drive_log(path):
                     recordings.append(driver_logs.read(path, choices))
@@ -73,9 +73,17 @@ def read(paths: Sequence[Path], arguments: argparse.Namespace | None = None) -> 
                 skip_notes.append(f"Left out {error}")
             except OSError as error:
                 raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-        for group in _group_into_drives(sources_by_file):
+        groups = _group_into_drives(sources_by_file)
+        named_paths = {file.path for file in files if file.named_by_user}
+        for group in groups:
             sources = _sources_of(group, sources_by_file)
-            recordings.append(assemble_recording(_group_name(group), sources, choices))
+            try:
+                recordings.append(assemble_recording(_group_name(group), sources, choices))
+            except InputError as error:
+                # Incomplete files come last, and do not spoil a folder that has whole drives.
+                if is_complete(sources) or not recordings or named_paths.intersection(group):
+                    raise
+                skip_notes.append(f"Left out {error}.")
     if not recordings:
         raise InputError(f"found no log. {skip_notes[0]}")
     recordings[0].notes.extend(skip_notes)
@@ -91,7 +99,7 @@ def _find_logs(paths: Sequence[Path]) -> list[_LogFile]:
             raise InputError(f"{path}: no such file or folder")
         if path.name == "metadata.yaml":  # It stands for its folder, which is a ROS 2 bag.
             path = path.parent
-        if path.is_dir() and not bags.is_bag(path):
+        if path.is_dir() and not bag_storage.is_bag(path):
             for entry in _logs_in_folder(path):
                 logs.setdefault(entry.resolve(), _LogFile(entry, named_by_user=False))
         else:
@@ -104,10 +112,11 @@ def _find_logs(paths: Sequence[Path]) -> list[_LogFile]:
 def _logs_in_folder(folder: Path) -> list[Path]:
     logs = []
     for entry in sorted(folder.iterdir()):
-        if entry.name.startswith("."):
+        unpacked = bag_storage.unpacked_name(entry)  # Playing a bag leaves such a copy behind.
+        if entry.name.startswith(".") or (unpacked != entry and unpacked.is_file()):
             continue
         is_log_file = entry.is_file() and entry.suffix.lower() in _LOG_SUFFIXES
-        if is_log_file or bags.is_bag(entry):
+        if is_log_file or bag_storage.is_bag(entry):
             logs.append(entry)
     if not logs:
         raise InputError(f"{folder} holds no log ({', '.join(_LOG_SUFFIXES)})")

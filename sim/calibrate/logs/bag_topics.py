@@ -7,25 +7,20 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from .signal_selection import UNLIKELY, split_words
+from . import name_words
+from .name_words import split_words
+from .signal_selection import UNLIKELY
 
 WHEEL_ODOMETRY_RANK = -10  # as a pose. It is below every localiser's.
 FIXED_FRAMES = ("map", "world")
 _ACKERMANN_RANK = 10  # as a command. It is above that of any topic of plain numbers.
 
 # Words in a topic's name, by what they suggest.
-_LOCALISER_WORDS = set(
-    "pf amcl slam vicon mocap optitrack vrpn qualisys truth "
-    "tracked inferred localization localisation global map".split()
-)
-_NOT_THE_CAR_WORDS = set(
-    "goal initialpose initial target waypoint lookahead clicked opp opponent obstacle".split()
-)
-_COMMAND_WORDS = {"cmd", "command", "commands", "ref", "reference", "target", "desired", "setpoint"}
-_RAW_UNIT_WORDS = {"motor", "servo", "erpm", "rpm", "pwm", "throttle", "duty"}  # not in SI units
+_NOT_THE_CAR_WORDS = name_words.NOT_THE_CAR | {"target"}
 _SPEED_WORDS = {"v", "vx", "vel", "velocity", "speed"}
+_NOT_SPEED_WORDS = name_words.OTHER_QUANTITY - _SPEED_WORDS - {"linear", "twist"}
 _STEERING_WORDS = {"steer", "steering", "delta"}
-_NOT_STEERING_COMMAND_WORDS = {"measured", "feedback", "state", "rate", "velocity", "speed"}
+_NOT_STEERING_COMMAND_WORDS = {"rate", "velocity", "speed", "error"}
 _MUX_INPUT_WORDS = {"input", "teleop", "joy", "nav", "navigation"}
 _MUX_OUTPUT_WORDS = {"output", "out"}
 
@@ -110,7 +105,7 @@ def _pose_rank(words: set[str], message_type: str, frame: str) -> float:
     """Prefer a localiser's pose in a fixed frame, and put wheel odometry last."""
     if words & _NOT_THE_CAR_WORDS:
         return UNLIKELY
-    is_localiser = bool(words & _LOCALISER_WORDS)
+    is_localiser = bool(words & name_words.LOCALISER)
     in_fixed_frame = frame in FIXED_FRAMES
     is_odometry = message_type == "Odometry"
     is_plain_odometry = is_odometry and not in_fixed_frame and not is_localiser
@@ -128,7 +123,7 @@ def _pose_rank(words: set[str], message_type: str, frame: str) -> float:
 
 def _speed_rank(words: set[str], message_type: str, frame: str) -> float:
     """Prefer the wheels' own speed, since that is the one that the driver will get."""
-    if words & (_COMMAND_WORDS | _NOT_THE_CAR_WORDS):
+    if words & (name_words.COMMAND | _NOT_THE_CAR_WORDS):
         return UNLIKELY
     rank = 1.0
     if message_type == "Odometry":
@@ -160,12 +155,13 @@ def _float_ranks(words: set[str]) -> dict[str, float]:
     ranks: dict[str, float] = dict.fromkeys(
         ("speed", "command_speed", "command_steering"), UNLIKELY
     )
-    if words & _RAW_UNIT_WORDS:
+    if words & name_words.RAW_UNIT:
         return ranks
-    is_command = bool(words & _COMMAND_WORDS)
-    if words & _SPEED_WORDS:
+    is_command = bool(words & name_words.COMMAND)
+    is_measured = bool(words & name_words.MEASURED) and not is_command
+    if words & _SPEED_WORDS and not words & _NOT_SPEED_WORDS:
         ranks["command_speed" if is_command else "speed"] = 0
-    if words & _STEERING_WORDS and not words & _NOT_STEERING_COMMAND_WORDS:
+    if words & _STEERING_WORDS and not is_measured and not words & _NOT_STEERING_COMMAND_WORDS:
         ranks["command_steering"] = 0
         if "angle" in words:
             ranks["command_steering"] += 2

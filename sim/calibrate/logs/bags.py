@@ -15,12 +15,10 @@ import numpy as np
 from runtime.errors import InputError
 
 from ..recording import Signal
-from . import bag_topics
+from . import bag_storage, bag_topics
 from .bag_topics import WHEEL_ODOMETRY_RANK, TopicRole
 from .signal_cleaning import MAX_SAMPLES, clean_signal, quaternion_yaw
 from .signal_selection import MAX_LISTED, UNLIKELY, Choices, Source, is_chosen
-
-SUFFIXES = (".bag", ".db3", ".mcap")
 
 # A message's age is its time of arrival minus its stamp. These decide whether stamps are usable.
 _MIN_SET_STAMPS = 0.5  # share of the stamps that must be above zero
@@ -37,18 +35,6 @@ _CHOSEN_TOPIC_BONUS = 10  # added to the rank of an Ackermann topic chosen for e
 _SCALAR_ROW_WIDTH = 3
 _POSE_ROW_WIDTH = 8  # The values are x, y and a quaternion.
 
-# These types are not part of ROS itself, and older ROS 2 bags do not hold their definitions.
-ACKERMANN_DEFINITIONS = {
-    "AckermannDrive": (
-        "float32 steering_angle\n"
-        "float32 steering_angle_velocity\n"
-        "float32 speed\n"
-        "float32 acceleration\n"
-        "float32 jerk"
-    ),
-    "AckermannDriveStamped": "std_msgs/Header header\nackermann_msgs/AckermannDrive drive",
-}
-
 
 class _Topic(NamedTuple):
     name: str
@@ -60,13 +46,6 @@ class _Edge(NamedTuple):
 
     parent: str
     child: str
-
-
-def is_bag(path: Path) -> bool:
-    """Return whether `path` is a bag's file, or the folder of a ROS 2 bag."""
-    if path.is_dir():
-        return (path / "metadata.yaml").is_file()
-    return path.suffix in SUFFIXES
 
 
 @contextmanager
@@ -82,21 +61,6 @@ def _as_input_errors(path: Path) -> Iterator[None]:
             f"{path} cannot be read as a bag: {cause} (if the recording was cut off, try "
             "`rosbag reindex`, `ros2 bag reindex` or `mcap recover`)"
         ) from None
-
-
-def _open_reader(path: Path, stack: ExitStack) -> Any:
-    try:
-        from rosbags.highlevel import AnyReader
-        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-    except ImportError:
-        raise InputError(
-            f"{path} is a ROS bag, which needs rosbags: "
-            "pip install '.[bags]' in the project's folder"
-        ) from None
-    default_types = get_typestore(Stores.ROS2_HUMBLE)  # for bags that hold no definitions
-    for name, definition in ACKERMANN_DEFINITIONS.items():
-        default_types.register(get_types_from_msg(definition, f"ackermann_msgs/msg/{name}"))
-    return stack.enter_context(AnyReader([path], default_typestore=default_types))
 
 
 def _header_stamp(message: Any) -> float:
@@ -148,7 +112,7 @@ class _Bag:
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         self.path = path
-        self._reader = _open_reader(path, stack)
+        self._reader = bag_storage.open_reader(path, stack)
         self._connections: dict[_Topic, list[Any]] = {}
         for connection in self._reader.connections:
             if connection.msgcount:
@@ -161,7 +125,7 @@ class _Bag:
         """Yield the arrival time, in seconds, and the contents of each message."""
         connections = self._connections[topic]
         for connection, arrival_ns, data in self._reader.messages(connections=connections):
-            yield 1e-9 * arrival_ns, self._reader.deserialize(data, connection.msgtype)
+            yield 1e-9 * arrival_ns, bag_storage.deserialize(self._reader, data, connection.msgtype)
 
     def _check_size(self, topic: _Topic) -> None:
         if sum(connection.msgcount for connection in self._connections[topic]) > MAX_SAMPLES:
@@ -266,7 +230,11 @@ def find_sources(path: Path, choices: Choices, stack: ExitStack) -> list[Source]
             sources += _tf_sources(bag, choices["pose"])
     if not sources:
         names = ", ".join(topic.name for topic in bag.topics[:MAX_LISTED]) or "none"
-        raise InputError(f"{path} has no pose, speed or command. Its topics: {names}")
+        raise InputError(
+            f"{path} has no pose, speed or command. Its topics: {names}. "
+            "Record a pose, such as Odometry, "
+            "and the commands, such as AckermannDriveStamped"
+        )
     return sources
 
 

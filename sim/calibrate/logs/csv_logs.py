@@ -15,9 +15,10 @@ from runtime.files.text import read_text
 
 from ..recording import Signal
 from . import log_columns
-from .log_columns import SECONDS_PER_UNIT, SI_FACTORS, Column, find_columns, rank_columns
+from .log_columns import SECONDS_PER_UNIT, SI_FACTORS, Column, Pose, find_columns, rank_columns
+from .name_words import split_words
 from .signal_cleaning import MAX_SAMPLES, clean_signal, quaternion_yaw, yaw_is_in_degrees
-from .signal_selection import MAX_LISTED, ROLES, UNLIKELY, Choices, Source, is_chosen, split_words
+from .signal_selection import MAX_LISTED, ROLES, UNLIKELY, Choices, Source, is_chosen
 
 MAX_MEGABYTES = 300
 
@@ -26,8 +27,6 @@ _CALENDAR_STAMPS = (1e9, 4e9)  # s since 1970: the years 2001 to 2096
 _MAX_CALENDAR_STEP = 60  # s between calendar stamps
 _MAX_STEP = 0.75  # s between other stamps
 
-# The columns that can follow x and y in a pose: a yaw, a quaternion, or a planar quaternion.
-_ORIENTATIONS = (("yaw",), ("qx", "qy", "qz", "qw"), ("qz", "qw"))
 # A file with one of these words in its name holds commands.
 _COMMAND_FILE_WORDS = {"cmd", "command", "commands", "drive", "ackermann", "control", "controls"}
 
@@ -125,10 +124,12 @@ def find_sources(path: Path, choices: Choices) -> list[Source]:
     poses = _pose_columns(columns, choices["pose"])
     file_is_chosen = choices["pose"] in (path.name, str(path))
     for pose in poses:
-        name = _joined_names(pose)
+        name = _joined_names(pose.columns)
         chosen = file_is_chosen or is_chosen(choices["pose"], path, name)
-        sources.append(Source("pose", path, name, 0, partial(log.signal, pose), chosen))
-        wanted += pose
+        sources.append(
+            Source("pose", path, name, pose.rank, partial(log.signal, pose.columns), chosen)
+        )
+        wanted += pose.columns
 
     for role, ranks in _rank_scalar_columns(path, columns, has_pose=bool(poses)).items():
         for column in columns:
@@ -223,21 +224,15 @@ def _guess_time_unit(time: np.ndarray) -> str:
     return "ns"
 
 
-def _pose_columns(columns: list[Column], choice: str | None) -> list[list[Column]]:
+def _pose_columns(columns: list[Column], choice: str | None) -> list[Pose]:
     """Return each set of columns that could be the pose: x, y, and a yaw or a quaternion."""
     by_name = {column.name.lower(): column for column in columns}
     choice_without_file = (choice or "").lower().rpartition(":")[2]
     chosen_names = [name.strip() for name in choice_without_file.split(",")]
-    has_pose_length = any(len(chosen_names) == 2 + len(parts) for parts in _ORIENTATIONS)
+    has_pose_length = any(len(chosen_names) == 2 + len(parts) for parts in log_columns.ORIENTATIONS)
     if has_pose_length and all(name in by_name for name in chosen_names):
-        return [[by_name[name] for name in chosen_names]]
-
-    for orientation in _ORIENTATIONS:
-        meanings = ("x", "y", *orientation)
-        candidates = [log_columns.best_columns(columns, meaning) for meaning in meanings]
-        if all(candidates):
-            return [list(pose) for pose in zip(*candidates, strict=False)]
-    return []
+        return [Pose([by_name[name] for name in chosen_names], rank=0)]
+    return log_columns.find_poses(columns)
 
 
 def _rank_scalar_columns(
@@ -252,8 +247,12 @@ def _rank_scalar_columns(
     if has_commands and not command_speed:
         if not has_pose:
             # In a file of commands alone, a plain "speed" is a command too.
-            command_speed = speed
-            speed = {}
+            command_speed = {
+                column: rank
+                for column, rank in speed.items()
+                if not log_columns.names_a_sensor(column)
+            }
+            speed = {column: rank for column, rank in speed.items() if column not in command_speed}
         elif len(speed) > 1:
             # The FrictionMaps logs call the command V, beside a measured speed.
             command_speed = {column: rank for column, rank in speed.items() if column.name == "V"}

@@ -1,6 +1,5 @@
 """Choose a topic or column for each signal of a drive, and join the signals into a recording."""
 
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from runtime.errors import InputError
 
 from ..recording import Recording, Signal
+from . import name_words
 from .signal_cleaning import clean_poses
 
 # The roles that a signal can have, and what messages call them.
@@ -43,12 +43,6 @@ class Source(NamedTuple):
         return self.chosen or self.rank > UNLIKELY
 
 
-def split_words(name: str) -> list[str]:
-    """Return the words of a name in lower case: `/pf/trackedPose` gives pf, tracked and pose."""
-    spaced = re.sub(r"([a-z])([A-Z])", r"\1 \2", name)
-    return re.findall(r"[a-z]+", spaced.lower())
-
-
 def is_chosen(choice: str | None, path: Path, name: str) -> bool:
     """Return whether a flag's value, NAME or FILE:NAME, means this topic or column."""
     if choice is None:
@@ -63,11 +57,37 @@ def is_complete(sources: Sequence[Source]) -> bool:
     return roles >= _REQUIRED_ROLES
 
 
+def flag_for(role: str) -> str:
+    """Return the flag with which a user chooses a role's source."""
+    return "--" + role.replace("_", "-")
+
+
 def assemble_recording(name: str, sources: Sequence[Source], choices: Choices) -> Recording:
-    """Load the best source for each role, and return them as the drive called `name`."""
+    """Load the best source for each role, and return them as the drive called `name`.
+
+    Raises:
+        InputError: With the cause, the sources that were taken, and how to choose others.
+    """
     notes: list[str] = []
-    selected = {role: _select_source(name, role, sources, choices[role], notes) for role in ROLES}
-    signals = {role: source.load(notes) for role, source in selected.items() if source is not None}
+    selected: dict[str, Source] = {}
+    problems = []
+    for role in ROLES:
+        try:
+            if source := _select_source(role, sources, choices[role], notes):
+                selected[role] = source
+        except InputError as error:
+            problems.append(str(error))
+    taken = _describe_selection(selected, sources)
+    if problems:
+        raise InputError(f"{name}: {'; and '.join(problems)}. {taken}")
+    try:
+        return _load_recording(name, selected, notes)._replace(sources=taken)
+    except InputError as error:
+        raise InputError(f"{error}. {taken}") from None
+
+
+def _load_recording(name: str, selected: dict[str, Source], notes: list[str]) -> Recording:
+    signals = {role: source.load(notes) for role, source in selected.items()}
     speed = signals.get("speed")
     if speed is not None and not speed.values.any():
         notes.append("The measured speed is always 0, so it comes from the poses.")
@@ -76,22 +96,44 @@ def assemble_recording(name: str, sources: Sequence[Source], choices: Choices) -
     return make_recording(name, signals["pose"], speed, command, notes)
 
 
+def _list_names(listed: Sequence[Source], sources: Sequence[Source]) -> str:
+    """Name each listed source once, as a flag takes it. `sources` are all those of the drive."""
+    has_several_files = len({source.path for source in sources}) > 1
+    names = list(
+        dict.fromkeys(
+            f"{source.path.name}:{source.name}" if has_several_files else source.name
+            for source in listed
+        )
+    )
+    more = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
+    return ", ".join(names[:MAX_LISTED]) + more
+
+
+def _describe_selection(selected: dict[str, Source], sources: Sequence[Source]) -> str:
+    """Say what was taken for each role, and what else there is."""
+    taken = [
+        f"{_list_names([source], sources)} as the {ROLES[role]}"
+        for role, source in selected.items()
+    ]
+    used = {
+        (source.path, part)
+        for source in selected.values()
+        for part in (source.name, *source.name.split(","))
+    }
+    unused = [source for source in sources if (source.path, source.name) not in used]
+    others = f" Not taken: {_list_names(unused, sources)}." if unused else ""
+    flags = ", ".join(flag_for(role) for role in ROLES)
+    return f"Taken: {'; '.join(taken) or 'nothing'}.{others} Choose others with {flags}"
+
+
 def _select_source(
-    name: str, role: str, sources: Sequence[Source], choice: str | None, notes: list[str]
+    role: str, sources: Sequence[Source], choice: str | None, notes: list[str]
 ) -> Source | None:
     """Return the user's choice for a role, or else the likeliest. Only a speed can be None."""
-    flag = "--" + role.replace("_", "-")
+    flag = flag_for(role)
     title = ROLES[role]
     available = [source for source in sources if source.role == role]
     likely = [source for source in available if source.rank > UNLIKELY]
-    has_several_files = len({source.path for source in sources}) > 1
-
-    def list_names(listed: Sequence[Source]) -> str:
-        names = [
-            f"{source.path.name}:{source.name}" if has_several_files else source.name
-            for source in listed[:MAX_LISTED]
-        ]
-        return ", ".join(names) or "none"
 
     nothing_to_take = not choice and not likely
     if role == "speed" and (choice == "none" or nothing_to_take):
@@ -101,24 +143,36 @@ def _select_source(
     candidates = [source for source in available if source.chosen] if choice else likely
     if not candidates:
         cause = f"{flag} {choice} matches nothing" if choice else f"found no {title}"
-        if available:
-            advice = f"Choices for {flag}: {list_names(available)}"
-        else:
-            advice = f"Add the file that has it, or name it with {flag}"
-            if role == "pose" and name.endswith((".csv", ".csv)")):
-                advice += " X,Y,YAW"
-        raise InputError(f"{name}: {cause}. {advice}")
+        raise InputError(f"{cause}. {_advice_for_missing(role, sources)}")
 
     highest_rank = max(source.rank for source in candidates)
     best = [source for source in candidates if source.rank == highest_rank]
     if len(best) > 1:
         raise InputError(
-            f"{name}: several could be the {title}. Give {flag} one of {list_names(best)}"
+            f"several could be the {title}. Give {flag} one of {_list_names(best, sources)}"
         )
     others = [source for source in likely if source is not best[0]]
-    hint = f" ({flag} could choose {list_names(others)})" if others and not choice else ""
-    notes.append(f"{title.capitalize()}: {list_names(best)}{hint}.")
+    hint = f" ({flag} could choose {_list_names(others, sources)})" if others and not choice else ""
+    notes.append(f"{title.capitalize()}: {_list_names(best, sources)}{hint}.")
     return best[0]
+
+
+def _advice_for_missing(role: str, sources: Sequence[Source]) -> str:
+    flag = flag_for(role)
+    if role == "pose":
+        return f"Add the file that has it, or name it with {flag} X,Y,YAW or {flag} TOPIC"
+    advice = f"Add the file that has it, or name it with {flag}"
+    raw = [
+        source
+        for source in sources
+        if source.role == role and name_words.RAW_UNIT & set(name_words.split_words(source.name))
+    ]
+    if raw and role.startswith("command"):
+        return (
+            f"There is no unit to {_list_names(raw, sources)}: the commands must be a speed in m/s "
+            f"and a steering angle in radians, and not shares of full throttle or lock. {advice}"
+        )
+    return advice
 
 
 def _merge_commands(name: str, speed: Signal, steering: Signal) -> Signal:

@@ -12,7 +12,7 @@ import pytest
 from runtime.errors import InputError
 from runtime.vehicle import drive_log
 from sim.calibrate import logs
-from sim.calibrate.logs import bags, csv_logs
+from sim.calibrate.logs import bag_storage, csv_logs
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 EPOCH = 1_700_000_000
@@ -65,6 +65,43 @@ def test_names_and_units(tmp_path, change, note):
     (recording,) = read(write(tmp_path / "a.csv", **change))
     check(recording, note)
     assert (recording.speed is None) == ("speed" in change)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "vicon time,vicon x,vicon y,vicon yaw,vel encoder,vel ref,steering angle cmd",
+        "Time (s),X (mocap),Y (mocap),Yaw (mocap),Wheel Speed [m/s],Desired Speed,Desired Steer",
+        "t,x(m),y(m),phi(rad),vx(m/s),vx_cmd(m/s),delta_cmd(rad)",
+        "t,x,y,ψ,v,v_ref,δ_ref",
+        "t [s],x [m] pf,y [m] pf,θ [rad] pf,v_meas,u_v,u_delta",
+        "time in s,zed2PosX,zed2PosY,zed2Heading,odomSpeed,cmd_vel.linear.x,steerSetpoint",
+        "ROSTIME,VICONX,VICONY,VICONYAW,WHEELSPEED,SPEEDCMD,CMDSTEERINGANGLE",
+        "log time,gps x,gps y,imu yaw,encoder velocity,target velocity,front steering angle",
+    ],
+)
+def test_headers_as_people_write_them(tmp_path, header):
+    decoys = "acc x (IMU),acc y (IMU),yaw rate,vel y,max speed,lap time,steering measured,odom x,"
+    decoys += "odom y,odom yaw,goal x,goal y,x ref,y ref,delta (rad/s),speed (m/s^2),a_x,delta t"
+    columns = dict.fromkeys(decoys.split(","), 7 + T)
+    columns |= dict(zip(header.split(","), LOG.values(), strict=True))
+    (recording,) = read(write(tmp_path / "a.csv", columns))
+    check(recording)
+    assert (recording.speed.values == 2).all()
+
+
+def test_phi_and_theta_beside_psi_are_not_the_yaw(tmp_path):
+    columns = {"phi": T, "theta": T} | LOG
+    check(read(write(tmp_path / "a.csv", columns, yaw=("psi", YAW)))[0], "x,y,psi")
+
+
+def test_a_measured_angle_or_a_throttle_is_no_command(tmp_path):
+    changes = {"command_speed": ("throttle", T), "command_steering": ("actual steering", T)}
+    with pytest.raises(InputError) as refused:
+        read(write(tmp_path / "a.csv", **changes))
+    for part in ("no unit to throttle", "no steering command", "x,y,yaw as the pose"):
+        assert part in str(refused.value)
+    assert "Not taken: time, throttle, actual steering" in str(refused.value)
 
 
 def test_steering_in_unmarked_degrees_is_passed_on(tmp_path):
@@ -156,7 +193,7 @@ def test_commands_between_slow_poses_keep_their_times(monkeypatch):
     np.testing.assert_allclose(recording.command.time, T[:20])
 
 
-def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
+def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",), compression=None):
     """A stock car: wheel odometry, a localiser, TF, and a mux. `clock` None leaves stamps zero."""
     pytest.importorskip("rosbags")
     from rosbags import rosbag1, rosbag2, typesys
@@ -164,7 +201,8 @@ def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
     ros1 = kind == "bag"
     store = typesys.get_typestore(typesys.Stores["ROS1_NOETIC" if ros1 else "ROS2_HUMBLE"])
     extra = {
-        f"ackermann_msgs/msg/{name}": text for name, text in bags.ACKERMANN_DEFINITIONS.items()
+        f"ackermann_msgs/msg/{name}": text
+        for name, text in bag_storage.ACKERMANN_DEFINITIONS.items()
     }
     extra["tf2_msgs/msg/TFMessage"] = "geometry_msgs/TransformStamped[] transforms"
     for name, text in extra.items():
@@ -219,11 +257,16 @@ def write_bag(folder, kind, clock=EPOCH, localisers=("/pf/pose/odom",)):
     path = folder / ("run.bag" if ros1 else "run")
     links = {}
     plugin = rosbag2.StoragePlugin["MCAP" if kind == "mcap" else "SQLITE3"]
-    with (
-        rosbag1.Writer(path)
-        if ros1
-        else rosbag2.Writer(path, version=8, storage_plugin=plugin) as writer
-    ):
+    if ros1:
+        writer = rosbag1.Writer(path)
+        if compression:
+            writer.set_compression(writer.CompressionFormat[compression])
+    else:
+        writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)
+        if compression:
+            mode = rosbag2.CompressionMode[compression]
+            writer.set_compression(mode, rosbag2.CompressionFormat.ZSTD)
+    with writer:
         for step in range(len(T)):
             for topic, message in messages(step):
                 name = message.__msgtype__
@@ -241,6 +284,42 @@ def test_bags_give_the_localiser_the_wheels_and_the_mux(tmp_path, kind):
         (recording,) = read(given)
         check(recording, "Pose: /pf/pose/odom (--pose could choose /odom)")
         assert (recording.speed.values == 2).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "compression"),
+    [("bag", "BZ2"), ("bag", "LZ4"), ("mcap", "STORAGE")]
+    + [(kind, mode) for kind in ("db3", "mcap") for mode in ("FILE", "MESSAGE")],
+)
+def test_compressed_bags_with_and_without_their_folder(tmp_path, kind, compression):
+    path = write_bag(tmp_path, kind, compression=compression)
+    check(read(path)[0])
+    if path.is_dir():
+        (path / "metadata.yaml").unlink()
+        for given in (path, *path.iterdir()):
+            check(read(given)[0])
+
+
+@pytest.mark.parametrize("name", ["drive.bag", "a.db3.zstd", "lap #2 (50%)?.csv"])
+def test_a_ros2_folder_may_have_any_name(tmp_path, name):
+    check(read(write_bag(tmp_path, "db3").rename(tmp_path / name))[0])
+
+
+def test_a_compressed_file_that_is_cut_off_or_too_large(tmp_path, monkeypatch):
+    (path,) = write_bag(tmp_path, "db3", compression="FILE").glob("*.zstd")
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="limit of 0 GB"):
+        patch.setattr(bag_storage, "MAX_UNPACKED_GIGABYTES", 0)
+        read(path)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(InputError, match="cannot be read as a bag"):
+        read(path)
+
+
+def test_a_refused_bag_names_its_topics(tmp_path):
+    taken = "/pf/pose/odom as the pose; /ackermann_cmd as the speed command"
+    with pytest.raises(InputError, match=f"{taken}.*Not taken: .*/drive.*--command-steering"):
+        read(write_bag(tmp_path, "bag"), flags="--speed /wheels")
 
 
 def test_a_db3_file_without_definitions(tmp_path):
@@ -296,6 +375,8 @@ def test_real_logs():
     assert table.command.values[0, 0] == pytest.approx(0.9079, abs=1e-4)
     assert table.pose.values[0] == pytest.approx([2.4757, 6.1233, 1.6029], abs=1e-3)
     (bag,) = read(folder / "dart")
+    with pytest.raises(InputError, match=r"unit to throttle.*vicon yaw as the pose; vel encoder"):
+        read(folder / "dart" / "racetrack_lap_excerpt.csv")
     assert bag.speed is None
     for taken in ("Pose: /vicon/jetracer1", "command: /v_ref_1", "command: /steering_angle_1"):
         assert taken in " ".join(bag.notes)
