@@ -81,7 +81,10 @@ def _summary(calibration: Calibration, untrained: list[str], car_file: Path) -> 
         )
     else:
         coverage = "The policy covers this car."
-    return [quality, coverage]
+    if not calibration.unknown:
+        return [quality, coverage]
+    unknown = f"Unknown, since this drive does not show them: {', '.join(calibration.unknown)}."
+    return [quality, unknown, coverage]
 
 
 def _value_lines(calibration: Calibration) -> list[str]:
@@ -105,6 +108,7 @@ def _as_json(calibration: Calibration) -> dict[str, Any]:
             "low": estimate.low,
             "high": estimate.high,
             "fitted": estimate.identified,
+            "unknown": name in calibration.unknown,
         }
     return {
         "before": _errors_as_json(calibration.before),

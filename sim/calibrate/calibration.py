@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from runtime.errors import InputError
 from runtime.model import Model
 from runtime.vehicle import Car
 
@@ -15,6 +16,7 @@ from .fitting.least_squares import Estimate
 from .fitting.sensor_noise import estimate_noise
 from .open_loop import CarValues, predict_poses
 from .recording import Recording
+from .signal_checks import doubt_measured_speed
 from .windows import HORIZON, STRIDE, Windows, cut_windows
 
 _MAX_HELD_OUT_WINDOWS = 2000
@@ -59,6 +61,7 @@ class Calibration(NamedTuple):
     verdict: Verdict
     notes: list[str]  # what was read, and what was left out
     warnings: list[str]
+    unknown: list[str]  # the entries in `estimates` that these drives do not show
 
 
 def calibrate(
@@ -77,19 +80,23 @@ def calibrate(
     """
     notes = [note for drive in drives for note in drive.notes]
     warnings: list[str] = []
-    windows = _cut_with_reported_speed(drives, notes, warnings)
+    doubts: list[str] = []  # signs that a topic or column is not what it was taken for
+    windows = _cut_with_reported_speed(drives, notes, warnings, doubts)
     has_speed = windows is not None
     if windows is None:
         notes.append("The speed is taken from the poses.")
         drives = [drive._replace(speed=None) for drive in drives]
-        windows = cut_windows(drives, notes)
+        windows = _cut(drives, notes)
     held_out = _select_held_out(windows, notes)
 
     prior = replace(start, tyre_saturation=1) if assume_saturation else start
-    estimates = fit_car(model, prior, windows.select(~windows.held_out), has_speed, warnings)
+    estimates = fit_car(
+        model, prior, windows.select(~windows.held_out), has_speed, warnings, doubts
+    )
     faults = _pop_hardware_faults(estimates)
     estimates |= estimate_noise(drives, estimates["speed_scale"].value)
     car = _apply_estimates(prior, estimates)
+    unknown = [name for name, estimate in estimates.items() if not estimate.identified]
 
     start_values = asdict(start)
     fitted_values = asdict(car) | faults
@@ -103,7 +110,11 @@ def calibrate(
 
     verdict: Verdict = "good"
     at_bound = [name for name, entry in estimates.items() if entry.identified and entry.at_bound]
-    if at_bound or _is_poor(steering_errors, held_out):
+    if doubts:
+        verdict = "poor"
+        warnings += doubts
+        warnings.append(f"Trust no value until that is settled. {_sources(drives)}".strip())
+    elif at_bound or _is_poor(steering_errors, held_out):
         verdict = "poor"
         warnings.append(_poor_fit_warning(at_bound))
 
@@ -121,7 +132,9 @@ def calibrate(
             notes.append(
                 "tyre_saturation is taken as 1: the start gives none, and real tyres have it."
             )
-    return Calibration(car, start, estimates, before, after, held_out, verdict, notes, warnings)
+    return Calibration(
+        car, start, estimates, before, after, held_out, verdict, notes, warnings, unknown
+    )
 
 
 def outside_training(model: Model, car: Car) -> list[str]:
@@ -142,17 +155,33 @@ def outside_training(model: Model, car: Car) -> list[str]:
     return reasons
 
 
+def _sources(drives: Sequence[Recording]) -> str:
+    """Say which topics or columns were taken, and how to choose others."""
+    return " ".join(dict.fromkeys(f"{drive.sources}." for drive in drives if drive.sources))
+
+
+def _cut(drives: Sequence[Recording], notes: list[str]) -> Windows:
+    """Cut the windows. A refusal names the signals' sources, since a wrong one may be its cause."""
+    try:
+        return cut_windows(drives, notes)
+    except InputError as error:
+        raise InputError(f"{error}. {_sources(drives)}".rstrip(". ")) from None
+
+
 def _cut_with_reported_speed(
-    drives: Sequence[Recording], notes: list[str], warnings: list[str]
+    drives: Sequence[Recording], notes: list[str], warnings: list[str], doubts: list[str]
 ) -> Windows | None:
     """Return windows with the sensor's speed, or None if that speed is missing or meaningless."""
     if any(drive.speed is None for drive in drives):
         return None
     window_notes: list[str] = []
-    windows = cut_windows(drives, window_notes)
+    windows = _cut(drives, window_notes)
+    if doubt := doubt_measured_speed(windows):
+        doubts.append(doubt)
+        return None
     speed_ratio = abs(np.median(windows.speed.mean(1) / windows.pose_speed))
     if not _MIN_SPEED_RATIO < speed_ratio < 1 / _MIN_SPEED_RATIO:
-        warnings.append("The reported speed has nothing to do with the poses', and is not used.")
+        warnings.append("The measured speed is not in m/s, and is not used.")
         return None
     notes += window_notes
     return windows

@@ -12,7 +12,7 @@ _MANOEUVRES = {
     "delay": _SLALOM,
     "steering_lag": _SLALOM,
     "steering_gain": "drive circles both ways at walking pace",
-    "steering_trim": "drive straight",
+    "steering_trim": "drive straight, and turn both ways",
     "speed_scale": "log the wheels' speed",
     "sensor_offset": "drive tight, slow corners",
     "front_stiffness": _CORNERS,
@@ -30,10 +30,10 @@ def describe_entry(calibration: Calibration, name: str) -> str:
     if estimate is None:
         return "as at the start: a drive does not fit it"
     interval = f"{estimate.low:.3g} to {estimate.high:.3g}"
+    if name in calibration.unknown:
+        return f"unknown: not shown by this drive, so not fitted. To show it, {_MANOEUVRES[name]}"
     if calibration.verdict == "no better":
         return f"as at the start, since the fit was no better ({interval})"
-    if not estimate.identified:
-        return f"not shown by this drive ({interval}). To show it, {_MANOEUVRES[name]}"
     if calibration.verdict == "poor":
         return f"fitted: {interval}, by a POOR fit"
     return f"fitted: {interval}"

@@ -95,7 +95,7 @@ class RobustFit:
         """Reset the unknowns that the data do not determine, and fit the others again.
 
         Args:
-            unobservable: Unknowns to reset in any case.
+            unobservable: Unknowns to reset in any case. Their intervals are their bounds.
         """
         first_values = self.values()
         information, deviations = self._uncertainty()
@@ -110,6 +110,8 @@ class RobustFit:
             value = final_values[name]
             # The interval is that of the fit with every unknown free, widened to hold the value.
             radius = _INTERVAL_DEVIATIONS * deviations[index] * unknown.spread + unknown.model_error
+            if name in unobservable:
+                radius = np.inf
             low = min(first_values[name] - radius, value)
             high = max(first_values[name] + radius, value)
             distance_to_bound = min(value - unknown.low, unknown.high - value)

@@ -6,13 +6,13 @@ a slow one.
 
 import numpy as np
 
+from .. import excitation
 from ..open_loop import predict_speeds
-from ..windows import Windows
+from ..windows import DT, MAX_DELAY_STEPS, Windows
 from .hardware_faults import exceeds_tolerance
 from .least_squares import Estimate, RobustFit, Unknown
 
 _GAINS = ("speed_gain_up", "speed_gain_down")
-_MIN_SPEED_SPREAD = 0.15  # m/s. A drive whose speed varies less shows nothing of the gains.
 _MIN_TIME_CONSTANT = 0.02  # s
 _MAX_TIME_CONSTANT = 10  # s: that of the lowest gain that a car file allows
 _TIME_CONSTANT_BOUND = 10.1  # s: just beyond that, so that a fit can be seen to pass it
@@ -23,6 +23,7 @@ def fit_speed_loop(
     windows: Windows,
     groups: np.ndarray,
     motor_obeys: bool,
+    delay_is_known: bool,
     warnings: list[str],
 ) -> dict[str, Estimate]:
     """Return estimates of the two gains and of `motor_factor`.
@@ -32,6 +33,7 @@ def fit_speed_loop(
         windows: The windows to fit.
         groups: Their labels, as `RobustFit` takes them.
         motor_obeys: Whether the speed follows its command. If not, the gains are left alone.
+        delay_is_known: Whether the steering showed the delay.
         warnings: A list to which warnings for the user are appended.
     """
 
@@ -43,9 +45,18 @@ def fit_speed_loop(
 
     unknowns = {name: _time_constant_unknown(car[name]) for name in _GAINS}
     unknowns["motor_factor"] = Unknown(start=1, spread=0.2, low=0.02, high=3, model_error=0)
-    is_steady = windows.pose_speed.std() < _MIN_SPEED_SPREAD
-    unobservable = _GAINS if is_steady or not motor_obeys else ()
+    if not delay_is_known:  # It is fitted but not reported, so that the gains do not absorb it.
+        max_delay = MAX_DELAY_STEPS * DT
+        unknowns["delay"] = Unknown(
+            start=min(car["delay"], max_delay), spread=0.06, low=0, high=max_delay, model_error=0
+        )
+    is_excited = {
+        "speed_gain_up": excitation.speeds_up(windows),
+        "speed_gain_down": excitation.slows_down(windows),
+    }
+    unobservable = [name for name in _GAINS if not (motor_obeys and is_excited[name])]
     estimates = RobustFit(unknowns, errors, groups).finish(unobservable)
+    estimates.pop("delay", None)
 
     motor_factor = estimates["motor_factor"].value
     if exceeds_tolerance("motor_factor", motor_factor):

@@ -14,13 +14,14 @@ from runtime.model import Model
 from runtime.vehicle import Car
 from runtime.vehicle.car import GRAVITY
 
+from .. import excitation
 from ..open_loop import predict_poses
+from ..signal_checks import doubt_steering_command
 from ..windows import DT, MAX_DELAY_STEPS, WARMUP_STEPS, Windows
 from . import tyre_parameters
 from .hardware_faults import exceeds_tolerance
 from .least_squares import Estimate, RobustFit, Unknown
 
-_MIN_YAW_RATE_SPREAD = 0.12  # rad/s. A drive that varies less shows nothing of the steering.
 # The steering's sign is trusted if the command and the yaw rate correlate at least this much.
 _MIN_STEERING_CORRELATION = 0.4
 # The stated speed scale is kept if the one that the poses show, divided by it, is in this range.
@@ -36,7 +37,9 @@ _NEED_TURNS = (
     "delay",
     "steering_lag",
     "steering_gain",
+    "steering_trim",
     "sensor_offset",
+    "yaw_bias",
     *tyre_parameters.UNKNOWN_NAMES,
 )
 # A real car can be at the lower bound of these, so reaching it is no sign of a poor fit.
@@ -50,6 +53,7 @@ def fit_steering(
     groups: np.ndarray,
     has_speed: bool,
     warnings: list[str],
+    doubts: list[str],
 ) -> dict[str, Estimate]:
     """Return estimates of the car file's entries and of `yaw_bias`.
 
@@ -63,21 +67,32 @@ def fit_steering(
     unknowns = _steering_unknowns(start, windows, has_speed)
     fit = RobustFit(unknowns, errors, groups)
 
+    best = fit.values()
     peak_acceleration = float(np.percentile(abs(windows.lateral_acceleration), _PEAK_PERCENTILE))
     proven_grip = _PROVEN_GRIP_SHARE * peak_acceleration / GRAVITY
-    grip_limit = min(start.friction, tyre_parameters.grip_limit(fit.values()["tyre_curvature"]))
+    grip_limit = min(start.friction, tyre_parameters.grip_limit(best["tyre_curvature"]))
     unobservable = []
     if proven_grip < _NEAR_LIMIT_SHARE * grip_limit:
         unobservable.append("tyre_curvature")
     if not has_speed:
         unobservable.append("speed_scale")
-    if windows.yaw_rate.std() < _MIN_YAW_RATE_SPREAD:
+    if not (excitation.changes_steering(windows) and excitation.changes_turn(windows)):
         unobservable.extend(_NEED_TURNS)
         warnings.append(
-            "The car went straight, or round one circle, so the drive shows nothing of its "
-            "steering or tyres. Drive a slalom."
+            "The steering hardly changes, so the drive shows nothing of the servo or the tyres. "
+            "Drive a slalom."
         )
     estimates = fit.finish(unobservable)
+
+    # Both fits are judged, since `finish` may put a delay of zero back to its start.
+    refitted = {name: entry.value for name, entry in estimates.items() if entry.identified}
+    for values in (best, best | refitted):
+        gain_ratio = values["steering_gain"] / start.steering_gain
+        if doubt := doubt_steering_command(
+            windows, values["delay"], values["steering_lag"], gain_ratio
+        ):
+            doubts.append(doubt)
+            break
 
     if fit.outlier_share > _NOTABLE_OUTLIER_SHARE:
         warnings.append(
@@ -139,7 +154,7 @@ def _initial_steering_gain(car: Car, windows: Windows) -> float:
     covariance = np.cov(recent_commands, windows.yaw_rate)[0, 1]
     yaw_rate_spread = windows.yaw_rate.std()
     threshold = _MIN_STEERING_CORRELATION * recent_commands.std() * yaw_rate_spread
-    if abs(covariance) > threshold and yaw_rate_spread > _MIN_YAW_RATE_SPREAD:
+    if abs(covariance) > threshold and excitation.changes_turn(windows):
         return math.copysign(car.steering_gain, covariance)
     return car.steering_gain
 

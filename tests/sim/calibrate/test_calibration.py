@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter1d
 from support import ROOT, circle, drive, refusal, report, write_track
 
 from runtime import InputError
@@ -88,6 +89,118 @@ def test_a_straight_line_shows_nothing_of_the_steering(controller):
     found = calibrate(controller.model, Car(), [simulate_manual_drive(real, 5, weave=0)])
     assert "slalom" in " ".join(found.warnings)
     assert (found.car.steering_gain, found.car.delay, found.car.front_stiffness) == (1, 0, 4.718)
+
+
+def with_wrong_column(found, kind, real):
+    """Return the drive with one signal replaced by something that is easily taken for it."""
+    time = found.command.time
+    command = found.command.values.copy()
+    speed = np.interp(time, found.speed.time, found.speed.values[:, 0])
+    yaw = np.interp(time, found.pose.time, found.pose.values[:, 2])
+    acceleration = np.gradient(uniform_filter1d(speed, 9), time)
+    if kind.startswith("measured angle"):
+        delay = real.delay - (0.04 if "late poses" in kind else 0)
+        for step in range(1, len(time)):
+            target = np.interp(time[step] - delay, time, found.command.values[:, 1])
+            share = 1 - np.exp((time[step - 1] - time[step]) / real.steering_lag)
+            command[step, 1] = command[step - 1, 1] + share * (target - command[step - 1, 1])
+    elif kind == "angle from the yaw rate":
+        yaw_rate = np.gradient(uniform_filter1d(yaw, 5), time)
+        command[:, 1] = np.arctan(0.32 * yaw_rate / speed.clip(min=0.5)).clip(-0.5, 0.5)
+    elif kind == "steering from -1 to 1":
+        command[:, 1] /= 0.3
+    elif kind == "stuck steering command":
+        command[:, 1] = 0.1
+    elif kind == "measured speed as the command":
+        command[:, 0] = speed
+    elif kind == "throttle":
+        command[:, 0] = 0.1 + command[:, 0] / 20
+    else:
+        column = {"acceleration": acceleration, "command as the speed": command[:, 0]}[kind]
+        return found._replace(speed=Signal(time, column[:, None]))
+    return found._replace(command=Signal(time, command))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "flag"),
+    [
+        ("measured angle", "--command-steering"),
+        ("measured angle, with late poses", "--command-steering"),
+        ("angle from the yaw rate", "--command-steering"),
+        ("steering from -1 to 1", "--command-steering"),
+        ("stuck steering command", "--command-steering"),
+        ("measured speed as the command", "--command-speed"),
+        ("throttle", "--command-speed"),
+        ("acceleration", "--speed"),
+        ("command as the speed", "--speed"),
+    ],
+)
+def test_a_wrong_column_is_never_good(controller, kind, flag):
+    real = random_car(8)
+    wrong = with_wrong_column(simulate_manual_drive(real, 8, 40), kind, real)
+    found = calibrate(controller.model, Car(), [wrong._replace(sources="Taken: these")])
+    warnings = " ".join(found.warnings)
+    assert found.verdict != "good" and flag in warnings and "Taken: these" in warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["measured angle", "acceleration"])
+def test_a_wrong_column_of_a_real_log_is_never_good(data, controller, kind):
+    start = Car.load(ROOT / "examples/cars/f1tenth.toml")
+    (found,) = logs.read([data / "logs/frictionmaps/DS3"])
+    wrong = with_wrong_column(found, kind, start)
+    assert calibrate(controller.model, start, [wrong]).verdict == "poor"
+
+
+@pytest.mark.slow
+def test_a_real_bag_with_one_speed_command_is_good_without_a_speed_loop(data, controller):
+    pytest.importorskip("rosbags")
+    start = Car(mass=1.58, front_length=0.081, rear_length=0.093, inertia=0.012, height=0.04)
+    found = calibrate(controller.model, start, logs.read([data / "logs/dart"]), True)
+    assert found.verdict == "good"
+    assert {"speed_gain_up", "speed_gain_down"} <= set(found.unknown)
+
+
+def hold(monkeypatch, **fixed):
+    """Make the simulated person keep a command at one value."""
+    person = calibration_accuracy._ManualDriver
+    command = person.command
+    monkeypatch.setattr(person, "command", lambda *given: command(*given)._replace(**fixed))
+
+
+@pytest.mark.slow
+def test_one_steering_angle_at_many_speeds_leaves_the_steering_unknown(
+    car_bundle, monkeypatch, tmp_path
+):
+    hold(monkeypatch, steering_angle=0.08)
+    log = save(simulate_manual_drive(random_car(9), 9), tmp_path / "log.csv")
+    out = tmp_path / "car.toml"
+    said = report("sim.calibrate", log, "--bundle", car_bundle, "--out", out, "--report", tmp_path)
+    lines = {line.split()[0]: line for line in out.read_text().splitlines()}
+    for name in ("delay", "steering_lag", "steering_gain", "steering_trim", "front_stiffness"):
+        assert said["values"][name]["unknown"] and not said["values"][name]["fitted"]
+        assert getattr(Car.load(out), name) == getattr(Car(), name)
+        assert "# unknown" in lines[name]
+    assert said["values"]["steering_gain"]["high"] == 3
+    assert "Unknown, since" in (tmp_path / "index.html").read_text()
+
+
+@pytest.mark.slow
+def test_one_gentle_speed_leaves_the_speed_loop_and_the_grip_unknown(controller, monkeypatch):
+    hold(monkeypatch, speed=1.5)
+    real = random_car(10)
+    found = calibrate(controller.model, Car(), [simulate_manual_drive(real, 10)])
+    assert found.verdict == "good"
+    assert found.car.steering_trim == pytest.approx(real.steering_trim, abs=0.01)
+    for name in ("speed_gain_up", "speed_gain_down", "friction", "tyre_saturation"):
+        assert name in found.unknown and getattr(found.car, name) == getattr(Car(), name)
+
+
+def test_too_little_driving_names_the_columns(controller, tmp_path):
+    drives = logs.read([save(simulate_manual_drive(Car(), 0, 3), tmp_path / "log.csv")])
+    with pytest.raises(InputError, match=r"x,y,yaw as the pose.*--command-steering"):
+        calibrate(controller.model, Car(), drives)
 
 
 def test_standing_still_is_named(controller):
