@@ -13,9 +13,10 @@ from skimage.graph import MCP
 from skimage.measure import block_reduce, label, regionprops
 
 from runtime import InputError
+from runtime.vehicle.track.ros_map import format_point
 
 from . import curve, skeleton
-from .free_space import FreeSpace, format_point
+from .free_space import FreeSpace
 
 SEARCH_RESOLUTION = 0.05  # m: finer maps are searched with cells of about this size
 SMOOTHING_LENGTH = 0.25  # m: the standard deviation of the filter on the cells' staircase
@@ -146,7 +147,7 @@ class _SearchGrid:
 
     def _to_world(self, cells: np.ndarray, region: Region) -> np.ndarray:
         """Convert rows and columns within a region's box to the x and y of those cells' centres."""
-        return self._space.to_world((cells + region.box[:2] + 0.5) * self._scale)
+        return self._space.map.to_world((cells + region.box[:2] + 0.5) * self._scale)
 
     def _free_cells(self, clearance: float) -> np.ndarray:
         """Return a mask of the cells that are more than `clearance` m from every wall."""

@@ -1,9 +1,7 @@
 """Where on a map the car may be, and how far each place is from a wall.
 
 A map from SLAM has two kinds of noise, and both are removed here. A speck is a small, lone group
-of occupied cells. A streak is a thin strip of unknown cells, left between a lidar's beams.
-
-Some 2-D vectors are held as complex numbers, x + iy, so that a product with exp(i a) turns by a.
+of occupied cells. A streak is made of unknown cells that the map's reader takes for floor.
 """
 
 from dataclasses import replace
@@ -19,7 +17,6 @@ from runtime.vehicle.track.ros_map import OccupancyMap
 DEFAULT_SPECK_AREA = 0.01  # m^2: four cells of the usual size
 AREA_TOLERANCE = 1.001  # a factor, so that rounding does not keep a speck of exactly that area
 GROUPING_RADIUS = 0.1  # m: cells within twice this of each other are one group, like a dotted wall
-MAX_STREAK_WIDTH = 0.15  # m: a wider strip of unknown cells is not noise
 
 
 def _find_specks(grid: OccupancyMap, max_area: float) -> np.ndarray:
@@ -30,14 +27,6 @@ def _find_specks(grid: OccupancyMap, max_area: float) -> np.ndarray:
     specks = np.zeros_like(grid.walls)
     specks[grid.walls] = group_area <= max_area * AREA_TOLERANCE
     return specks
-
-
-def _unknown_areas(grid: OccupancyMap) -> np.ndarray:
-    """Return a mask of the unknown cells that are not streaks, by a morphological opening."""
-    if not grid.unknown.any():
-        return grid.unknown
-    window = 2 * max(1, round(MAX_STREAK_WIDTH / 2 / grid.resolution - 0.5)) + 1
-    return ndimage.maximum_filter(ndimage.minimum_filter(grid.unknown, window), window)
 
 
 def _boundary_corners(walls: np.ndarray) -> np.ndarray:
@@ -61,8 +50,10 @@ class FreeSpace:
 
     Attributes:
         map: The user's map without its specks.
-        solid: That map with its unknown areas as walls too. The car keeps clear of these walls.
+        solid: That map with its unknown areas and doubtful strips as walls too. The car keeps clear
+            of these walls.
         specks: The (count, 2) positions of the occupied cells that were taken for noise.
+        doubtful: The (count, 2) positions of the unknown cells that may be walls or floor.
         streaks: The (count, 2) positions of the unknown cells that were taken for free.
 
     Raises:
@@ -70,30 +61,31 @@ class FreeSpace:
     """
 
     def __init__(self, grid: OccupancyMap, speck_area: float = DEFAULT_SPECK_AREA) -> None:
+        grid = grid.with_faded_walls()
+        assert grid.kinds is not None
         specks = _find_specks(grid, speck_area)
-        unknown_areas = _unknown_areas(grid)
         self.map = replace(grid, walls=grid.walls & ~specks)
-        self.solid = replace(grid, walls=self.map.walls | unknown_areas)
-        self.specks = self.to_world(np.argwhere(specks) + 0.5)
-        self.streaks = self.to_world(np.argwhere(grid.unknown & ~unknown_areas) + 0.5)
+        self.solid = self.map.solid()
+        self.specks = grid.to_world(np.argwhere(specks) + 0.5)
+        self.doubtful = grid.to_world(np.argwhere(grid.kinds.doubtful) + 0.5)
+        self.streaks = grid.to_world(np.argwhere(grid.unknown & ~self.solid.walls) + 0.5)
         if self.solid.walls.all() or not self.solid.walls.any():
             missing = "free cells" if self.solid.walls.any() else "walls"
-            raise InputError(f"the map has no {missing}. Check its thresholds and `negate`")
-        corners = self.to_world(_boundary_corners(self.solid.walls))
+            raise InputError(
+                " ".join(
+                    [f"the map has no {missing}. Check its thresholds and `negate`.", *grid.notes]
+                )
+            )
+        corners = grid.to_world(_boundary_corners(self.solid.walls))
         self._wall_corners = cKDTree(corners, compact_nodes=False)
 
-    def to_world(self, cells: np.ndarray) -> np.ndarray:
-        """Convert (..., 2) rows and columns, counted from the map's corner, to x and y in m."""
-        x, y, yaw = self.map.origin
-        offsets = (cells[..., 1] + 1j * cells[..., 0]) * self.map.resolution * np.exp(1j * yaw)
-        return np.stack([x + offsets.real, y + offsets.imag], axis=-1)
+    def without_doubtful_strips(self) -> "FreeSpace":
+        """Return the space that there would be if every doubtful strip were floor."""
+        assert self.map.kinds is not None
+        kinds = self.map.kinds._replace(doubtful=np.zeros_like(self.map.walls))
+        return FreeSpace(replace(self.map, kinds=kinds), speck_area=0)
 
     def wall_distance(self, points: np.ndarray) -> np.ndarray:
         """Return the distance from (..., 2) points to the nearest wall in m, negative inside it."""
         distances, _ = self._wall_corners.query(points)
         return distances * np.where(self.solid.blocked(points), -1, 1)
-
-
-def format_point(point: np.ndarray) -> str:
-    """Return a position as messages give it."""
-    return f"x = {point[0]:.1f}, y = {point[1]:.1f} m"

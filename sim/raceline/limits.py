@@ -11,6 +11,8 @@ from runtime.vehicle.driver.planning import speed_profile
 from . import curve
 
 EXTRA_CLEARANCE = 0.15  # m beyond the body and its wall_margin, for its slide and tracking errors
+CLEARANCE_TOLERANCE = 0.01  # m by which the line may miss the clearance
+CHECK_SPACING = 0.02  # m between the points of a line at which its clearance is checked
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,15 @@ class Limits:
     def motor_acceleration(self, speed: float) -> float:
         """Return the motor's limit in m/s^2. Above `switch_speed` its power is constant."""
         return self.car.max_acceleration * min(1, self.car.switch_speed / speed)
+
+    def max_curvature(self, curvature: np.ndarray) -> np.ndarray:
+        """Return the size of the curvature at full lock towards each turn's side, in 1/m."""
+        return np.tan(self.car.steering_lock(curvature)) / self.car.wheelbase
+
+    def tightness(self, points: np.ndarray) -> np.ndarray:
+        """Return a closed curve's curvature over that at full lock. Above 1 no car follows it."""
+        curvature = curve.curvature(points)
+        return np.abs(curvature) / self.max_curvature(curvature)
 
     def steering_per_curvature(self, squared_speed: np.ndarray) -> np.ndarray:
         """Return the steering angle per unit of curvature in a steady turn, in rad m."""

@@ -22,13 +22,14 @@ from runtime.vehicle.driver.planning.speed_profile import STEERING_USE
 from . import curve, qp_solver
 from .corridor import Corridor, find_corridor
 from .free_space import FreeSpace
-from .limits import Limits, lap_time, squared_speeds
+from .limits import CHECK_SPACING, CLEARANCE_TOLERANCE, Limits, lap_time, squared_speeds
 
 SPACING = 0.2  # m between the line's points
 
 # The trust region, which is the furthest that a point may move in one round.
 LEAST_CURVATURE_MOVES = (0.5, 0.3, 0.3, 0.3, 0.3, 0.3)  # m, for one round each
 LEAST_TIME_MOVES = (0.3, 0.15, 0.05, 0.02)  # m, each until the lap time settles
+POLISHING_MOVES = (0.05, 0.02)  # m, for a line that only just fits and must not lose its way
 MAX_SPEED_CHANGE = 0.3  # One round may change the squared speed by this share.
 SETTLED_GAIN = 3e-4  # The lap time has settled when two rounds gain less than this share of it.
 MAX_ROUNDS = 40  # Each size of the trust region gets at most this many rounds.
@@ -48,6 +49,11 @@ STEERING_RATE_WEIGHT = 0.01
 # is only local. The unit is s m.
 CURVATURE_CHANGE_WEIGHT = 0.05
 EXCESS_WEIGHT = 20.0  # Each metre costs this weight * excess seconds. The unit is s/m.
+# It also costs this weight * excess^2 seconds. Without that, a corner that needs some excess would
+# take it all at one point, as a kink.
+SQUARED_EXCESS_WEIGHT = 100.0
+FULL_LOCK_USE = 0.98  # of the curvature at full lock, which leaves room for a round's own error
+FULL_LOCK_STIFFNESS = 30.0  # Going beyond full lock counts as this many times the excess.
 REGULARISATION = 1e-6  # This is added to the Hessian's diagonal, to keep it positive definite.
 
 
@@ -84,6 +90,7 @@ class _QuadraticProgramme:
         self._hessian = REGULARISATION * sparse.eye(3 * count)
         self._gradient = np.zeros(3 * count)
         self._gradient[2 * count :] = EXCESS_WEIGHT
+        self.add_squared_cost(SQUARED_EXCESS_WEIGHT, 0.0, self._excess)
 
         self._constraints: list[sparse.spmatrix] = []
         self._bounds: list[np.ndarray] = []
@@ -112,11 +119,16 @@ class _QuadraticProgramme:
         self.add_squared_cost(weight / 2, 0.0, self.derivative @ self.move)
 
     def add_soft_limit(
-        self, value: np.ndarray, jacobian: sparse.spmatrix, limit: np.ndarray | float
+        self,
+        value: np.ndarray,
+        jacobian: sparse.spmatrix,
+        limit: np.ndarray | float,
+        stiffness: float = 1.0,
     ) -> None:
-        """Require that value + jacobian @ unknowns <= limit * (1 + excess) at each point."""
+        """Require that value + jacobian @ unknowns <= limit * (1 + excess / stiffness)."""
         scale = np.ones(self.count) / limit
-        self._add_constraint(sparse.diags(scale) @ jacobian - self._excess, 1 - value * scale)
+        excess = self._excess / stiffness
+        self._add_constraint(sparse.diags(scale) @ jacobian - excess, 1 - value * scale)
 
     def solve(self) -> np.ndarray:
         """Return the best move to the left for each point, in m."""
@@ -128,7 +140,20 @@ class _QuadraticProgramme:
 def _add_curvature_cost(programme: _QuadraticProgramme) -> None:
     """Make the cost the squared curvature, plus a little for length."""
     programme.add_squared_cost(1.0, programme.curvature, programme.curvature_jacobian)
-    programme.add_length_cost(np.full(programme.count, LENGTH_WEIGHT))
+    # A longer step also has its curvature for longer. Without that, corners bulge outwards.
+    programme.add_length_cost(LENGTH_WEIGHT + programme.curvature**2)
+
+
+def _add_full_lock(programme: _QuadraticProgramme, limits: Limits) -> None:
+    """Keep to the car's turning radius. Unlike the other limits, no lower speed makes up for it."""
+    for sign in (1, -1):
+        limit = FULL_LOCK_USE * limits.max_curvature(np.full(programme.count, sign))
+        programme.add_soft_limit(
+            sign * programme.curvature,
+            sign * programme.curvature_jacobian,
+            limit,
+            FULL_LOCK_STIFFNESS,
+        )
 
 
 def _add_time_cost(programme: _QuadraticProgramme, squared_speed: np.ndarray) -> None:
@@ -218,6 +243,7 @@ def _run_round(
         _add_time_cost(programme, squared_speed)
         _add_speed_limits(programme, squared_speed, limits)
         _add_steering_terms(programme, squared_speed, limits)
+        _add_full_lock(programme, limits)
     else:
         _add_curvature_cost(programme)
     return points + programme.solve()[:, None] * curve.normals(points)
@@ -230,16 +256,36 @@ def _has_settled(lap_times: list[float]) -> bool:
     return min(lap_times[-2:]) > (1 - SETTLED_GAIN) * min(lap_times[:-2])
 
 
-def optimise(space: FreeSpace, points: np.ndarray, limits: Limits) -> np.ndarray:
-    """Return the locally fastest closed line, starting from the (count, 2) `points`.
+def is_drivable(space: FreeSpace, points: np.ndarray, limits: Limits) -> bool:
+    """Return whether a closed line keeps to the clearance and to the car's turning radius."""
+    if limits.tightness(points).max() > 1:
+        return False
+    wall_distance = space.wall_distance(curve.resample(points, CHECK_SPACING))
+    return bool(wall_distance.min() >= limits.clearance - CLEARANCE_TOLERANCE)
 
-    The result may break the limits where no line can keep them, so the caller must check it.
+
+def minimise_time(
+    space: FreeSpace, points: np.ndarray, limits: Limits, moves: tuple[float, ...]
+) -> np.ndarray:
+    """Return the locally fastest line, with each of `moves` in turn as the trust region.
+
+    The result is the last drivable line on the way, or the last line if none was.
     """
-    for max_move in LEAST_CURVATURE_MOVES:
-        points = _run_round(space, points, limits, max_move, least_time=False)
-    for max_move in LEAST_TIME_MOVES:
+    lines = [points]
+    for max_move in moves:
         lap_times: list[float] = []
         while len(lap_times) < MAX_ROUNDS and not _has_settled(lap_times):
             points = _run_round(space, points, limits, max_move, least_time=True)
             lap_times.append(lap_time(points, np.sqrt(squared_speeds(points, limits))))
-    return points
+            lines.append(points)
+    return next((line for line in reversed(lines) if is_drivable(space, line, limits)), points)
+
+
+def optimise(space: FreeSpace, points: np.ndarray, limits: Limits) -> np.ndarray:
+    """Return the locally fastest closed line, starting from the (count, 2) `points`.
+
+    The result may not be drivable, so the caller must check it.
+    """
+    for max_move in LEAST_CURVATURE_MOVES:
+        points = _run_round(space, points, limits, max_move, least_time=False)
+    return minimise_time(space, points, limits, LEAST_TIME_MOVES)

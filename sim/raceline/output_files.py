@@ -108,6 +108,14 @@ def picture(grid: OccupancyMap, line: Raceline, title: str) -> bytes:
     direction = first_step / np.hypot(*first_step)
     axes.quiver(*points[0], *direction, color="tab:green", scale=20, width=0.006, zorder=3)
     axes.plot(*points[0], "o", color="tab:green", label="start")
+    if grid.kinds is not None:
+        for mask, colour, label in (
+            (grid.kinds.faded, "tab:cyan", "unknown, taken for a wall"),
+            (grid.kinds.doubtful, "tab:olive", "unknown, may be a wall"),
+        ):
+            if mask.any():
+                cells = grid.to_world(np.argwhere(mask) + 0.5)
+                axes.plot(*cells.T, "s", color=colour, markersize=1.5, label=label, zorder=1)
     if len(line.specks):
         axes.plot(*line.specks.T, "x", color="tab:red", label="ignored specks")
 

@@ -8,17 +8,16 @@ from scipy.spatial import cKDTree
 
 from runtime import InputError
 from runtime.vehicle import Track
+from runtime.vehicle.track.ros_map import format_point
 
-from . import circuit_search, curve, detour, optimiser
-from .free_space import FreeSpace, format_point
-from .limits import Limits, lap_time, squared_speeds
+from . import circuit_search, curve, detour, lattice_search, optimiser
+from .free_space import FreeSpace
+from .limits import CHECK_SPACING, Limits, lap_time, squared_speeds
 
 MAX_LENGTH = 5000.0  # m: a longer loop suggests that the map's resolution is wrong
 # A centreline with more than this share in walls is probably in another frame.
 MAX_BLOCKED_SHARE = 0.1
 MIN_X_ALIGNMENT = 0.7  # the cosine within which the track runs along the x axis: about 45 degrees
-CLEARANCE_TOLERANCE = 0.01  # m by which the line may miss the clearance
-CHECK_SPACING = 0.02  # m between the points of the finished line that are checked
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,38 @@ def make_raceline(
         clockwise: The direction of travel. By default it is the centreline's, or else a guess.
 
     Raises:
-        InputError: If there is no loop, or it is too long, too narrow or too tight for the car.
+        InputError: If there is no loop, or it is too long, too narrow or too tight for the car,
+            or if it leads through a strip of unknown cells that may be a wall.
     """
-    notes: list[str] = []
+    try:
+        return _make_raceline(space, limits, centreline, clockwise)
+    except InputError as error:
+        cause = _doubtful_strip_in_the_way(space, limits, centreline, clockwise) or str(error)
+        raise InputError(". ".join([cause, *(n.rstrip(".") for n in space.map.notes)])) from None
+
+
+def _doubtful_strip_in_the_way(
+    space: FreeSpace, limits: Limits, centreline: Path | None, clockwise: bool | None
+) -> str | None:
+    """Return a message that names the doubtful strip, if a line exists without such strips."""
+    if not len(space.doubtful):
+        return None
+    try:
+        line = _make_raceline(space.without_doubtful_strips(), limits, centreline, clockwise)
+    except InputError:
+        return None
+    distances, _ = cKDTree(line.points).query(space.doubtful)
+    return (
+        f"the strip of unknown cells at {format_point(space.doubtful[distances.argmin()])} may be "
+        "a wall or floor, and no line keeps clear of it. Paint it white in the map's image if it "
+        "is floor"
+    )
+
+
+def _make_raceline(
+    space: FreeSpace, limits: Limits, centreline: Path | None, clockwise: bool | None
+) -> Raceline:
+    notes = list(space.map.notes)
     if centreline:
         points = _load_centreline(space, centreline, limits)
         points = detour.avoid_obstacles(space, points, limits.clearance)
@@ -70,13 +98,10 @@ def make_raceline(
         points = curve.reverse(points)
     _check_length(points)
 
-    points = optimiser.optimise(space, points, limits)
+    points = _fastest_line(space, points, limits)
 
     dense_points = curve.resample(points, CHECK_SPACING)
     wall_distance = space.wall_distance(dense_points)
-    if wall_distance.min() < limits.clearance - CLEARANCE_TOLERANCE:
-        raise circuit_search.too_narrow_error(dense_points, wall_distance, limits.clearance)
-    _check_turning_radius(points, limits)
     specks = _note_ignored_cells(space, dense_points, limits, notes)
     speed = np.sqrt(squared_speeds(points, limits))
     return Raceline(points, speed, float(wall_distance.min()), specks, notes)
@@ -130,19 +155,32 @@ def _check_length(points: np.ndarray) -> None:
         )
 
 
-def _check_turning_radius(points: np.ndarray, limits: Limits) -> None:
-    """Raise an error that names the tightest corner, if the car cannot take it at full lock."""
-    car = limits.car
-    curvature = curve.curvature(points)
-    turning_radius = car.wheelbase / np.tan(car.steering_lock(curvature))
-    tightness = np.abs(curvature) * turning_radius
-    worst = int(tightness.argmax())
-    if tightness[worst] > 1:
-        raise InputError(
-            f"the corner at {format_point(points[worst])} is too tight: no line was found that "
-            f"keeps {limits.clearance:.2f} m from the walls and to the car's turning radius of "
-            f"{turning_radius[worst]:.2f} m. A lower --clearance may leave room"
-        )
+def _fastest_line(space: FreeSpace, guide: np.ndarray, limits: Limits) -> np.ndarray:
+    """Return the fastest drivable line round the loop `guide`, or say where there is none."""
+    points = optimiser.optimise(space, guide, limits)
+    if optimiser.is_drivable(space, points, limits):
+        return points
+
+    search = lattice_search.find_lap(space, guide, limits)
+    if search.points is not None:
+        polished = optimiser.minimise_time(space, search.points, limits, optimiser.POLISHING_MOVES)
+        if optimiser.is_drivable(space, polished, limits):
+            return polished
+
+    dense_points = curve.resample(points, CHECK_SPACING)
+    wall_distance = space.wall_distance(dense_points)
+    tightness = limits.tightness(points)
+    if tightness.max() <= 1:
+        raise circuit_search.too_narrow_error(dense_points, wall_distance, limits.clearance)
+    # The search may have got round some of the corners that the optimiser did not.
+    too_tight = np.flatnonzero(tightness > 1)
+    corner = too_tight[np.hypot(*(points[too_tight] - search.furthest).T).argmin()]
+    turning_radius = 1 / limits.max_curvature(curve.curvature(points))[corner]
+    raise InputError(
+        f"the corner at {format_point(points[corner])} is too tight: no line was found that "
+        f"keeps {limits.clearance:.2f} m from the walls and to the car's turning radius of "
+        f"{turning_radius:.2f} m. A lower --clearance may leave room"
+    )
 
 
 def _note_ignored_cells(
@@ -162,5 +200,14 @@ def _note_ignored_cells(
     streak_distances, _ = line_tree.query(space.streaks, distance_upper_bound=limits.car.width / 2)
     streak_count = np.isfinite(streak_distances).sum()
     if streak_count:
-        notes.append(f"Scattered unknown cells under the car were taken for free: {streak_count}.")
+        notes.append(
+            f"Scattered unknown cells under the car were taken for free: {streak_count}, the "
+            f"nearest at {format_point(space.streaks[streak_distances.argmin()])}."
+        )
+    if len(space.doubtful):
+        nearest = space.doubtful[line_tree.query(space.doubtful)[0].argmin()]
+        notes.append(
+            "The line keeps clear of strips of unknown cells that may be walls or floor, the "
+            f"nearest at {format_point(nearest)}. Paint them white if they are floor."
+        )
     return specks

@@ -8,12 +8,13 @@ The caller adds them to the line's `extras`, its dict of optional values at each
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 from scipy.spatial import cKDTree
 
 from ...errors import InputError
 from .line import Line
 from .polyline import norms
-from .ros_map import OccupancyMap
+from .ros_map import OccupancyMap, format_point
 
 MAX_WALL_DISTANCE = 2.5  # m: walls further from the line are not looked for
 # Each normal is probed this many times per map cell, within the two spacings below.
@@ -21,6 +22,7 @@ PROBES_PER_CELL = 4
 MIN_PROBE_SPACING = 0.004  # m
 MAX_PROBE_SPACING = 0.0125  # m
 CHUNK_SAMPLES = 1000  # this many samples of the line are probed at a time, to bound the memory
+TRUSTED_DISTANCE = 1.0  # m from where the line enters unknown cells, in which they are no border
 # In the search for the nearest centreline sample, a unit of difference in direction counts as this
 # many metres.
 DIRECTION_WEIGHT = 0.25
@@ -67,7 +69,15 @@ def _room_from_probes(blocked: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def from_map(line: Line, grid: OccupancyMap, path: Path) -> dict[str, np.ndarray]:
-    """Find the walls along each of the line's normals. `path` names the map in errors."""
+    """Find the walls along each of the line's normals. `path` names the map in errors.
+
+    Unknown areas and doubtful strips are borders too, except near where the line itself enters
+    one: there the line says that it is floor.
+    """
+    solid = grid.solid()
+    entered = solid.blocked(line.points) & ~grid.blocked(line.points)
+    distance, _ = cKDTree(line.points[entered]).query(line.points)
+    trusts_line = distance < TRUSTED_DISTANCE
     spacing = grid.resolution / PROBES_PER_CELL
     spacing = float(np.clip(spacing, MIN_PROBE_SPACING, MAX_PROBE_SPACING))
     probes_per_side = round(MAX_WALL_DISTANCE / spacing)
@@ -77,7 +87,9 @@ def from_map(line: Line, grid: OccupancyMap, path: Path) -> dict[str, np.ndarray
     for first in range(0, len(normals), CHUNK_SAMPLES):
         rows = slice(first, first + CHUNK_SAMPLES)
         probes = line.points[rows, None] + normals[rows, None] * offsets[:, None]
-        chunks.append(_room_from_probes(grid.blocked(probes), spacing))
+        blocked = solid.blocked(probes)
+        blocked[trusts_line[rows]] = grid.blocked(probes[trusts_line[rows]])
+        chunks.append(_room_from_probes(blocked, spacing))
     left, right = np.concatenate(chunks, axis=1)
     _check_line_is_inside(left, right, path)
 
@@ -89,6 +101,26 @@ def from_map(line: Line, grid: OccupancyMap, path: Path) -> dict[str, np.ndarray
     if crossings > MAX_WALL_CROSSINGS and unwalled_share > MAX_UNWALLED_SHARE:
         raise InputError(f"the line crosses the walls in {path} {crossings} times. Is it its map?")
     return {"left": left, "right": right}
+
+
+def unknown_cell_warnings(line: Line, grid: OccupancyMap) -> list[str]:
+    """Return a sentence for each kind of unknown cell that the line enters, and should not."""
+    if grid.kinds is None:
+        return []
+    warnings = []
+    for mask, what in (
+        (grid.kinds.faded, "a wall that has faded to unknown"),
+        (grid.kinds.doubtful, "a strip of unknown cells that may be a wall"),
+        (grid.kinds.areas, "an unknown area"),
+    ):
+        if not mask.any():
+            continue
+        cells = cKDTree(grid.to_world(np.argwhere(mask & ~binary_erosion(mask)) + 0.5))
+        distance, _ = cells.query(line.points)
+        if distance.min() < max(grid.resolution, line.spacing):
+            place = format_point(line.points[distance.argmin()])
+            warnings.append(f"The line enters {what}, at {place}.")
+    return warnings
 
 
 def _search_keys(line: Line) -> np.ndarray:

@@ -1,21 +1,24 @@
 """Read a ROS occupancy map: a YAML file and the image that it names.
 
-Pixels are interpreted as Nav2's map server does. docs/tracks.md has a table of its three modes.
+Pixels are interpreted as Nav2's map server does since Jazzy, except that the grey with which map
+savers write unknown cells is never free. docs/tracks.md has a table of the three modes.
 """
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
 from PIL import Image
+from scipy import ndimage
 
 from ...errors import InputError
 from ...files.text import read_text
-from . import pgm
+from . import pgm, unknown_cells
+from .strips import EIGHT_NEIGHBOURS
 
 MAX_YAML_MEGABYTES = 1
 MAX_PIXELS = 64_000_000
@@ -24,6 +27,14 @@ MODES = ("trinary", "scale", "raw")
 DEFAULT_OCCUPIED_THRESHOLD = 0.65  # the occupancy, from 0 to 1, above which a cell is a wall
 DEFAULT_FREE_THRESHOLD = 0.196  # the occupancy below which a cell is free
 CHANNEL_MAX = 255  # the value of a full colour channel, and of an opaque pixel
+UNKNOWN_GREY = 205  # what map savers write for an unknown cell
+# That grey was written on purpose if it is this many times as common as the shades beside it.
+MIN_GREY_PROMINENCE = 5
+
+
+def format_point(point: np.ndarray) -> str:
+    """Return a position as messages give it."""
+    return f"x = {point[0]:.1f}, y = {point[1]:.1f} m"
 
 
 @dataclass
@@ -31,17 +42,59 @@ class OccupancyMap:
     """An occupancy grid. Its columns run along its own x axis, and its rows along its y axis.
 
     Attributes:
-        walls: Whether each cell is occupied, with the shape (rows, columns).
+        walls: Whether each cell is occupied or a faded wall, with the shape (rows, columns).
         resolution: The side of a cell, in metres.
         origin: The x and y, in metres, of the outer corner of the cell (0, 0), and the grid's yaw
             in radians.
         unknown: Whether each cell is neither free nor occupied, shaped like `walls`.
+        kinds: Which cells were unknown and are not floor, once `with_faded_walls` has sorted them.
+        notes: Sentences on where the map was not read as its file says.
     """
 
     walls: np.ndarray
     resolution: float
     origin: tuple[float, float, float]
     unknown: np.ndarray
+    kinds: unknown_cells.UnknownCells | None = None
+    notes: tuple[str, ...] = ()
+
+    def with_faded_walls(self, faint: np.ndarray | None = None) -> "OccupancyMap":
+        """Return the map with its unknown cells sorted, and those that continue a wall as walls.
+
+        `faint` marks any other cells that may be part of a faded wall.
+        """
+        if self.kinds is not None:
+            return self
+        kinds = unknown_cells.classify(self.walls, self.unknown, self.resolution, faint)
+        notes = self.notes
+        if kinds.faded.any():
+            notes += (
+                f"Unknown cells that continue a wall were taken for walls: {kinds.faded.sum():,}, "
+                f"the most at {self.place_of(kinds.faded)}.",
+            )
+        walls = self.walls | kinds.faded
+        return replace(self, walls=walls, unknown=self.unknown & ~walls, kinds=kinds, notes=notes)
+
+    def solid(self) -> "OccupancyMap":
+        """Return the map with all that a car must keep out of as walls.
+
+        That adds the unknown areas, and the strips that may be walls.
+        """
+        grid = self.with_faded_walls()
+        assert grid.kinds is not None
+        return replace(grid, walls=grid.walls | grid.kinds.areas | grid.kinds.doubtful)
+
+    def to_world(self, cells: np.ndarray) -> np.ndarray:
+        """Convert (..., 2) rows and columns, counted from the map's corner, to x and y in m."""
+        x, y, yaw = self.origin
+        offsets = (cells[..., 1] + 1j * cells[..., 0]) * self.resolution * np.exp(1j * yaw)
+        return np.stack([x + offsets.real, y + offsets.imag], axis=-1)
+
+    def place_of(self, mask: np.ndarray) -> str:
+        """Return the middle of a mask's largest connected part, as messages give a position."""
+        labels, _ = ndimage.label(mask, EIGHT_NEIGHBOURS)
+        cells = np.argwhere(labels == np.bincount(labels[mask]).argmax())
+        return format_point(self.to_world(cells[len(cells) // 2] + 0.5))
 
     def blocked(self, points: np.ndarray) -> np.ndarray:
         """Return whether each of the (..., 2) points is in a wall, or beyond the grid's edge."""
@@ -175,35 +228,62 @@ def _read_image(path: Path) -> _Pixels:
         raise InputError(f"{path} is not a readable image: {error}") from None
 
 
-def _classify_shades(shades: np.ndarray, metadata: _Metadata) -> tuple[np.ndarray, np.ndarray]:
-    """Return whether each shade, from 0 for black to 1 for white, is a wall and is unknown."""
+class _Shades(NamedTuple):
+    """What a pixel means, for each possible sum of its three colours. The rest are free."""
+
+    wall: np.ndarray
+    unknown: np.ndarray
+    faint: np.ndarray  # between the thresholds, in a mode where that is not unknown
+
+
+def _classify_shades(metadata: _Metadata) -> _Shades:
+    grey = np.arange(3 * CHANNEL_MAX + 1) / 3
     if metadata.mode == "raw":  # a pixel's value is a percentage, whatever `negate` says
-        percent = np.round(CHANNEL_MAX * shades)
-        is_unknown = percent > 100
-        is_occupied = (percent > 100 * metadata.occupied_threshold) | (percent == 100)
-        return is_occupied & ~is_unknown, is_unknown
-    occupancy = shades if metadata.negate else 1 - shades
-    is_wall = occupancy > metadata.occupied_threshold
-    if metadata.mode == "scale":
-        return is_wall, np.zeros_like(is_wall)
-    return is_wall, ~is_wall & (occupancy >= metadata.free_threshold)
+        occupancy = np.round(grey) / 100
+        unknown = occupancy > 1
+        wall = ~unknown & (occupancy >= min(metadata.occupied_threshold, 1))
+    else:
+        occupancy = (grey if metadata.negate else CHANNEL_MAX - grey) / CHANNEL_MAX
+        wall = occupancy >= metadata.occupied_threshold
+        unknown = np.zeros_like(wall)
+    between = ~wall & ~unknown & (occupancy > metadata.free_threshold)
+    if metadata.mode == "trinary":
+        return _Shades(wall, between, np.zeros_like(wall))
+    return _Shades(wall, unknown, between)
+
+
+def _keep_grey_unknown(shades: _Shades, colour_sum: np.ndarray, metadata: _Metadata) -> list[str]:
+    """Make the savers' grey unknown in `shades`, and return a note if the file calls it free.
+
+    Humble's saver writes that grey together with a `free_thresh` under which it is free.
+    """
+    grey = CHANNEL_MAX - UNKNOWN_GREY if metadata.negate else UNKNOWN_GREY
+    is_called_free = metadata.free_threshold >= 1 - UNKNOWN_GREY / CHANNEL_MAX
+    if is_called_free or not shades.wall[3 * grey]:
+        shades.wall[3 * grey] = False
+        shades.unknown[3 * grey] = True
+    if not is_called_free:
+        return []
+    darker, count, lighter = (np.sum(colour_sum == 3 * (grey + step)) for step in (-1, 0, 1))
+    if count <= MIN_GREY_PROMINENCE * (darker + lighter):  # none, or only in blurred edges
+        return []
+    return [
+        f"Grey {grey} was read as unknown, as map savers mean it, although free_thresh: "
+        f"{metadata.free_threshold:g} makes it free. With {DEFAULT_FREE_THRESHOLD} the two agree."
+    ]
 
 
 def read(path: Path) -> OccupancyMap:
     """Read the map whose YAML file is `path`, or raise an `InputError` that says what is wrong."""
     metadata = _read_metadata(path)
-    channel_sum, opacity = _read_image(_find_image(path, metadata.image))
-    max_sum = 3 * CHANNEL_MAX
-    if metadata.mode == "trinary" and opacity is not None:  # Nav2 averages it with the colours
-        channel_sum = channel_sum + opacity
-        max_sum = 4 * CHANNEL_MAX
+    colour_sum, opacity = _read_image(_find_image(path, metadata.image))
+    shades = _classify_shades(metadata)
+    notes = [] if metadata.mode == "raw" else _keep_grey_unknown(shades, colour_sum, metadata)
 
-    # Each possible sum is classified once, and the pixels look theirs up.
-    is_wall, is_unknown = _classify_shades(np.arange(max_sum + 1) / max_sum, metadata)
-    walls = is_wall[channel_sum]
-    unknown = is_unknown[channel_sum]
-    if metadata.mode == "scale" and opacity is not None:
-        unknown = opacity < CHANNEL_MAX
-        walls &= ~unknown
     # An image's first row is its top, and the grid's first row is at the origin.
-    return OccupancyMap(walls[::-1], metadata.resolution, metadata.origin, unknown[::-1])
+    walls, unknown, faint = (meaning[colour_sum[::-1]] for meaning in shades)
+    if metadata.mode != "raw" and opacity is not None:
+        unknown |= opacity[::-1] < CHANNEL_MAX
+        walls &= ~unknown
+    grid = OccupancyMap(walls, metadata.resolution, metadata.origin, unknown, notes=tuple(notes))
+    return grid.with_faded_walls(faint)

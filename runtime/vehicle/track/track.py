@@ -21,7 +21,7 @@ import numpy as np
 from ...errors import InputError
 from ..car import Car
 from . import cleaning, ros_map
-from .borders import from_centreline, from_map
+from .borders import from_centreline, from_map, unknown_cell_warnings
 from .lap_detection import SAME_LANE, single_pass
 from .line import Line
 from .line_fitting import fit_line
@@ -188,6 +188,10 @@ class Track:
             source = Path(borders).expanduser()
             grid = _add_borders(line, source)
             notes.append(f"borders from {source.name}")
+            if grid is not None:
+                for warning in (*grid.notes, *unknown_cell_warnings(line, grid)):
+                    log.warning("%s: %s", source.name, warning)
+                    notes.append(warning[0].lower() + warning[1:].rstrip("."))
         elif "left" in line.extras:
             notes.append("borders from its widths")
         else:

@@ -204,7 +204,14 @@ def test_arrays_are_read_and_pickles_are_not(tmp_path):
         ("mode: raw", [0, 30, 100, 101, 255], "..#??"),
         ("mode: Raw\nnegate: 1", [0, 100, 255], ".#?"),
         ("mode: scale", [(0, 255), (0, 0), (255, 254), (128, 255), (255, 255)], "#??.."),
-        ("mode: trinary", [(0, 255), (60, 255), (255, 0), (205, 255)], "#??."),
+        ("mode: trinary", [(0, 255), (80, 255), (255, 0), (205, 255), (254, 255)], "##??."),
+        ("", [(80, 80, 80, 255), (0, 0, 0, 0), (254, 254, 254, 255)], "#?."),
+        ("negate: 1", [(0, 255), (180, 255), (255, 0)], ".#?"),
+        ("mode: raw", [(0, 0), (100, 0)], ".#"),
+        ("free_thresh: 0.25", [0, 205, 200, 254], "#?.."),
+        ("free_thresh: 0.25\nmode: scale", [0, 205, 254], "#?."),
+        ("free_thresh: 0.25\nnegate: 1", [255, 50, 205, 1], "#?#."),
+        ("free_thresh: 0.25\noccupied_thresh: 0.065", [0, 205, 254], "#?."),
         ("", [(0, 255, 0), (255, 255, 0)], "#?"),
     ],
 )
@@ -214,3 +221,13 @@ def test_a_map_reads_as_the_map_server_reads_it(settings, pixels, cells, tmp_pat
     grid = ros_map.read(tmp_path / "m.yaml")
     assert grid.walls[0].tolist() == [cell == "#" for cell in cells]
     assert grid.unknown[0].tolist() == [cell == "?" for cell in cells]
+
+
+def test_a_palette_image_keeps_its_grey_walls(tmp_path):
+    image = Image.fromarray(np.array([[0, 1, 2]], np.uint8))
+    image.putpalette([80] * 3 + [254] * 3 + [0] * 3)
+    image.save(tmp_path / "m.png", transparency=2)
+    (tmp_path / "m.yaml").write_text("image: m.png\nresolution: 1\norigin: [0, 0, 0]")
+    grid = ros_map.read(tmp_path / "m.yaml")
+    assert grid.walls.tolist() == [[True, False, False]]
+    assert grid.unknown.tolist() == [[False, False, True]]
