@@ -98,7 +98,7 @@ class _SearchGrid:
         self._space = space
         # How many of the map's cells lie along one of ours. The small term allows for rounding.
         self._scale = max(1, int(SEARCH_RESOLUTION / space.map.resolution + 1e-6))
-        self._resolution = self._scale * space.map.resolution
+        self.resolution = self._scale * space.map.resolution
         self._walls = space.solid.walls
         if self._scale > 1:
             self._walls = block_reduce(self._walls, self._scale, np.max)
@@ -109,7 +109,7 @@ class _SearchGrid:
         rings = []
         for region in self._enclosed_regions(clearance):
             diagonal = np.hypot(*region.free.shape)
-            if diagonal * self._resolution <= MIN_RING_DIAGONAL:
+            if diagonal * self.resolution <= MIN_RING_DIAGONAL:
                 continue
             islands = _large_islands(region.free)
             if islands and islands[0].diagonal >= MIN_INFIELD_SPAN * diagonal:
@@ -153,10 +153,10 @@ class _SearchGrid:
         """Return a mask of the cells that are more than `clearance` m from every wall."""
         # A disc is stamped on each cell of the walls' surface. That takes time in proportion to
         # the walls' length, where a distance transform would take it in proportion to the area.
-        reach = int(clearance / self._resolution)
+        reach = int(clearance / self.resolution)
         free = np.pad(~self._walls, reach)
         for shift in np.argwhere(np.ones((2 * reach + 1, 2 * reach + 1))):
-            in_disc = np.hypot(*(shift - reach)) * self._resolution <= clearance
+            in_disc = np.hypot(*(shift - reach)) * self.resolution <= clearance
             if in_disc:
                 rows, columns = (self._wall_surface + shift).T
                 free[rows, columns] = False
@@ -211,6 +211,11 @@ def find_circuit(space: FreeSpace, clearance: float, notes: list[str]) -> np.nda
     for share in NARROWER_CLEARANCES:
         narrow_rings = grid.rings(share * clearance)
         if narrow_rings and MIN_INFIELD_SHARE * narrow_rings[0].infield_area > infield_area:
+            # The grid's cells may close a gap that just fits. The optimiser measures it exactly.
+            rings = grid.rings(max(0, clearance - grid.resolution))
+            if rings and rings[0].infield_area >= MIN_INFIELD_SHARE * narrow_rings[0].infield_area:
+                infield_area = rings[0].infield_area
+                continue
             points = grid.path_round(narrow_rings[0])
             raise too_narrow_error(points, space.wall_distance(points), clearance)
     if not rings:

@@ -119,3 +119,17 @@ def test_a_real_lobby_has_a_line(clockwise, data):
 def test_a_real_faded_wall_is_not_crossed(data):
     line = line_on(data / "tracks/raw/mohyun_1017_20251017_113323.yaml")
     assert line.points[:, 0].min() < -7.4 and line.points[:, 0].max() > 2
+
+
+@pytest.mark.parametrize(("gap", "fits"), [(0.75, True), (0.66, False)])
+def test_a_slanted_pinch_on_a_fine_map_is_measured_exactly(gap, fits):
+    y, x = (np.mgrid[:640, :640] + 0.5) * 0.0125 - 4
+    radius = np.hypot(x, y)
+    jetty = (np.abs(x - y) < 0.4) & (x > 0) & (radius > 2 + gap)
+    walls = (radius < 2) | (radius > 3.5) | jetty
+    space = FreeSpace(ros_map.OccupancyMap(walls, 0.0125, (-4, -4, 0), np.zeros_like(walls)))
+    if fits:
+        assert_drivable(make_raceline(space, LIMITS))
+    else:
+        with pytest.raises(InputError, match="too narrow"):
+            make_raceline(space, LIMITS)
