@@ -10,6 +10,7 @@ A free tick, which is `Driver.step` with no obstacle, is also timed against `Con
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from runtime.version import versioned_parser
 from .. import command_line
 from ..vehicle import circuit, lap
 from ..vehicle.plant import SingleTrack
-from ..vehicle.scanner import Scan, Scanner
+from ..vehicle.scanner import MODELS, MovingScanner, Scanner, TimedScan
 from ..vehicle.scene import Body, Scene
 
 PERIOD = 0.02  # s between ticks
@@ -53,7 +54,7 @@ FREE_SUMMARY = (
 class RecordedTick(NamedTuple):
     """What the sensors gave at one tick of the simulated lap."""
 
-    scan: Scan
+    timed: TimedScan
     state: list[float]  # x, y, yaw and speed
     time: float  # s
 
@@ -92,14 +93,17 @@ def _new_driver(bundle: Bundle, track: Track) -> Driver:
 def _record_lap(bundle: Bundle, track: Track, car: Car) -> list[RecordedTick]:
     """Drive a lap among boxes, with no noise, and return the sensors' data at each tick."""
     assert track.map
-    scanner = Scanner(track.map)
     boxes = _place_boxes(track)
+    # Each tick has a scan, and the pose is that of its first beam.
+    model = replace(MODELS["fast"], period=0.0, sweep_time=0.0)
+    scanner = MovingScanner(Scanner(track.map, model=model), Scene(boxes))
     recording = []
 
-    def scan_and_record(state: Sequence[float], now: float) -> Scan:
-        scan = scanner.scan(state, boxes)
-        recording.append(RecordedTick(scan, list(state[:4]), now))
-        return scan
+    def scan_and_record(state: Sequence[float], now: float) -> TimedScan:
+        timed = scanner(state, now)
+        assert timed
+        recording.append(RecordedTick(timed, list(state[:4]), now))
+        return timed
 
     driver = _new_driver(bundle, track)
     plant = SingleTrack(car, lap.start_pose(driver), takes_rates=False)
@@ -124,9 +128,9 @@ def measure(bundle: Bundle) -> dict[str, float]:
     lidar_times = []
     tick_times = []
     mppi_times = []
-    for scan, (x, y, yaw, speed), now in recording:
+    for timed, (x, y, yaw, speed), now in recording:
         started = time.perf_counter()
-        obstacles = lidar.obstacles(*scan, x, y, yaw, now)
+        obstacles = lidar.obstacles(*timed.scan, x, y, yaw, now)
         detected = time.perf_counter()
         driver.step(x, y, yaw, speed, time=now, obstacles=obstacles)
         ended = time.perf_counter()

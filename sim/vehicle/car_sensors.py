@@ -2,17 +2,20 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from runtime.vehicle import Car, Lidar, Track
 
 from .faults import Faults
-from .scanner import ScanSource
+from .scanner import ScanSource, TimedScan
 from .scene import Disc, Scene
 
 TIME_TOLERANCE = 1e-9  # s, so that rounding does not put an event off by a step
+POSE_HISTORY = 100  # poses: more than a sweep and a late pose span, at 500 Hz
 
 
 class PoseSensor:
@@ -69,6 +72,14 @@ class PoseSensor:
         self._pose_count += 1
 
 
+class PoseError(NamedTuple):
+    """How wrong the pose is that comes with each scan, beyond its noise."""
+
+    leftward: float = 0.0  # m
+    yaw: float = 0.0  # rad
+    lateness: float = 0.0  # s by which it is older than the scan
+
+
 class ObstacleDetector:
     """Finds the obstacles in scans, or with no source of scans is simply told where they are.
 
@@ -76,13 +87,17 @@ class ObstacleDetector:
         lidar_seconds: The time that the last call of `detect` spent in the runtime's `Lidar`.
     """
 
-    def __init__(self, track: Track, car: Car, scene: Scene, scan: ScanSource | None) -> None:
+    def __init__(
+        self, track: Track, car: Car, scene: Scene, scan: ScanSource | None, pose_error: PoseError
+    ) -> None:
         self._scene = scene
         self._scan = scan
+        self._pose_error = pose_error
         self._sensor_offset = car.sensor_offset
         self._lidar = Lidar(track, car) if scan else None
-        self._scan_stamp = math.nan
+        self._poses: deque[tuple[float, ...]] = deque(maxlen=POSE_HISTORY)  # stamp, x, y and yaw
         self._discs: list[Disc] = []
+        self._discs_at = 0.0  # s
         self.lidar_seconds = 0.0
 
     def detect(self, state: Sequence[float], sensor: PoseSensor, now: float) -> list[Disc]:
@@ -90,14 +105,32 @@ class ObstacleDetector:
         self.lidar_seconds = 0.0
         if not (self._scan and self._lidar):
             return self._scene.visible_discs(state[0], state[1], now)
-        if sensor.stamp != self._scan_stamp:  # a scan comes with each new pose
-            self._scan_stamp = sensor.stamp
-            scan = self._scan(state, now)
-            # The scanner is at the centre of gravity, and the pose's point may not be.
-            x, y, yaw, *_ = sensor.measurement
-            x = x - self._sensor_offset * math.cos(yaw)
-            y = y - self._sensor_offset * math.sin(yaw)
-            started = time.perf_counter()
-            self._discs = self._lidar.obstacles(*scan, x, y, yaw, now)
-            self.lidar_seconds = time.perf_counter() - started
-        return self._discs
+        is_new_pose = not self._poses or sensor.stamp != self._poses[-1][0]
+        if is_new_pose:
+            self._poses.append((sensor.stamp, *sensor.measurement[:3]))
+            timed = self._scan(state, now)
+            if timed:
+                self._find_obstacles(self._lidar, timed)
+        age = sensor.stamp - self._discs_at
+        return [_moved_on(disc, age) for disc in self._discs]
+
+    def _find_obstacles(self, lidar: Lidar, timed: TimedScan) -> None:
+        error = self._pose_error
+        stamps, xs, ys, yaws = np.array(self._poses).T
+        position = np.interp(timed.started_at - error.lateness, stamps, xs + 1j * ys)
+        yaw = np.interp(timed.started_at - error.lateness, stamps, np.unwrap(yaws))
+        # The scanner is at the centre of gravity, and the pose's point may not be.
+        position += complex(-self._sensor_offset, error.leftward) * np.exp(1j * yaw)
+        pose = (position.real, position.imag, yaw + error.yaw)
+        started = time.perf_counter()
+        self._discs = lidar.obstacles(*timed.scan, *pose, timed.started_at, timed.time_increment)
+        self.lidar_seconds = time.perf_counter() - started
+        self._discs_at = timed.started_at
+
+
+def _moved_on(disc: Disc, seconds: float) -> Disc:
+    """Return a disc as it will be after `seconds`, if it has a velocity."""
+    x, y, radius, *velocity = disc
+    if not velocity:
+        return disc
+    return (x + seconds * velocity[0], y + seconds * velocity[1], radius, *velocity)

@@ -18,7 +18,7 @@ from runtime.diagnostics.bench import summary
 from runtime.vehicle import Car, Command, Driver, Track
 
 from . import wall_clearance
-from .car_sensors import TIME_TOLERANCE, ObstacleDetector, PoseSensor
+from .car_sensors import TIME_TOLERANCE, ObstacleDetector, PoseError, PoseSensor
 from .faults import STOP, Actuators, Faults
 from .lap_progress import LapProgress
 from .plant import SPEED, STEP, Plant
@@ -60,6 +60,7 @@ class Conditions:
     faults: Faults = field(default_factory=Faults)  # they need a plant that is not raw
     scene: Scene = field(default_factory=Scene)
     scan: ScanSource | None = None  # if given, the driver knows the scene through `Lidar` alone
+    scan_pose_error: PoseError = field(default_factory=PoseError)
     record_paths: bool = False  # whether to record the driver's chosen paths
     real: Car | None = None  # the car that the sensors and servo follow, if not the driver's
     standing_time: float = 3.0  # s of standing after which the car has given up
@@ -192,7 +193,9 @@ class _Simulation:
             real_car, conditions.faults, noise, conditions.full_state, conditions.seed
         )
         self._actuators = Actuators(conditions.faults, real_car, driver.view.line)
-        self._detector = ObstacleDetector(track, car, conditions.scene, conditions.scan)
+        self._detector = ObstacleDetector(
+            track, car, conditions.scene, conditions.scan, conditions.scan_pose_error
+        )
         self._end_detector = _EndDetector(driver, track, conditions)
         self._in_flight: deque[_DelayedCommand] = deque()
         self._acting_command = STOP

@@ -16,9 +16,10 @@ from .gym import Gym
 from .lap import Lap
 from .lap_progress import LapProgress
 from .plant import STEP, Plant
-from .scanner import Scanner, ScanSource
+from .scanner import MODELS, MovingScanner, Scanner, ScanSource, TimedScan
 from .scene import USUAL_GAP, Body, Opponent, Scene, random_boxes
 
+DEFAULT_SCANNER = "fast"
 CLEAR_START = 6.0  # m after the start that have no random box
 MIN_BOX_SPACING = 3.0  # m along the track between two random boxes
 MIN_BOX_SIDE = 0.02  # m, of a box that the user places
@@ -56,13 +57,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="where it starts (default: 8)",
     )
     add("--lidar", action="store_true", help="find them in scans; else the driver is told of them")
+    add(
+        "--scanner", choices=MODELS, help=f"the built-in plant's lidar (default: {DEFAULT_SCANNER})"
+    )
 
 
 def read_scene(arguments: argparse.Namespace, track: Track, driver: Driver) -> Scene:
     """Return the scene that the parsed options ask for. An opponent follows the driver's line."""
     line = driver.view.line
     car = driver.view.car
-    boxes = _random_boxes(track, arguments.boxes, arguments.seed) if arguments.boxes else []
+    boxes = boxes_along(track, arguments.boxes, arguments.seed) if arguments.boxes else []
     for x, y, side in arguments.box:
         if not MIN_BOX_SIDE <= side <= MAX_BOX_SIDE:
             raise InputError(
@@ -72,7 +76,7 @@ def read_scene(arguments: argparse.Namespace, track: Track, driver: Driver) -> S
         boxes.append(Body(x, y, yaw, side, side))
     if arguments.opponent is None:
         return Scene(boxes)
-    opponent_line = _line_around_boxes(line, boxes, car.width)
+    opponent_line = line_around_boxes(line, boxes, car.width)
     return Scene(boxes, Opponent(opponent_line, car, arguments.opponent, arguments.opponent_ahead))
 
 
@@ -80,7 +84,7 @@ def _nearest_row(line: Line, point: tuple[float, float]) -> int:
     return int(np.hypot(*(line.points - point).T).argmin())
 
 
-def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
+def boxes_along(track: Track, count: int, seed: int) -> list[Body]:
     """Put one box at a random place in each of `count` equal stretches, where there is room."""
     if "left" not in track.line.extras:
         raise InputError("--boxes needs a track with borders. Give --borders, or place each --box")
@@ -95,7 +99,7 @@ def _random_boxes(track: Track, count: int, seed: int) -> list[Body]:
     return boxes
 
 
-def _line_around_boxes(line: Line, boxes: Sequence[Body], car_width: float) -> Line:
+def line_around_boxes(line: Line, boxes: Sequence[Body], car_width: float) -> Line:
     """Return the line, bent smoothly to the wider side of each box that is in a car's way."""
     offsets = np.zeros(len(line.points))  # to the left
     progress = np.arange(len(line.points)) * line.spacing
@@ -124,14 +128,16 @@ def scan_source(
     arguments: argparse.Namespace, track: Track, scene: Scene, plant: Plant
 ) -> ScanSource | None:
     """Return the lidar that `--lidar` asks for: the gym's own if it is the plant, or else ours."""
+    if arguments.scanner and (isinstance(plant, Gym) or not arguments.lidar):
+        raise InputError("--scanner needs --lidar, and the built-in plant")
     if not arguments.lidar:
         return None
     if track.map is None:
         raise InputError("--lidar needs a map. Give a ROS map's YAML file as --borders")
     if isinstance(plant, Gym):
-        return lambda state, now: plant.scan()
-    scanner = Scanner(track.map, arguments.seed)
-    return lambda state, now: scanner.scan(state, scene.bodies(now))
+        return lambda state, now: TimedScan(plant.scan(), now)
+    model = MODELS[arguments.scanner or DEFAULT_SCANNER]
+    return MovingScanner(Scanner(track.map, arguments.seed, model), scene)
 
 
 def overtakes(opponent: Opponent, track: Track, states: np.ndarray) -> np.ndarray:

@@ -1,128 +1,216 @@
 """Group the returns that are not walls into objects, and estimate each object's hidden side.
 
 A rectangle is fitted to each group. The scanner sees only an object's near faces, so the rectangle
-is extended away from the scanner before a disc is drawn round it. Points in the plane are complex
-numbers, x + iy, in metres.
+is extended away from the scanner before a disc is drawn round it.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..car import Car
+from .beams import BeamLayout, PlacedScan
 
-LINK = 0.3  # m: neighbouring returns that are nearer belong to one object
-FEWEST = 3  # returns: fewer are dust, or a beam that caught an edge
-PROUD = 0.04  # m beyond the tolerance, that one of them must be: else it is a rough wall
-LONG = 0.85  # m: a group that is wider than this, a box's diagonal, is cut into pieces
-PIECE = 0.45  # m: the widest of those pieces
-DEPTH = 0.5  # m: a face is taken to hide as much as it is wide, up to this
-PAD = 0.01  # m, for the ranges' noise
-_SHARES = np.linspace(0, 1, 12)  # of a group's returns, that a rectangle is fitted to
-_TURNS = np.exp(-1j * np.linspace(0, np.pi / 2, 15, endpoint=False))
-_AXES = np.array([[_TURNS.real, _TURNS.imag], [-_TURNS.imag, _TURNS.real]]).reshape(2, -1)
+MAX_GAP = 0.3  # m: neighbouring returns that are nearer belong to one object
+MIN_RETURNS = 3  # fewer are dust
+MIN_WIDTH = 0.025  # m across the beams: less is what a wire on the car leaves of a few beams
+MIN_EXCESS = 0.04  # m that one return must be beyond a wall's tolerance: else it is a rough wall
+# An object that has this many returns, and stands this clear of the walls, is no trick of one scan.
+DISTINCT_RETURNS = 8
+DISTINCT_EXCESS = 0.1  # m
+MAX_WHOLE_WIDTH = 0.85  # m: a group that is wider than this, a box's diagonal, is cut into pieces
+PIECE_WIDTH = 0.45  # m: the widest of those pieces
+MAX_HIDDEN_DEPTH = 0.5  # m: a face is taken to hide as much as it is wide, up to this
+RANGE_PADDING = 0.01  # m, for the ranges' noise
+
+# A rectangle is fitted to 12 returns that are spread over a group, by trying 15 orientations.
+_SAMPLE_SHARES = np.linspace(0, 1, 12)[:, None]
+_ORIENTATIONS = np.exp(1j * np.linspace(0, np.pi / 2, 15, endpoint=False))
+# (x, y) times this matrix gives the coordinates along every orientation, and then across each.
+_PROJECTIONS = np.array(
+    [[_ORIENTATIONS.real, -_ORIENTATIONS.imag], [_ORIENTATIONS.imag, _ORIENTATIONS.real]]
+).reshape(2, -1)
+
+
+class Returns(NamedTuple):
+    """The returns of a scan that end in free space, in the order of their beams."""
+
+    beams: np.ndarray  # the index of each in the scan
+    rays: np.ndarray  # from the scanner, in its own frame
+    offsets: np.ndarray  # from the scanner, in the map's frame
+    excess: np.ndarray  # m further from a wall than a wall's own returns may be
+
+    def take(self, indices: np.ndarray) -> "Returns":
+        return Returns(*[column.take(indices) for column in self])
+
+
+class Group(NamedTuple):
+    """A run of neighbouring returns."""
+
+    first: int  # an index into `Returns`
+    last: int
+    is_whole: bool  # and not something long, or a piece of that
+    is_distinct: bool  # see DISTINCT_RETURNS
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.last + 1)
+
+
+class Disc(NamedTuple):
+    centre: complex
+    radius: float
 
 
 class Span(NamedTuple):
-    """The interval that a rectangle covers along one of its axes, in metres from the scanner."""
+    """The interval that a rectangle covers along one of its axes, measured from the scanner."""
 
     low: float
     high: float
 
-    def grown(self, size: float) -> "Span":
-        """To at least `size`, away from the scanner."""
-        low, high = self
-        more = max(size - (high - low), 0.0)
-        share = 1.0 if low > 0 else 0.0 if high < 0 else 0.5
-        return Span(low - more * (1 - share), high + more * share)
+    @property
+    def size(self) -> float:
+        return self.high - self.low
+
+    def grown(self, size: float, blind_side: float) -> "Span":
+        """Return it grown to at least `size`, on the side that the scanner cannot see.
+
+        That is the side of the sign of `blind_side`, or if that is 0, the far side.
+        """
+        growth = max(size - self.size, 0.0)
+        if (blind_side or max(self.low, 0)) > 0:
+            return Span(self.low, self.high + growth)
+        if (blind_side or self.high) < 0:
+            return Span(self.low - growth, self.high)
+        return Span(self.low - growth / 2, self.high + growth / 2)
 
 
 class Shape(NamedTuple):
     """What one scan shows of an object: some of its returns, and the rectangle that fits them."""
 
-    scanner: complex
-    rays: list[complex]  # some of its returns, from the scanner
-    axis: complex  # of the rectangle that fits them best
-    spans: tuple[Span, Span]
-    whole: bool  # and not a piece of something long
-    pad: float  # m that may lie between two beams
+    group: Group
+    time: float  # when the beams swept over it
+    scanner: complex  # the position from which `offsets` and the spans are measured
+    offsets: np.ndarray  # of some of its returns
+    axis: complex  # the unit vector along the rectangle
+    along: Span
+    across: Span
+    padding: float  # m of the object that may lie between two beams
+    # If it runs into a sector where the scanner is blind, the direction in which it does. Else 0.
+    into_blind_sector: complex
 
-    def _disc(self, axis: complex, along: Span, across: Span) -> tuple[complex, float]:
+    def as_box(self) -> Disc:
+        """Return the disc round a still object, which is taken to be as deep as it is wide."""
+        side = min(max(self.along.size, self.across.size) + self.padding, MAX_HIDDEN_DEPTH)
+        return self._disc(side, side)
+
+    def as_car(self, car: Car, velocity: complex) -> Disc:
+        """Return the disc round a moving one: as large as our car, and pointing where it goes."""
+        local_velocity = velocity / self.axis
+        if abs(local_velocity.real) > abs(local_velocity.imag):
+            return self._disc(car.length, car.width)
+        return self._disc(car.width, car.length)
+
+    def distance_outside(self, disc: Disc) -> float:
+        """Return how far the nearest of its returns is outside a disc."""
+        return float(abs(self.offsets - (disc.centre - self.scanner)).min()) - disc.radius
+
+    def _disc(self, min_length: float, min_width: float) -> Disc:
+        blind = self.into_blind_sector / self.axis
+        is_along = abs(blind.real) > abs(blind.imag)
+        along = self.along.grown(min_length, blind.real if is_along else 0.0)
+        across = self.across.grown(min_width, 0.0 if is_along else blind.imag)
         centre = complex(along.low + along.high, across.low + across.high) / 2
-        radius = math.hypot(along.high - along.low, across.high - across.low) / 2
-        return self.scanner + centre * axis, radius + self.pad
-
-    def as_box(self) -> tuple[complex, float]:
-        one, other = self.spans
-        side = min(max(one.high - one.low, other.high - other.low) + self.pad, DEPTH)
-        return self._disc(self.axis, one.grown(side), other.grown(side))
-
-    def as_car(self, car: Car, velocity: complex) -> tuple[complex, float]:
-        """What moves is at least as large as our own car, and points roughly where it goes."""
-        along, across = self.spans
-        axis = self.axis
-        local = velocity / axis
-        sizes = (car.length, car.width)[:: 1 if abs(local.real) > abs(local.imag) else -1]
-        return self._disc(axis, along.grown(sizes[0]), across.grown(sizes[1]))
-
-    def beyond(self, centre: complex, radius: float) -> float:
-        """How far all its returns are outside a disc."""
-        centre -= self.scanner
-        return min([abs(ray - centre) for ray in self.rays]) - radius
+        radius = math.hypot(along.size, across.size) / 2
+        return Disc(self.scanner + centre * self.axis, radius + self.padding)
 
 
-def _groups(rays: np.ndarray, excess: np.ndarray) -> list[tuple[int, int, bool]]:
-    """The first and last index of each, and whether it is a whole object."""
-    cuts = (np.flatnonzero(abs(rays[1:] - rays[:-1]) > LINK) + 1).tolist()
-    found = []
-    for first, end in zip([0, *cuts], [*cuts, len(rays)], strict=True):
-        if end - first < FEWEST or excess[first:end].max() < PROUD:
+def find_groups(returns: Returns, increment: float) -> list[Group]:
+    """Split the returns at their gaps, and leave out dust and rough walls."""
+    offsets = returns.offsets
+    if len(offsets) < MIN_RETURNS:
+        return []
+    starts = [0, *((abs(offsets[1:] - offsets[:-1]) > MAX_GAP).nonzero()[0] + 1).tolist()]
+    largest_excess = np.maximum.reduceat(returns.excess, starts).tolist()
+    groups = []
+    for (start, end), excess in zip(pairwise([*starts, len(offsets)]), largest_excess, strict=True):
+        first = offsets.item(start)
+        middle = offsets.item((start + end) // 2)
+        beams_width = (end - start) * abs(middle * increment)
+        if end - start < MIN_RETURNS or beams_width < MIN_WIDTH or excess < MIN_EXCESS:
             continue
-        start = rays.item(first)
-        middle = rays.item((first + end) // 2)
-        last = rays.item(end - 1)
-        if max(abs(last - start), abs(middle - start), abs(last - middle)) <= LONG:
-            found.append((first, end - 1, True))
-            continue
-        while first < end - 1:
-            beyond = abs(rays[first:end] - rays[first]) > PIECE
-            stop = first + int(beyond.argmax()) - 1 if beyond.any() else end - 1
-            found.append((first, stop, False))
-            first = stop
-    return found
+        last = offsets.item(end - 1)
+        width = max(abs(last - first), abs(middle - first), abs(last - middle))
+        is_whole = width <= MAX_WHOLE_WIDTH
+        is_distinct = is_whole and end - start >= DISTINCT_RETURNS and excess >= DISTINCT_EXCESS
+        groups.append(Group(start, end - 1, is_whole, is_distinct))
+    return groups
 
 
-def shapes(rays: np.ndarray, excess: np.ndarray, scanner: complex, increment: float) -> list[Shape]:
-    """`rays` run from the scanner to the returns, in the map's frame and the beams' order.
+def _pieces(group: Group, offsets: np.ndarray) -> list[Group]:
+    """Cut a long group into pieces, each of which starts at the last return of the one before."""
+    if group.is_whole:
+        return [group]
+    pieces = []
+    first = group.first
+    while first < group.last:
+        is_beyond = abs(offsets[first : group.last + 1] - offsets[first]) > PIECE_WIDTH
+        last = first + int(is_beyond.argmax()) - 1 if is_beyond.any() else group.last
+        pieces.append(group._replace(first=first, last=last))
+        first = last
+    return pieces
 
-    `excess` is how much further each is from a wall than a wall's own returns may be.
+
+def _into_blind_sector(
+    group: Group, returns: Returns, layout: BeamLayout, is_blocked: np.ndarray
+) -> complex:
+    """Return the direction in which a group runs off the scan or behind the car's body, or 0."""
+    for end, step in ((group.first, -1), (group.last, 1)):
+        next_beam = returns.beams.item(end) + step
+        is_off_the_scan = not (layout.is_full_circle or 0 <= next_beam < layout.count)
+        if is_off_the_scan or is_blocked.item(next_beam % layout.count):
+            return 1j * step * layout.increment * returns.offsets.item(end)
+    return 0j
+
+
+def fit_shapes(
+    groups: list[Group], returns: Returns, scan: PlacedScan, is_blocked: np.ndarray
+) -> list[Shape]:
+    """Fit a rectangle to each whole group, and to each piece of a long one.
+
+    `is_blocked` says of each beam of the scan whether the car's own body is in its way.
     """
-    groups = _groups(rays, excess)
+    groups = [piece for group in groups for piece in _pieces(group, returns.offsets)]
     if not groups:
         return []
-    ends = np.array(groups)
-    picked = rays.take(
-        (ends[:, 0] + 0.5 + _SHARES[:, None] * (ends[:, 1] - ends[:, 0])).astype(int)
-    )
-    # (returns, groups, axis, turn). The best turn has the returns nearest to the rectangle's sides.
-    local = (picked.view(float).reshape(-1, 2) @ _AXES).reshape(*picked.shape, 2, -1)
+    firsts = np.array([group.first for group in groups])
+    lasts = np.array([group.last for group in groups])
+    samples = returns.offsets.take((firsts + 0.5 + _SAMPLE_SHARES * (lasts - firsts)).astype(int))
+
+    # The best orientation is the one whose rectangle has the returns nearest to its sides.
+    points = samples.view(float).reshape(-1, 2)
+    local = (points @ _PROJECTIONS).reshape(*samples.shape, 2, -1)  # sample, group, axis, turn
     low = local.min(0)
     high = local.max(0)
-    inside = np.minimum(local - low, high - local)
-    best = np.minimum(inside[:, :, 0], inside[:, :, 1]).sum(0).argmin(1)
-    rows = np.arange(len(groups))
-    columns = (picked.T, _TURNS[best].conj(), low[rows, :, best], high[rows, :, best])
-    return [
-        Shape(
-            scanner,
-            own,
-            axis,
-            (Span(lows[0], highs[0]), Span(lows[1], highs[1])),
-            group[2],
-            PAD + abs(own[0] * increment),
+    to_sides = np.minimum(local - low, high - local)
+    best_turns = np.minimum(to_sides[:, :, 0], to_sides[:, :, 1]).sum(0).argmin(1).tolist()
+
+    shapes = []
+    for index, (group, turn) in enumerate(zip(groups, best_turns, strict=True)):
+        middle_beam = returns.beams.item((group.first + group.last) // 2)
+        beam_spacing = abs(samples.item(0, index) * scan.layout.increment)
+        shape = Shape(
+            group=group,
+            time=scan.time + middle_beam * scan.time_increment,
+            scanner=scan.scanner.position,
+            offsets=samples[:, index],
+            axis=_ORIENTATIONS.item(turn),
+            along=Span(low.item(index, 0, turn), high.item(index, 0, turn)),
+            across=Span(low.item(index, 1, turn), high.item(index, 1, turn)),
+            padding=RANGE_PADDING + beam_spacing,
+            into_blind_sector=_into_blind_sector(group, returns, scan.layout, is_blocked),
         )
-        for group, own, axis, lows, highs in zip(
-            groups, *(one.tolist() for one in columns), strict=True
-        )
-    ]
+        shapes.append(shape)
+    return shapes

@@ -1,128 +1,242 @@
-"""Follow objects from scan to scan, to estimate their velocities and remember hidden ones.
+"""Follow objects from scan to scan, to confirm them, find their velocities and remember them."""
 
-Positions and velocities are complex numbers, x + iy, in m and m/s. A disc is a centre and a radius.
-"""
+import math
+from typing import NamedTuple
 
-from collections.abc import Callable
+import numpy as np
 
 from ..car import Car
-from .clustering import Shape
+from .beams import PlacedScan
+from .clustering import Disc, Shape
 
-GATE = 0.6  # m from where an object was expected, within which a shape is that object
-NOISE = 0.03  # m, of a centre
-AGILITY = 1.5  # m^2/s^3, of the velocity's random walk: it lags by about 0.1 s
-FIRST_SPEED = 5.0  # m/s, the spread of a new object's
-STILL = 0.3  # m/s: a slower object is taken to stand still
-# A centre shifts with the viewpoint, so a thing moves only once it has left its home: the disc of
-# the fullest recent view.
-MOVED = 0.05  # m by which all its returns must be outside that disc
-HOME_TIME = 1.5  # s after which the present view becomes the home
-FULLER = 1.15  # times the home's radius: a larger view becomes the home at once
-MEMORY_STILL = 1.0  # s for which a hidden object is remembered, if it stood still
-MEMORY_MOVING = 0.5  # s for which it is remembered if it was moving
+# Matching a shape to an object.
+GATE = 0.6  # m from where the object was expected, within which a shape may be that object
+MAX_OBJECT_SPEED = 12.0  # m/s: the gate of an object that was seen only once allows for this
+MAX_FIRST_INTERVAL = 0.25  # s for which that gate grows: one interval of a scanner at 4 Hz
+
+# The filter on an object's centre.
+CENTRE_NOISE = 0.03  # m, as a standard deviation
+ACCELERATION_NOISE = 1.5  # m^2/s^3, of the velocity's random walk: it lags by about 0.1 s
+FIRST_SPEED_SPREAD = 5.0  # m/s, as a standard deviation
+
+# A centre shifts with the viewpoint, so an object counts as moving only once it has left its
+# resting disc, which is the disc of its fullest recent view.
+MIN_SPEED = 0.3  # m/s: a slower object is taken to stand still
+MIN_DEPARTURE = 0.05  # m by which all its returns must be outside that disc
+RESTING_DISC_AGE = 1.5  # s after which the present view becomes the resting disc
+FULLER_VIEW = 1.15  # times the resting disc's radius: a larger view replaces it at once
+PARTLY_HIDDEN = 0.87  # times that radius: an object that seems smaller is partly hidden
+# A box can be given the velocity of an opponent that passes it. What then stays put is still.
+PROGRESS_INTERVAL = 0.09  # s over which an object's progress is measured
+MIN_PROGRESS = 0.3  # of what its velocity predicts
+MEASURABLE_PROGRESS = 0.08  # m that its velocity must predict, to stand out from the noise
+
+# Objects that a scan does not show.
+STILL_MEMORY = 1.0  # s for which a hidden object is remembered, if it stood still
+MOVING_MEMORY = 0.5  # s for which it is remembered if it was moving
 DROPOUT = 0.06  # s for which an object is remembered even though the beams pass through its place
-SHRUNK = 0.87  # of its radius: an object that seems smaller is partly hidden
+MIN_OVERSHOOT = 0.15  # m that a beam must go past a return's old place, to have passed through it
+PASSED_SHARE = 0.75  # of those places. The rest may be on its outline, or hidden
 
 
-class Followed:
-    """One tracked object: a disc, with a constant-velocity Kalman filter on its centre.
+class _CentreFilter:
+    """A constant-velocity Kalman filter. Its x and y have the same noise, so one covariance."""
 
-    The x and y axes have the same noise, so they share one covariance.
+    def __init__(self, centre: complex) -> None:
+        self.centre = centre
+        self.velocity = 0j
+        self._centre_variance = CENTRE_NOISE**2
+        self._covariance = 0.0  # of the centre with the velocity
+        self._velocity_variance = FIRST_SPEED_SPREAD**2
+
+    def predict(self, dt: float) -> None:
+        self.centre += self.velocity * dt
+        self._centre_variance += 2 * dt * self._covariance + dt**2 * self._velocity_variance
+        self._centre_variance += ACCELERATION_NOISE * dt**3 / 3
+        self._covariance += dt * self._velocity_variance + ACCELERATION_NOISE * dt**2 / 2
+        self._velocity_variance += ACCELERATION_NOISE * dt
+
+    def correct(self, measured: complex) -> None:
+        innovation = measured - self.centre
+        innovation_variance = self._centre_variance + CENTRE_NOISE**2
+        centre_gain = self._centre_variance / innovation_variance
+        velocity_gain = self._covariance / innovation_variance
+        self.centre += centre_gain * innovation
+        self.velocity += velocity_gain * innovation
+        self._velocity_variance -= velocity_gain * self._covariance
+        self._covariance *= 1 - centre_gain
+        self._centre_variance *= 1 - centre_gain
+
+
+class Sighting(NamedTuple):
+    """One shape in one scan."""
+
+    shape: Shape
+    box: Disc  # `shape.as_box()`
+    is_convincing: bool  # whether to report it without waiting for another scan
+    position_error: complex  # the correction that the localiser's position needed for this scan
+
+
+class TrackedObject:
+    """One object, from its first sighting on.
+
+    Attributes:
+        disc: The disc round it, at the time `seen_at`.
+        is_confirmed: Whether it is to be reported.
     """
 
-    def __init__(self, disc: tuple[complex, float], time: float) -> None:
-        self.place, self.radius = disc
-        self._centre = self.place
-        self.moving = False
-        self.seen = time
-        self._velocity = 0j
-        self._spread = NOISE**2, 0.0, FIRST_SPEED**2
-        self._home = disc
-        self._home_time = time
-        self._whole_time = time
+    def __init__(self, sighting: Sighting) -> None:
+        self.disc = sighting.box
+        self.seen_at = sighting.shape.time
+        self.is_confirmed = sighting.is_convincing
+        self._shape = sighting.shape
+        self._sighting_count = 1
+        self._is_moving = False
+        self._filter = _CentreFilter(sighting.box.centre)
+        self._seen_whole_at = self.seen_at
+        self._progress_from = sighting
+        self._rest_here(sighting)
 
     @property
     def velocity(self) -> complex:
-        return self._velocity if self.moving else 0j
+        return self._filter.velocity if self._is_moving else 0j
 
-    def expected(self, time: float) -> complex:
-        return self.place + self.velocity * (time - self.seen)
+    def expected_centre(self, time: float) -> complex:
+        return self.disc.centre + self.velocity * (time - self.seen_at)
 
-    def _filter(self, centre: complex, dt: float) -> None:
-        place, both, speed = self._spread
-        place += dt * (2 * both + dt * (speed + dt * AGILITY / 3))
-        both += dt * (speed + dt * AGILITY / 2)
-        total = place + NOISE**2
-        miss = centre - self._centre - self._velocity * dt
-        self._centre += self._velocity * dt + place / total * miss
-        self._velocity += both / total * miss
-        kept = NOISE**2 / total
-        self._spread = place * kept, both * kept, speed + dt * AGILITY - both * both / total
+    def gate(self, time: float) -> float:
+        """Return how far from its expected centre it may be found."""
+        if self._sighting_count > 1:
+            return GATE
+        interval = time - self.seen_at
+        return max(GATE, MAX_OBJECT_SPEED * interval) if interval < MAX_FIRST_INTERVAL else GATE
 
-    def update(self, shape: Shape, box: tuple[complex, float], car: Car, time: float) -> None:
-        centre, radius = shape.as_car(car, self._velocity) if self.moving else box
-        self._filter(centre, time - self.seen)
-        self.seen = time
-        fast = shape.whole and abs(self._velocity) > STILL
-        if fast and not self.moving and shape.beyond(*self._home) > MOVED:
-            centre, radius = shape.as_car(car, self._velocity)
-            self.moving = True
-            self._centre = centre
-        self.moving &= fast
-        hidden = (
-            not self.moving and radius < SHRUNK * self._home[1] and shape.beyond(*self._home) < 0
-        )
-        if hidden and time - self._whole_time < MEMORY_STILL:
-            self.place, self.radius = self._home
+    def is_forgotten(self, time: float) -> bool:
+        return time - self.seen_at > (MOVING_MEMORY if self._is_moving else STILL_MEMORY)
+
+    def has_gone(self, scan: PlacedScan) -> bool:
+        """Return whether a scan that does not show it has looked through its place."""
+        age = scan.time - self.seen_at
+        if age <= DROPOUT:
+            return False
+        places = self._shape.offsets + (self._shape.scanner + self.velocity * age)
+        passed = np.count_nonzero(scan.overshoots(places) > MIN_OVERSHOOT)
+        return bool(passed >= PASSED_SHARE * len(places))
+
+    def update(self, sighting: Sighting, car: Car) -> None:
+        shape = sighting.shape
+        if self._has_stalled(sighting):
+            self._is_moving = False
+            self._filter = _CentreFilter(sighting.box.centre)
+            self.disc = sighting.box
+            self._rest_here(sighting)
+        disc = shape.as_car(car, self._filter.velocity) if self._is_moving else sighting.box
+        self._filter.predict(max(shape.time - self.seen_at, 0.0))
+        self._filter.correct(disc.centre)
+        self.seen_at = shape.time
+        self.is_confirmed = True
+        self._shape = shape
+        self._sighting_count += 1
+
+        is_quick = shape.group.is_whole and abs(self._filter.velocity) > MIN_SPEED
+        if is_quick and not self._is_moving and self._has_left_its_rest(sighting):
+            self._is_moving = True
+            disc = shape.as_car(car, self._filter.velocity)
+            self._filter.centre = disc.centre
+        self._is_moving = self._is_moving and is_quick
+        if self._is_moving:
+            self.disc = disc
+            self._seen_whole_at = self.seen_at
+            self._rest_here(sighting)
         else:
-            self.place = centre
-            self.radius = radius
-            self._whole_time = time
-            if hidden:  # for so long that it really is smaller
-                self._home = centre, radius
-        if self.moving or time - self._home_time > HOME_TIME or radius > FULLER * self._home[1]:
-            self._home = (self.place, self.radius)
-            self._home_time = time
+            self._update_still(disc, sighting)
+
+    def _has_stalled(self, sighting: Sighting) -> bool:
+        earlier = self._progress_from
+        interval = sighting.shape.time - earlier.shape.time
+        if interval < PROGRESS_INTERVAL:
+            return False
+        self._progress_from = sighting
+        predicted = abs(self.velocity) * interval
+        progress = abs(sighting.box.centre - earlier.box.centre)
+        return predicted > MEASURABLE_PROGRESS and progress < MIN_PROGRESS * predicted
+
+    def _has_left_its_rest(self, sighting: Sighting) -> bool:
+        # A change in the scan's correction moves everything, and may itself be the error.
+        doubt = abs(sighting.position_error - self._resting_position_error)
+        return sighting.shape.distance_outside(self._resting_disc) > MIN_DEPARTURE + doubt
+
+    def _update_still(self, disc: Disc, sighting: Sighting) -> None:
+        resting = self._resting_disc
+        seems_smaller = disc.radius < PARTLY_HIDDEN * resting.radius
+        is_partly_hidden = seems_smaller and sighting.shape.distance_outside(resting) < 0
+        if is_partly_hidden and self.seen_at - self._seen_whole_at < STILL_MEMORY:
+            self.disc = resting
+            is_outdated = False
+        else:
+            self.disc = disc
+            self._seen_whole_at = self.seen_at
+            # If it has seemed smaller for so long, it really is.
+            is_outdated = is_partly_hidden or disc.radius > FULLER_VIEW * resting.radius
+        if is_outdated or self.seen_at - self._resting_since > RESTING_DISC_AGE:
+            self._rest_here(sighting)
+
+    def _rest_here(self, sighting: Sighting) -> None:
+        self._resting_disc = self.disc
+        self._resting_since = self.seen_at
+        self._resting_position_error = sighting.position_error
 
 
 class Tracker:
-    """Matches each scan's shapes to the known objects, nearest first, and starts new ones."""
+    """Matches each scan's sightings to the known objects, nearest first, and starts new ones."""
 
     def __init__(self, car: Car) -> None:
         self._car = car
-        self._time = 0.0
-        self._objects: list[Followed] = []
+        self._time = -math.inf
+        self._objects: list[TrackedObject] = []
 
-    def update(
-        self, shapes: list[Shape], time: float, empty: Callable[[complex, float], bool]
-    ) -> list[Followed]:
-        """`empty` says whether the beams pass through a disc."""
-        known = [
-            one
-            for one in self._objects
-            if time >= self._time
-            and time - one.seen <= (MEMORY_MOVING if one.moving else MEMORY_STILL)
-        ]
-        boxes = [one.as_box() for one in shapes]
-        places = [one.expected(time) for one in known]
-        pairs = [
-            (distance, new, old)
-            for new, (centre, _) in enumerate(boxes)
-            for old, place in enumerate(places)
-            if (distance := abs(centre - place)) < GATE
-        ]
-        matched: dict[int, Followed] = {}
-        lost = dict(enumerate(known))
-        for _, new, old in sorted(pairs):
-            if new not in matched and old in lost:
-                matched[new] = lost.pop(old)
-                matched[new].update(shapes[new], boxes[new], self._car, time)
-        fresh = [matched.get(new) or Followed(box, time) for new, box in enumerate(boxes)]
-        self._time = time
-        self._objects = list(fresh)
-        for old, one in lost.items():
-            if any(abs(places[old] - other.place) < other.radius for other in fresh):
-                continue  # it was a part of that one
-            if time - one.seen <= DROPOUT or not empty(places[old], one.radius):
-                self._objects.append(one)
-        return self._objects
+    def update(self, sightings: list[Sighting], scan: PlacedScan) -> list[TrackedObject]:
+        """Take in one scan, and return the confirmed objects."""
+        clock_was_reset = scan.time < self._time
+        self._time = scan.time
+        known = [] if clock_was_reset else self._objects
+        unmatched = {
+            index: one for index, one in enumerate(known) if not one.is_forgotten(scan.time)
+        }
+
+        matches = self._match(sightings, unmatched)
+        seen = []
+        for index, sighting in enumerate(sightings):
+            if index in matches:
+                tracked = unmatched.pop(matches[index])
+                tracked.update(sighting, self._car)
+            else:
+                tracked = TrackedObject(sighting)
+            seen.append(tracked)
+
+        hidden = []
+        for tracked in unmatched.values():
+            centre = tracked.expected_centre(scan.time)
+            covers = [one for one in seen if abs(centre - one.disc.centre) < one.disc.radius]
+            for one in covers:  # it was a part of that one
+                one.is_confirmed |= tracked.is_confirmed
+            if not covers and not tracked.has_gone(scan):
+                hidden.append(tracked)
+        self._objects = seen + hidden
+        return [tracked for tracked in self._objects if tracked.is_confirmed]
+
+    @staticmethod
+    def _match(sightings: list[Sighting], known: dict[int, TrackedObject]) -> dict[int, int]:
+        """Return the key in `known` for the index of each sighting that has a match."""
+        candidates = []
+        for index, sighting in enumerate(sightings):
+            time = sighting.shape.time
+            for key, tracked in known.items():
+                distance = abs(sighting.box.centre - tracked.expected_centre(time))
+                if distance < tracked.gate(time):
+                    candidates.append((distance, index, key))
+        matches: dict[int, int] = {}
+        for _, index, key in sorted(candidates):
+            if index not in matches and key not in matches.values():
+                matches[index] = key
+        return matches

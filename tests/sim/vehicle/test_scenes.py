@@ -47,5 +47,5 @@ def test_a_lidar_needs_a_map(car_bundle, tmp_path):
 def test_a_whole_tick_is_a_small_share_of_a_step_of_mppi(car_bundle):
     found = tick_time.measure(Bundle(car_bundle))
     assert found["ticks"] > 30
-    assert found["share"] < 0.6  # about three times what is measured
-    assert found["lidar_us"] < 0.2 * found["mppi_us"]
+    assert found["share"] < 0.8  # both limits are about twice what is measured
+    assert found["lidar_us"] < 0.3 * found["mppi_us"]
