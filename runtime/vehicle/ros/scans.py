@@ -17,6 +17,7 @@ import numpy as np
 
 from ...warn_once import WarnOnce
 from ..driver.planning.obstacles import MALFORMED, MALFORMED_WARNING, NONE, parse
+from ..lidar.lidar import MAX_SWEEP_TIME
 from .latest_inputs import DISCOVERY_TIME
 from .poses import Pose, normalise_frame, read_stamp
 from .scanner_mount import Mount
@@ -41,6 +42,7 @@ class Scan(NamedTuple):
     angle_increment: float  # rad between beams
     stamp: float | None
     frame: str
+    time_increment: float = 0.0  # s from each beam to the next. The stamp is the first beam's
 
 
 class StepObstacles(NamedTuple):
@@ -77,6 +79,7 @@ def read_scan(message: Any) -> Scan:
         angle_increment=message.angle_increment,
         stamp=read_stamp(message),
         frame=normalise_frame(message.header.frame_id),
+        time_increment=message.time_increment,
     )
 
 
@@ -101,26 +104,20 @@ def _interpolate(start: Pose, end: Pose, share: float) -> Pose:
 
 
 def _scanner_pose(car: Pose, mount: Mount) -> Pose:
+    """Return the scanner's position with the car's yaw, as `_in_car_axes` turns the beams."""
     cos = math.cos(car.yaw)
     sin = math.sin(car.yaw)
     x = car.x + cos * mount.x - sin * mount.y
     y = car.y + sin * mount.x + cos * mount.y
-    return Pose(x, y, car.yaw + mount.yaw)
+    return Pose(x, y, car.yaw)
 
 
-def _anticlockwise(scan: Scan, mount: Mount) -> Scan:
-    """Return the scan with its beams in anticlockwise order, as seen from above."""
-    ranges = scan.ranges
-    angle_min = scan.angle_min
-    increment = scan.angle_increment
-    if mount.upside_down:
-        angle_min = -angle_min
-        increment = -increment
-    if increment < 0:
-        ranges = ranges[::-1]
-        angle_min = angle_min + increment * (len(ranges) - 1)
-        increment = -increment
-    return Scan(ranges, angle_min, increment, scan.stamp, scan.frame)
+def _in_car_axes(scan: Scan, mount: Mount) -> Scan:
+    """Return the scan with its angles from the car's heading, so that `Lidar` knows the front."""
+    sign = -1 if mount.upside_down else 1
+    return scan._replace(
+        angle_min=mount.yaw + sign * scan.angle_min, angle_increment=sign * scan.angle_increment
+    )
 
 
 class ScanProcessor:
@@ -232,7 +229,7 @@ class ScanProcessor:
     def _detect_obstacles(
         self, received: _ReceivedScan, car: Pose, scan_time: float, taken_at: float
     ) -> None:
-        scan = _anticlockwise(received.scan, received.mount)
+        scan = _in_car_axes(received.scan, received.mount)
         scanner = _scanner_pose(car, received.mount)
         detected = self._detect(
             scan.ranges,
@@ -242,6 +239,7 @@ class ScanProcessor:
             scanner.y,
             scanner.yaw,
             scan_time,
+            self._usable_time_increment(scan),
         )
         obstacles = parse(detected)
         if np.isfinite(obstacles).all():
@@ -250,6 +248,16 @@ class ScanProcessor:
             self._fault = ""
         else:
             self._fault = TOO_FEW_RETURNS
+
+    def _usable_time_increment(self, scan: Scan) -> float:
+        if abs(scan.time_increment) * len(scan.ranges) <= MAX_SWEEP_TIME:
+            return scan.time_increment
+        message = (
+            "The scans on %s have a time_increment of %g s, which makes a sweep longer than %g s. "
+            "It is ignored, and the car's motion during a sweep is not corrected for."
+        )
+        self._once.warn("sweep", message, self._topic, scan.time_increment, MAX_SWEEP_TIME)
+        return 0.0
 
     def _warn_of_blindness(self, now: float) -> None:
         """Warn once of each reason why there is no usable scan."""

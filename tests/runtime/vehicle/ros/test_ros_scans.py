@@ -26,9 +26,8 @@ def scan(stamp, ranges=(2, math.inf, math.inf)):
     return Scan(np.array(ranges, float), 0.5, 0.1, stamp, "laser")
 
 
-def returns(ranges, first, step, x, y, yaw, time):
+def returns(ranges, first, step, x, y, yaw, time, time_increment):
     """A disc on each return, going along x at 2 m/s."""
-    assert step > 0
     places = complex(x, y) + np.nan_to_num(ranges, posinf=0) * np.exp(
         1j * (yaw + first + step * np.arange(len(ranges)))
     )
@@ -69,6 +68,8 @@ def test_ranges_outside_the_limits_are_no_returns():
     message = Message(header=header("/laser"), angle_min=0, angle_increment=1, range_min=0.1)
     message.ranges = [0, 0.05, 1, 65, math.nan, -math.inf]
     message.range_max = 10
+    message.time_increment = 1e-4
+    assert read_scan(message).time_increment == 1e-4
     np.testing.assert_equal(read_scan(message).ranges, [np.nan, np.nan, 1, np.inf, np.nan, np.nan])
     message.range_max = 0
     assert not len(read_scan(message).ranges)
@@ -128,3 +129,17 @@ def test_slow_poses_and_unstamped_scans_serve_and_lost_poses_are_not_blamed_on_s
     scans = ScanProcessor("/scan", returns, 0)
     assert not any(play(scans, 0, 2, every=10) + play(scans, 2, 4, lambda _: scan(None)))
     assert play(scans, 4, 6, every=0)[-1] and not play(scans, 6, 7)[-1] and not caplog.text
+
+
+@pytest.mark.parametrize(("given", "passed"), [(1e-4, 1e-4), (math.nan, 0), (25.0, 0)])
+def test_time_increment_is_passed_on_or_told_of(given, passed, caplog):
+    calls = []
+    scans = ScanProcessor("/scan", lambda *arguments: calls.append(arguments) or [], 0)
+
+    def make(stamp):
+        return scan(stamp)._replace(time_increment=given)
+
+    assert not any(play(scans, 0, 1, make, Mount(0, 0, 3.0, True)))
+    # The beams keep their order, and so their times.
+    assert calls[-1][1:3] == (2.5, -0.1) and calls[-1][-1] == passed
+    assert caplog.text.count("time_increment") == (given != passed)
