@@ -50,6 +50,7 @@ nav:
       - Calibration: calibration.md
       - Racelines: raceline.md
       - Racing: racing.md
+      - Lidar: lidar.md
       - ROS 2: ros.md
   - Other built-in systems:
       - The quadruped: quadruped.md

@@ -52,6 +52,15 @@ BENCHMARKS = {
         module="obstacle_passing",
         summary="Measure how the car passes boxes and an opponent",
     ),
+    "lidar": Benchmark(
+        module="lidar_laps",
+        summary="Race by lidar, with the faults of real scanners and localisers",
+    ),
+    "scans": Benchmark(
+        module="recorded_scans",
+        summary="Count false and missed obstacles in a real scanner's recordings",
+        extras="sim",
+    ),
     "tick": Benchmark(
         module="tick_time",
         summary="Time the car's whole control tick against one step of MPPI",
