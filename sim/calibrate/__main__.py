@@ -74,7 +74,11 @@ def _summary(calibration: Calibration, untrained: list[str], car_file: Path) -> 
         f"error goes from {before.position_error_cm:.1f} cm and {before.yaw_error_deg:.1f}° "
         f"to {after.position_error_cm:.1f} cm and {after.yaw_error_deg:.1f}°."
     )
-    if untrained:
+    if calibration.distrusted:
+        coverage = "A poor fit cannot tell whether the policy covers this car."
+        if untrained:
+            coverage += f" As the file stands, it does not: {'; '.join(untrained)}."
+    elif untrained:
         coverage = (
             f"The policy does not cover this car: {'; '.join(untrained)}. Try it in sim.vehicle, "
             f"or train for it: python -m train.vehicle --car {car_file}"
@@ -151,7 +155,8 @@ def main() -> int:
     calibration_page.write(calibration, summary, page)
 
     result = _as_json(calibration)
-    result |= {"covered": not untrained, "car": str(car_file), "page": str(page)}
+    is_covered = not untrained and not calibration.distrusted
+    result |= {"covered": is_covered, "car": str(car_file), "page": str(page)}
     lines = [*_value_lines(calibration), *summary, f"Wrote {car_file}", f"Report: {page}"]
     command_line.print_result(arguments, result, lines)
     return 0

@@ -10,6 +10,7 @@ from runtime.errors import InputError
 from runtime.model import Model
 from runtime.vehicle import Car
 
+from . import excitation
 from .fitting import fit_car
 from .fitting.hardware_faults import HARDWARE_FAULTS, exceeds_tolerance
 from .fitting.least_squares import Estimate
@@ -34,6 +35,15 @@ _MIN_START_ERROR = 1e-6  # keeps those ratios finite
 _POOR_YAW_ERROR = 3.0  # degrees
 _POOR_POSITION_ERROR = 12.0  # cm
 _POOR_MOTION_SHARE = 0.1
+
+# These are fitted apart from the car's path, so wrong steering values do not spoil them.
+_APART_FROM_STEERING = (
+    "speed_gain_up",
+    "speed_gain_down",
+    "position_noise",
+    "yaw_noise",
+    "speed_noise",
+)
 
 _TESTED_STIFFNESS_RATIOS = (0.8, 7.0)  # rear over front, at which the shipped policy was tried
 _RANGE_TOLERANCE = 1e-6  # by which a value may be outside its trained range
@@ -62,6 +72,7 @@ class Calibration(NamedTuple):
     notes: list[str]  # what was read, and what was left out
     warnings: list[str]
     unknown: list[str]  # the entries in `estimates` that these drives do not show
+    distrusted: tuple[str, ...] = ()  # the entries that a poor fit puts in doubt
 
 
 def calibrate(
@@ -110,13 +121,24 @@ def calibrate(
 
     verdict: Verdict = "good"
     at_bound = [name for name, entry in estimates.items() if entry.identified and entry.at_bound]
+    distrusted: tuple[str, ...] = ()
     if doubts:
         verdict = "poor"
+        distrusted = tuple(estimates)
         warnings += doubts
         warnings.append(f"Trust no value until that is settled. {_sources(drives)}".strip())
     elif at_bound or _is_poor(steering_errors, held_out):
         verdict = "poor"
-        warnings.append(_poor_fit_warning(at_bound))
+        if at_bound or "steering_gain" not in unknown or excitation.changes_steering(windows):
+            distrusted = tuple(estimates)
+            warnings.append(_poor_fit_warning(at_bound))
+        else:
+            distrusted = tuple(name for name in estimates if name not in _APART_FROM_STEERING)
+            warnings.append(
+                "The fit is poor because the steering could not be fitted, and the starting "
+                "file's values miss this car's turns. The speed gains and the noise do not depend "
+                "on them. Drive again, steering both ways."
+            )
 
     if _is_no_better(before, after):
         warnings.append("The fit predicts no better than the starting file, so nothing is changed.")
@@ -133,7 +155,17 @@ def calibrate(
                 "tyre_saturation is taken as 1: the start gives none, and real tyres have it."
             )
     return Calibration(
-        car, start, estimates, before, after, held_out, verdict, notes, warnings, unknown
+        car,
+        start,
+        estimates,
+        before,
+        after,
+        held_out,
+        verdict,
+        notes,
+        warnings,
+        unknown,
+        distrusted,
     )
 
 

@@ -34,7 +34,7 @@ def describe_entry(calibration: Calibration, name: str) -> str:
         return f"unknown: not shown by this drive, so not fitted. To show it, {_MANOEUVRES[name]}"
     if calibration.verdict == "no better":
         return f"as at the start, since the fit was no better ({interval})"
-    if calibration.verdict == "poor":
+    if name in calibration.distrusted:
         return f"fitted: {interval}, by a POOR fit"
     return f"fitted: {interval}"
 

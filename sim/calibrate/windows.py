@@ -51,6 +51,10 @@ _MAX_SENSOR_GAP = 0.25  # s between two poses, or two speeds
 _MAX_COMMAND_GAP = 0.6  # s between two commands
 _LONG_PAUSE = 10 * _MAX_SENSOR_GAP  # s without a pose, which is not resampled at all
 
+# A car goes about where it points. If it mostly does not, the pose's axes or its yaw are wrong.
+_MAX_SLIP_ANGLE = np.radians(45)
+_MIN_MOVING_TIME = 2.0  # s. Less is too little to judge that by.
+
 # A pose has jumped if it moves or turns by this much more than the car's motion explains.
 _JUMP_DISTANCE = 0.2  # m
 _JUMP_YAW = 0.25  # rad
@@ -130,18 +134,25 @@ def cut_windows(drives: Sequence[Recording], notes: list[str]) -> Windows:
             batches.append(batch)
         time_offset += drive.pose.time[-1] - drive.pose.time[0]
 
-    left_out = ", ".join(
-        f"{STRIDE * count:.0f} s for {reason}" for reason, count in rejected_counts.items() if count
-    )
+    # Every log loses a window or two at its ends, which rounds to no time.
+    seconds = {reason: round(STRIDE * count) for reason, count in rejected_counts.items()}
+    left_out = ", ".join(f"{time} s for {reason}" for reason, time in seconds.items() if time)
     if left_out:
         notes.append(f"Left out: {left_out}.")
+    advice = "Drive for about a minute, turning both ways"
+    if any(_moves_across_its_yaw(drive.pose) for drive in drives):
+        advice = (
+            "The car mostly does not move the way that its yaw points. Are x and y swapped, or is "
+            "one mirrored? The yaw must count anticlockwise from the x axis to the car's nose"
+        )
+        notes.append(f"{advice}.")
     if not batches:
-        raise _too_little_driving(0, left_out)
+        raise _too_little_driving(0, left_out, advice)
     windows = Windows._make(np.concatenate(field) for field in zip(*batches, strict=True))
     held_out_count = windows.held_out.sum()
     fitted_count = windows.size - held_out_count
     if fitted_count < _MIN_FITTED_WINDOWS or held_out_count < _MIN_HELD_OUT_WINDOWS:
-        raise _too_little_driving(windows.size, left_out)
+        raise _too_little_driving(windows.size, left_out, advice)
     return windows
 
 
@@ -154,11 +165,23 @@ def _check_steering_unit(drive: Recording) -> None:
         )
 
 
-def _too_little_driving(window_count: int, left_out: str) -> InputError:
+def _moves_across_its_yaw(pose: Signal) -> bool:
+    """Return whether, for most of the time that it moves, the car does not go where it points."""
+    poses = _interpolate(pose, _step_times(pose))[::_SMOOTHING_STEPS]
+    interval = _SMOOTHING_STEPS * DT
+    velocity = np.diff(poses[:, :2] @ (1, 1j)) / interval
+    yaw = (poses[:-1, 2] + poses[1:, 2]) / 2
+    slip_angles = np.angle(velocity * np.exp(-1j * yaw))[abs(velocity) > _MIN_SPEED]
+    if interval * len(slip_angles) < _MIN_MOVING_TIME:
+        return False
+    return bool(np.median(abs(slip_angles)) > _MAX_SLIP_ANGLE)
+
+
+def _too_little_driving(window_count: int, left_out: str, advice: str) -> InputError:
     detail = f" (left out: {left_out})" if left_out else ""
     return InputError(
         f"only {STRIDE * window_count:.0f} s show the car driving forwards at over {_MIN_SPEED} "
-        f"m/s, with poses and commands{detail}. Drive for about a minute, turning both ways"
+        f"m/s, with poses and commands{detail}. {advice}"
     )
 
 

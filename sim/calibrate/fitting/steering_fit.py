@@ -72,7 +72,8 @@ def fit_steering(
     proven_grip = _PROVEN_GRIP_SHARE * peak_acceleration / GRAVITY
     grip_limit = min(start.friction, tyre_parameters.grip_limit(best["tyre_curvature"]))
     unobservable = []
-    if proven_grip < _NEAR_LIMIT_SHARE * grip_limit:
+    # The grip limit is the faintest effect in a drive, so a signal in doubt can feign one.
+    if doubts or proven_grip < _NEAR_LIMIT_SHARE * grip_limit:
         unobservable.append("tyre_curvature")
     if not has_speed:
         unobservable.append("speed_scale")

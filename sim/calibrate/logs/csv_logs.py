@@ -45,6 +45,7 @@ class _CsvLog:
         self._values: dict[Column, np.ndarray] = {}
         self._time = np.empty(0)  # s
         self._notes: list[str] = []
+        self.clock_names = [column.name for column in clock]  # of those that give the time
 
     def load(self, reader: ColumnReader, header: Header, wanted: list[Column]) -> None:
         """Read the clock and the `wanted` columns in one pass."""
@@ -76,6 +77,7 @@ class _CsvLog:
             if np.nan_to_num(self._values[candidate]).any():
                 column = candidate
                 break
+        self.clock_names = [column.name]
         time = self._values[column]
         unit = column.unit if column.unit in SECONDS_PER_UNIT else _guess_time_unit(time)
         self._notes.append(f"{self._file_name}: time from {column.name}, taken as {unit}.")
@@ -148,7 +150,7 @@ def find_sources(path: Path, choices: Choices) -> list[Source]:
             "Name them with --pose, --speed, --command-speed and --command-steering"
         )
     log.load(reader, header, wanted)
-    return sources
+    return [one for one in sources if one.is_candidate or one.name not in log.clock_names]
 
 
 def _joined_names(columns: list[Column]) -> str:

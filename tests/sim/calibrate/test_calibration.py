@@ -14,6 +14,7 @@ from sim.benchmarks.calibration_accuracy import random_car, simulate_manual_driv
 from sim.calibrate import car_file_writer, logs
 from sim.calibrate.calibration import calibrate, outside_training
 from sim.calibrate.recording import Signal
+from sim.calibrate.windows import cut_windows
 from sim.vehicle.gym import Gym
 
 HEADER = "time,x,y,yaw,speed,command_speed,command_steering"
@@ -142,6 +143,8 @@ def test_a_wrong_column_is_never_good(controller, kind, flag):
     found = calibrate(controller.model, Car(), [wrong._replace(sources="Taken: these")])
     warnings = " ".join(found.warnings)
     assert found.verdict != "good" and flag in warnings and "Taken: these" in warnings
+    if kind == "acceleration":
+        assert {"friction", "tyre_saturation"} <= set(found.unknown)
 
 
 @pytest.mark.slow
@@ -201,6 +204,36 @@ def test_too_little_driving_names_the_columns(controller, tmp_path):
     drives = logs.read([save(simulate_manual_drive(Car(), 0, 3), tmp_path / "log.csv")])
     with pytest.raises(InputError, match=r"x,y,yaw as the pose.*--command-steering"):
         calibrate(controller.model, Car(), drives)
+
+
+def test_a_clean_log_has_no_notes_on_its_windows():
+    notes = []
+    cut_windows([simulate_manual_drive(Car(), 0, 20)], notes)
+    assert not any(" 0 s" in note or "yaw" in note for note in notes)
+
+
+def test_swapped_axes_are_named():
+    found = simulate_manual_drive(Car(), 0, 20)
+    found.pose.values[:, :2] = found.pose.values[:, [1, 0]]
+    notes = []
+    try:
+        cut_windows([found], notes)
+    except InputError as error:
+        notes = [str(error)]
+    assert "x and y swapped" in " ".join(notes)
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_poor_for_want_of_steering_says_so(car_bundle, monkeypatch, tmp_path):
+    hold(monkeypatch, steering_angle=0.1)
+    real = Car(steering_gain=1.5, speed_gain_up=2, speed_gain_down=2, speed_scale=1.2)
+    log = save(simulate_manual_drive(real, 9, 30), tmp_path / "log.csv")
+    out = tmp_path / "car.toml"
+    said = report("sim.calibrate", log, "--bundle", car_bundle, "--out", out, "--report", tmp_path)
+    page = (tmp_path / "index.html").read_text()
+    assert "steering could not be fitted" in page and "trust none" not in page
+    assert "cannot tell whether the policy covers" in page and not said["covered"]
+    assert not any("POOR" in line for line in out.read_text().splitlines() if "speed_gain" in line)
 
 
 def test_standing_still_is_named(controller):

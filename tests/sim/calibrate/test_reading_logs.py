@@ -101,7 +101,7 @@ def test_a_measured_angle_or_a_throttle_is_no_command(tmp_path):
         read(write(tmp_path / "a.csv", **changes))
     for part in ("no unit to throttle", "no steering command", "x,y,yaw as the pose"):
         assert part in str(refused.value)
-    assert "Not taken: time, throttle, actual steering" in str(refused.value)
+    assert "Not taken: throttle, actual steering" in str(refused.value)
 
 
 def test_steering_in_unmarked_degrees_is_passed_on(tmp_path):
