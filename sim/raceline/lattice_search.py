@@ -3,7 +3,9 @@
 The optimiser is local, so it can miss a way that swings wide or passes an obstacle's other side.
 This search is a hybrid A*: it extends poses by short arcs, keeps one pose in each cell of position
 and heading, and takes those that are furthest round the lap first. Where the track is easy that is
-quick. At a tight corner it tries every pose that leads up to it before it gives up.
+quick. At a tight corner it gives up once it has extended each cell that it reached within
+BACKTRACK_RADII of its furthest pose. Cells and arcs are discrete, so it can miss a lap that only
+just fits.
 
 Positions are complex numbers, x + iy. Lengths that end in `_RADII` count the car's turning radius.
 """

@@ -166,6 +166,11 @@ def _fastest_line(space: FreeSpace, guide: np.ndarray, limits: Limits) -> np.nda
         polished = optimiser.minimise_time(space, search.points, limits, optimiser.POLISHING_MOVES)
         if optimiser.is_drivable(space, polished, limits):
             return polished
+        raise InputError(
+            "a lap was found, but it could not be smoothed into a line that keeps "
+            f"{limits.clearance:.2f} m from the walls and to the car's turning radius. A slightly "
+            "lower --clearance may leave room for that"
+        )
 
     dense_points = curve.resample(points, CHECK_SPACING)
     wall_distance = space.wall_distance(dense_points)

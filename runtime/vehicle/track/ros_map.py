@@ -283,6 +283,13 @@ def read(path: Path) -> OccupancyMap:
     # An image's first row is its top, and the grid's first row is at the origin.
     walls, unknown, faint = (meaning[colour_sum[::-1]] for meaning in shades)
     if metadata.mode != "raw" and opacity is not None:
+        # A fully transparent pixel has no colour to speak of, and is often stored as black.
+        translucent = walls & (opacity[::-1] > 0) & (opacity[::-1] < CHANNEL_MAX)
+        if translucent.any():
+            notes.append(
+                "Cells with a wall's shade were read as unknown, since they are partly "
+                f"transparent: {translucent.sum():,}. If they are walls, save the image opaque."
+            )
         unknown |= opacity[::-1] < CHANNEL_MAX
         walls &= ~unknown
     grid = OccupancyMap(walls, metadata.resolution, metadata.origin, unknown, notes=tuple(notes))

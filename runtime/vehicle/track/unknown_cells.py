@@ -99,10 +99,15 @@ def _contact(end: End, solid: np.ndarray, walls: np.ndarray) -> _Contact:
         return _Contact.NOTHING
     met = hits[np.abs(hits - end.position).argmin()]
 
-    # Angles count from the strip itself, so an inner corner, which has it between its walls,
-    # fills nearly the whole circle.
+    # Walk round a circle about the place that was met, and note the angles at which it is solid.
+    # The angle is 0 back along the strip, pi straight ahead, and 2 pi at the strip again:
+    #   a wall that the strip continues crosses the circle once, near pi;
+    #   an outer corner spans about pi / 2, and is in line if its first or last angle is near pi;
+    #   a wall's side crosses at pi / 2 and 3 pi / 2, a span of pi;
+    #   an inner corner has a wall on each side of the strip, and spans more still.
+    # No wall lies across the strip itself, so a span never wraps round from 2 pi to 0.
     angles = np.linspace(0, 2 * np.pi, 16 * END_RADIUS, endpoint=False)
-    radii = END_RADIUS + np.array([[-1], [0], [1]])
+    radii = END_RADIUS + np.array([[-1], [0], [1]])  # three, so that no thin wall slips through
     circle = met - radii * end.outwards * np.exp(1j * angles)
     filled = angles[look_up(solid, circle).any(0)]
     is_post = not len(filled)  # too small to reach the circle
@@ -217,6 +222,18 @@ def _wide_faded_walls(
     return ndimage.binary_propagation(narrow & _grown(walls, 3), EIGHT_NEIGHBOURS, narrow)
 
 
+def _padding(candidates: np.ndarray, unknown: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Return the parts of `candidates` that touch no floor, and lie in the grey round the map.
+
+    The image's edge may cut that grey as narrow as a wall, but no beam has reached it.
+    """
+    edge = np.ones_like(unknown)
+    edge[1:-1, 1:-1] = False
+    outside = ndimage.binary_propagation(edge & unknown, mask=unknown)
+    beside_floor = candidates & ndimage.binary_dilation(floor)
+    return candidates & outside & ~ndimage.binary_propagation(beside_floor, mask=candidates)
+
+
 def classify(
     walls: np.ndarray, unknown: np.ndarray, resolution: float, faint: np.ndarray | None = None
 ) -> UnknownCells:
@@ -249,4 +266,9 @@ def classify(
     faded, doubtful = map(thin_cells_near, coarse_masks)
     if areas.any():
         faded = faded | _wide_faded_walls(walls | faded, unknown, areas, resolution)
+    if faded.any() or doubtful.any():
+        padding = _padding(thin | faded, unknown, floor=~walls & ~uncertain)
+        areas = areas | padding
+        faded = faded & ~padding
+        doubtful = doubtful & ~padding
     return UnknownCells(areas & ~faded, faded, doubtful & ~faded)

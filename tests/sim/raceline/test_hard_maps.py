@@ -9,7 +9,7 @@ from PIL import Image
 from runtime import InputError
 from runtime.vehicle import Car, Track
 from runtime.vehicle.track import ros_map
-from sim.raceline import curve
+from sim.raceline import curve, optimiser
 from sim.raceline.free_space import FreeSpace
 from sim.raceline.limits import Limits
 from sim.raceline.raceline import make_raceline
@@ -100,6 +100,13 @@ def test_a_tight_corner_that_fits_gets_a_line(walls, tmp_path):
     assert_drivable(line)
     turn = curve.curvature(line.points) @ curve.step_lengths(line.points)
     assert abs(turn) == pytest.approx(2 * np.pi, rel=0.01)
+
+
+def test_a_lap_that_cannot_be_smoothed_is_not_called_too_tight(tmp_path, monkeypatch):
+    monkeypatch.setattr(optimiser, "is_drivable", lambda *_: False)
+    monkeypatch.setattr(optimiser, "minimise_time", lambda space, points, *_: points)
+    with pytest.raises(InputError, match="a lap was found"):
+        line_on(saved(tmp_path, hairpins(1.5)))
 
 
 def test_a_corner_that_does_not_fit_is_refused(tmp_path):

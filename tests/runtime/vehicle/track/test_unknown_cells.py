@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from runtime.vehicle.track import unknown_cells
+from runtime.vehicle.track import ros_map, unknown_cells
 
 ANGLES = [0, 7, 22, 45, 63, 90, 141]
 
@@ -123,3 +124,21 @@ def test_a_strip_in_line_with_a_wall_beyond_a_passage_is_doubtful():
         room = Room(degrees)
         strip = room.bar(0.2, 2)
         assert room.classify(strip, room.bar(-3, -1, 0.1)).doubtful[strip].all(), degrees
+
+
+@pytest.mark.parametrize("cells", [1, 2, 4, 8])
+def test_padding_outside_the_outer_wall_is_no_wall(cells):
+    radius = np.hypot(*(np.mgrid[:160, :160] - 79.5))
+    outside = radius > 80 - cells
+    kinds = unknown_cells.classify(~outside & (radius > 78 - cells), outside, 0.05)
+    assert not kinds.faded.any() and not kinds.doubtful.any()
+
+
+@pytest.mark.parametrize(("alpha", "is_noted"), [(0, False), (200, True), (255, False)])
+def test_partly_transparent_walls_get_a_note(alpha, is_noted, tmp_path):
+    pixels = np.full((40, 40, 4), 255, np.uint8)
+    pixels[20] = 0, 0, 0, alpha
+    Image.fromarray(pixels).save(tmp_path / "map.png")
+    (tmp_path / "map.yaml").write_text("image: map.png\nresolution: 0.05\norigin: [0, 0, 0]")
+    notes = ros_map.read(tmp_path / "map.yaml").notes
+    assert any("partly transparent: 40." in note for note in notes) == is_noted
