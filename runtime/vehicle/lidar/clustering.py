@@ -4,6 +4,7 @@ A rectangle is fitted to each group. The scanner sees only an object's near face
 is extended away from the scanner before a disc is drawn round it.
 """
 
+import cmath
 import math
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,12 +16,15 @@ from .beams import BeamLayout, PlacedScan
 
 MAX_GAP = 0.3  # m: neighbouring returns that are nearer belong to one object
 MIN_RETURNS = 3  # fewer are dust
-MIN_WIDTH = 0.025  # m across the beams: less is what a wire on the car leaves of a few beams
+MIN_WIDTH = 0.025  # m across the beams: less is dust too, close to the scanner
 MIN_EXCESS = 0.04  # m that one return must be beyond a wall's tolerance: else it is a rough wall
 # An object that has this many returns, and stands this clear of the walls, is no trick of one scan.
 DISTINCT_RETURNS = 8
 DISTINCT_EXCESS = 0.1  # m
-MAX_WHOLE_WIDTH = 0.85  # m: a group that is wider than this, a box's diagonal, is cut into pieces
+# A wire on the car shortens a few beams, which makes a faint object that travels beside the car.
+WIRE_RANGE = 1.2  # m within which a faint object is taken for that, unless it is ahead
+WIRE_BEARING = math.radians(70)  # either side of the heading, which counts as ahead
+MAX_COMPACT_WIDTH = 0.85  # m: a group that is wider than this, a box's diagonal, is cut into pieces
 PIECE_WIDTH = 0.45  # m: the widest of those pieces
 MAX_HIDDEN_DEPTH = 0.5  # m: a face is taken to hide as much as it is wide, up to this
 RANGE_PADDING = 0.01  # m, for the ranges' noise
@@ -51,7 +55,7 @@ class Group(NamedTuple):
 
     first: int  # an index into `Returns`
     last: int
-    is_whole: bool  # and not something long, or a piece of that
+    is_compact: bool  # and not something long, or a piece of that
     is_distinct: bool  # see DISTINCT_RETURNS
 
     @property
@@ -143,15 +147,18 @@ def find_groups(returns: Returns, increment: float) -> list[Group]:
             continue
         last = offsets.item(end - 1)
         width = max(abs(last - first), abs(middle - first), abs(last - middle))
-        is_whole = width <= MAX_WHOLE_WIDTH
-        is_distinct = is_whole and end - start >= DISTINCT_RETURNS and excess >= DISTINCT_EXCESS
-        groups.append(Group(start, end - 1, is_whole, is_distinct))
+        is_compact = width <= MAX_COMPACT_WIDTH
+        is_distinct = is_compact and end - start >= DISTINCT_RETURNS and excess >= DISTINCT_EXCESS
+        ray = returns.rays.item((start + end) // 2)
+        is_beside_the_car = abs(ray) < WIRE_RANGE and abs(cmath.phase(ray)) > WIRE_BEARING
+        if is_distinct or not is_compact or not is_beside_the_car:
+            groups.append(Group(start, end - 1, is_compact, is_distinct))
     return groups
 
 
 def _pieces(group: Group, offsets: np.ndarray) -> list[Group]:
     """Cut a long group into pieces, each of which starts at the last return of the one before."""
-    if group.is_whole:
+    if group.is_compact:
         return [group]
     pieces = []
     first = group.first
@@ -164,23 +171,23 @@ def _pieces(group: Group, offsets: np.ndarray) -> list[Group]:
 
 
 def _into_blind_sector(
-    group: Group, returns: Returns, layout: BeamLayout, is_blocked: np.ndarray
+    group: Group, returns: Returns, layout: BeamLayout, hits_body: np.ndarray
 ) -> complex:
     """Return the direction in which a group runs off the scan or behind the car's body, or 0."""
     for end, step in ((group.first, -1), (group.last, 1)):
         next_beam = returns.beams.item(end) + step
         is_off_the_scan = not (layout.is_full_circle or 0 <= next_beam < layout.count)
-        if is_off_the_scan or is_blocked.item(next_beam % layout.count):
+        if is_off_the_scan or hits_body.item(next_beam % layout.count):
             return 1j * step * layout.increment * returns.offsets.item(end)
     return 0j
 
 
 def fit_shapes(
-    groups: list[Group], returns: Returns, scan: PlacedScan, is_blocked: np.ndarray
+    groups: list[Group], returns: Returns, scan: PlacedScan, hits_body: np.ndarray
 ) -> list[Shape]:
-    """Fit a rectangle to each whole group, and to each piece of a long one.
+    """Fit a rectangle to each compact group, and to each piece of a long one.
 
-    `is_blocked` says of each beam of the scan whether the car's own body is in its way.
+    `hits_body` says of each beam of the scan whether the car's own body is in its way.
     """
     groups = [piece for group in groups for piece in _pieces(group, returns.offsets)]
     if not groups:
@@ -210,7 +217,7 @@ def fit_shapes(
             along=Span(low.item(index, 0, turn), high.item(index, 0, turn)),
             across=Span(low.item(index, 1, turn), high.item(index, 1, turn)),
             padding=RANGE_PADDING + beam_spacing,
-            into_blind_sector=_into_blind_sector(group, returns, scan.layout, is_blocked),
+            into_blind_sector=_into_blind_sector(group, returns, scan.layout, hits_body),
         )
         shapes.append(shape)
     return shapes

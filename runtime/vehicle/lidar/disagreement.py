@@ -11,7 +11,7 @@ from .distance_field import DistanceField
 
 ON_A_WALL = 0.15  # m from one, within which a return agrees with the map
 MAX_WEIGHT = 2.0  # m: returns count by length up to this, so a view through a door counts little
-MIN_AGREEMENT = 0.45  # of the returns. Obstacles rarely hide more of the walls
+MIN_AGREEMENT = 0.6  # of the returns. Obstacles rarely hide more of the walls
 # A disagreement must last this long, and for this many scans, to be more than a passing one.
 MIN_DURATION = 0.5  # s
 MIN_SCANS = 3

@@ -45,6 +45,7 @@ class HistoryLimits:
     steady_sightings: int = 3  # in a row, as the floor's line may stand still while the car dips
     steady_time: float = 0.09  # s, likewise
     steady_approach: float = 0.3  # m
+    steady_travel: float = 1.5  # m in any direction, for a line that is nearly along the way
     steady_time_at_rest: float = 0.3  # s, for a car that has moved less than that approach
 
 
@@ -79,6 +80,7 @@ class _WatchedLine:
         if abs(travel) < HISTORY.steady_approach:
             return time - self.time >= HISTORY.steady_time_at_rest
         has_approached = self._across(travel) >= HISTORY.steady_approach
+        has_approached |= abs(travel) >= HISTORY.steady_travel
         return has_approached and time - self.time >= HISTORY.steady_time
 
 
@@ -179,10 +181,10 @@ class FloorFilter:
         floor_lines = []
         still_watched: list[_WatchedLine] = []
         for group in groups:
-            if group.is_whole and _is_passed_at_its_ends(group, returns, scan):
+            if group.is_compact and _is_passed_at_its_ends(group, returns, scan):
                 continue  # the quick answer for most objects
             rays = returns.rays[group.span]
-            line = _short_line(rays, all_rays) if group.is_whole else _long_line(rays)
+            line = _short_line(rays, all_rays) if group.is_compact else _long_line(rays)
             if line is None:
                 continue
             offsets = returns.offsets[group.span][line.contains(rays)]

@@ -15,7 +15,7 @@ from .beams import MAX_RANGE, BeamLayout, PlacedScan, ScannerState
 from .clustering import Returns, Shape
 from .disagreement import DisagreementMonitor
 from .distance_field import DistanceField
-from .floor import LINE, FloorFilter
+from .floor import FloorFilter
 from .return_filters import BodyFilter, is_veiling
 from .scan_matching import ScanMatcher
 from .seam import SeamJoiner
@@ -63,7 +63,7 @@ class Lidar:
         grip = self._car.grip_use * self._car.friction * GRAVITY
         self._deceleration = planned_deceleration(self._car.max_acceleration, grip)
         self._field = DistanceField(track.map, track.line)
-        self._matcher = ScanMatcher(self._field, self._car)
+        self._matcher = ScanMatcher(self._field, track.line, self._car)
         self._disagreement = DisagreementMonitor(self._field)
         self._floor = FloorFilter()
         self._tracker = Tracker(self._car)
@@ -153,14 +153,14 @@ class Lidar:
             )
             for shape in shapes
         ]
-        # The driver goes by the localiser, which is often wrong along a corridor. Undoing that part
-        # of the correction keeps each obstacle's true distance ahead of the car. The part across
-        # the track stays, and so does the true gap between an obstacle and the wall.
+        # The driver goes by the localiser, which is often wrong along a corridor. Undoing the
+        # fit's lead keeps each obstacle's true distance ahead of the car. The correction across the
+        # track stays, and so does the true gap between an obstacle and the wall.
         heading = cmath.exp(1j * scanner.yaw)
-        lead = (self._matcher.position_error / heading).real * heading
+        lead = (self._matcher.position_error / heading).real
         discs: list[tuple[float, ...]] = []
         for tracked in self._tracker.update(sightings, scan):
-            centre = tracked.expected_centre(time) - lead
+            centre = tracked.expected_centre(time) - lead * heading
             velocity = tracked.velocity
             discs.append(
                 (centre.real, centre.imag, tracked.disc.radius, velocity.real, velocity.imag)
@@ -171,10 +171,10 @@ class Lidar:
         """Return the shapes among a scan's returns that are no wall, body, veiling or floor."""
         kept = (everything.excess > 0).nonzero()[0]
         beams = everything.beams.take(kept)
-        is_blocked = self._body.blocked_beams(scan.ranges, beams)
+        hits_body = self._body.beams_on_body(scan.ranges, beams)
         if len(kept):
             is_veil = is_veiling(scan.ranges, beams, scan.layout.increment)
-            kept = kept[~(is_blocked.take(beams) | is_veil)]
+            kept = kept[~(hits_body.take(beams) | is_veil)]
         returns = everything.take(kept)
         if scan.layout.is_full_circle:
             returns = self._seam.join(returns, scan)
@@ -184,7 +184,7 @@ class Lidar:
         for line in self._floor.floor_lines(groups, returns, everything.rays, scan, urgent):
             returns = returns.take((~line.contains(returns.rays)).nonzero()[0])
             groups = clustering.find_groups(returns, scan.layout.increment)
-        return clustering.fit_shapes(groups, returns, scan, is_blocked)
+        return clustering.fit_shapes(groups, returns, scan, hits_body)
 
     def _urgent_distance(self) -> float:
         """Return the distance within which the car could not stop after waiting for a scan."""
@@ -199,5 +199,5 @@ class Lidar:
         if shape.group.is_distinct or self._matcher.speed is None:
             return True
         # An uneven floor makes something long that is not straight, but only for a moment.
-        limit = self._urgent_distance() if shape.group.is_whole else LINE.min_distance
+        limit = self._urgent_distance() if shape.group.is_compact else STANDING_ROOM
         return bool(abs(shape.offsets).min() < limit)

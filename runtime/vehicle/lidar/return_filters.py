@@ -75,7 +75,7 @@ class BodyFilter:
         self._increment = abs(layout.increment)
         self._edge_mode = "wrap" if layout.is_full_circle else "nearest"
 
-    def blocked_beams(self, ranges: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    def beams_on_body(self, ranges: np.ndarray, beams: np.ndarray) -> np.ndarray:
         """Return whether each beam of a scan hit the body or its fringe. `beams` hit no wall."""
         is_within_reach = ranges < self._reach
         if not np.count_nonzero(is_within_reach):

@@ -19,8 +19,13 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..car import Car
+from ..track.line import Line
 from .beams import ScannerState
 from .distance_field import DistanceField
+from .false_walls import FalseWallCheck
+
+# The unknowns. THICKNESS is that of the walls beyond the map's. The last three need a sweep.
+X, Y, YAW, THICKNESS, YAW_RATE, X_SPEED, Y_SPEED = range(7)
 
 FITTED_RETURNS = 100  # about this many are picked from a scan
 MAX_WEIGHT = 3.0  # m of length: further out, returns are more often the floor or another room
@@ -42,6 +47,7 @@ REACH_BEHIND = 0.5  # m
 
 # The loss narrows from round to round, so that a far wall is caught first and fitted closely last.
 LOSS_WIDTHS = (0.25, 0.16, 0.1, 0.08, 0.08, 0.08)  # m
+NARROW_LOSS_WIDTHS = LOSS_WIDTHS[2:]  # these do not reach a wall that is 30 cm away
 SETTLED = 0.02  # m: the fit ends with a step that moves the returns by less than this
 SETTLED_LEVER = 4.0  # m from the scanner, at which a step's turn is measured for that
 
@@ -52,7 +58,7 @@ MAX_SPEED = 30.0  # m/s: a quicker move is a jump of the localiser
 
 @dataclass(frozen=True)
 class Spreads:
-    """The standard deviations of the corrections, before a scan is seen."""
+    """The standard deviations of the corrections to the guess that each fit starts from."""
 
     # These cover a localiser's bias and lateness, which a car file's noise does not measure.
     position: float = 0.15  # m
@@ -84,15 +90,14 @@ class ScanMatcher:
         speed: The scanner's speed between the last two scans, or None if that is not known.
     """
 
-    def __init__(self, field: DistanceField, car: Car) -> None:
+    def __init__(self, field: DistanceField, line: Line, car: Car) -> None:
         self._field = field
+        self._false_walls = FalseWallCheck(field, line, car)
         self._last: _LastScan | None = None
         self.position_error = 0j
         self.speed: float | None = None
         position = max(SPREADS.position, car.position_noise)
         yaw = max(SPREADS.yaw, car.yaw_noise)
-        # The unknowns are x, y, yaw, and how much thicker the walls are than the map's. With a
-        # sweep, the yaw rate and the velocity's x and y follow.
         instant = (position, position, yaw, WALL_NOISE)
         self._prior_without_sweep = _information(*instant)
         self._prior = _information(*instant, SPREADS.yaw_rate, *[SPREADS.velocity] * 2)
@@ -126,8 +131,17 @@ class ScanMatcher:
             prior = self._prior if guess else self._first_prior
         self.speed = abs(guess.velocity) if guess else None
         scanner = self._fit(rays, delays, guess or ScannerState(position, yaw), prior)
-        if delays is not None and not guess:  # a car that is already moving is a long way to go
-            scanner = self._fit(rays, delays, scanner._replace(position=position, yaw=yaw), prior)
+        if delays is not None and not guess:  # the car may already be fast: go on from there
+            guess = scanner._replace(position=position, yaw=yaw)
+            scanner = self._fit(rays, delays, guess, prior)
+
+        heading = cmath.exp(1j * scanner.yaw)
+        lead = ((scanner.position - position) / heading).real
+        if self._false_walls.is_doubtful(lead, self.speed):
+            points = scanner.to_map(rays, delays) + scanner.position
+            if self._false_walls.hides_an_obstacle(points, lead * heading):
+                guess = scanner._replace(position=position, yaw=yaw)
+                scanner = self._fit(rays, delays, guess, prior, may_move_far=False)
 
         self.position_error = scanner.position - position
         self._last = _LastScan(time, scanner, self.position_error)
@@ -164,7 +178,12 @@ class ScanMatcher:
         return abs(np.minimum(distances, REACH_IN_FRONT)) @ weights
 
     def _fit(
-        self, rays: np.ndarray, delays: np.ndarray | None, guess: ScannerState, prior: np.ndarray
+        self,
+        rays: np.ndarray,
+        delays: np.ndarray | None,
+        guess: ScannerState,
+        prior: np.ndarray,
+        may_move_far: bool = True,
     ) -> ScannerState:
         field = self._field
         lengths = np.minimum(abs(rays), MAX_WEIGHT)
@@ -172,20 +191,23 @@ class ScanMatcher:
         offsets = guess.to_map(rays, delays)
         if self._total_misses(offsets + guess.position, lengths) > GOOD_GUESS * lengths.sum():
             shift, turn = self._search(offsets, lengths, guess)
-            correction[:3] = shift.real, shift.imag, turn
+            correction[YAW] = turn
+            if may_move_far:
+                correction[[X, Y]] = shift.real, shift.imag
         jacobian = np.full((len(prior), len(rays)), -1.0)  # the walls' thickness keeps this slope
-        for loss_width in LOSS_WIDTHS:
+        for loss_width in LOSS_WIDTHS if may_move_far else NARROW_LOSS_WIDTHS:
             scanner = _corrected(guess, correction)
             offsets = scanner.to_map(rays, delays)
             cells = field.cells(offsets + scanner.position)
-            misses = field.distance.take(cells) - correction[3]
+            misses = field.distance.take(cells) - correction[THICKNESS]
             normals = field.normal.take(cells)
-            jacobian[0] = normals.real
-            jacobian[1] = normals.imag
-            jacobian[2] = (normals * offsets.conj()).imag
+            jacobian[X] = normals.real
+            jacobian[Y] = normals.imag
+            jacobian[YAW] = (normals * offsets.conj()).imag
             if delays is not None:
-                jacobian[4] = jacobian[2] * delays
-                jacobian[5:] = jacobian[:2] * delays
+                jacobian[YAW_RATE] = jacobian[YAW] * delays
+                jacobian[X_SPEED] = jacobian[X] * delays
+                jacobian[Y_SPEED] = jacobian[Y] * delays
 
             weights = lengths / (loss_width**2 + misses * misses) ** 2
             weighted = jacobian * (weights * (INDEPENDENCE * loss_width**2))

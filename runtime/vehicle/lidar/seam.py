@@ -57,7 +57,7 @@ class SeamJoiner:
 
         rest = Returns(*(column[:start] for column in returns))
         front = last_tail if continues_last_scan else self._tail
-        if front is None:
+        if front is None:  # the object has only just reached the seam, and its tail comes next time
             return rest
         front = front._replace(offsets=front.offsets - position)
         return Returns(*(np.concatenate(columns) for columns in zip(front, rest, strict=True)))

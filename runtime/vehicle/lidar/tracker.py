@@ -138,7 +138,7 @@ class TrackedObject:
         self._shape = shape
         self._sighting_count += 1
 
-        is_quick = shape.group.is_whole and abs(self._filter.velocity) > MIN_SPEED
+        is_quick = shape.group.is_compact and abs(self._filter.velocity) > MIN_SPEED
         if is_quick and not self._is_moving and self._has_left_its_rest(sighting):
             self._is_moving = True
             disc = shape.as_car(car, self._filter.velocity)

@@ -7,8 +7,10 @@ from functools import cache
 
 import numpy as np
 import pytest
+from support import write_track
 
-from runtime.vehicle import Car, Lidar
+from runtime.vehicle import Car, Lidar, Track
+from runtime.vehicle.track.ros_map import OccupancyMap
 from sim.vehicle import circuit
 from sim.vehicle.scanner import MODELS, BodyPart, MovingScanner, Scanner, ScannerModel
 from sim.vehicle.scene import Body, Opponent, Scene
@@ -251,3 +253,18 @@ def test_no_scan_makes_it_raise():
             time += random.choice([0.1, 0.1, 0, 1e-12, -3, 50])
             discs = lidar.obstacles(ranges, 0.3, increment, *pose, time, time_increment)
             assert np.isfinite(discs).all() or np.shape(discs) == (1, 3)
+
+
+@pytest.mark.parametrize("gap", [0.4, 0.6, 0.8])
+def test_a_board_on_the_line_is_not_taken_for_the_wall_behind_it(gap, tmp_path):
+    """The line ends 0.45 m from the end of a bare corridor."""
+    track = write_track(tmp_path, [(x, 0) for x in np.arange(0, 11.6, 0.05)], speed=2)
+    x, y = np.meshgrid(np.arange(-19.975, 13, 0.05), np.arange(-1.975, 2, 0.05))
+    walls = (x > 12) | (abs(y) > 1.2)
+    track.map = OccupancyMap(walls, 0.05, (-20, -2, 0), np.zeros_like(walls))
+    scanner = Scanner(track.map)
+    lidar = Lidar(track)
+    board = Body(12 - gap + 0.02, 0, 0, 0.04, 2.4)
+    for index in range(20):
+        pose = (7 + 0.2 * index, 0, 0)
+        assert covers(lidar.obstacles(*scanner.scan(pose, [board]), *pose, index / 10), board)
