@@ -18,6 +18,7 @@ USUAL_LEAD = 0.1  # m
 USUAL_LATENESS = 0.04  # s
 USUAL_SPEED = 5.0  # m/s, until two scans give one
 ON_A_WALL = 0.15  # m from one, within which a return counts as that wall
+NEAR_A_WALL = 0.3  # m from one, within which a fit may have been drawn towards it
 ROOM = 0.1  # m beside the car's body, within which a return is in its way
 
 
@@ -36,7 +37,7 @@ class FalseWallCheck:
 
     def hides_an_obstacle(self, points: np.ndarray, lead: complex) -> bool:
         """Return whether any fitted return is a wall, but without the lead would block the line."""
-        is_wall = self._field.distances(points) < ON_A_WALL
+        is_wall = self._field.distances(points) < NEAR_A_WALL
         unled = points[is_wall] - lead
         unled = unled[self._field.distances(unled) >= ON_A_WALL]
         coordinates = unled.view(float).reshape(-1, 2)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import write_track
 
-from runtime.vehicle import Car, Lidar, Track
+from runtime.vehicle import Car, Lidar
 from runtime.vehicle.track.ros_map import OccupancyMap
 from sim.vehicle import circuit
 from sim.vehicle.scanner import MODELS, BodyPart, MovingScanner, Scanner, ScannerModel
