@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime import InputError
+from runtime.files.csv_columns import ColumnReader
+from runtime.files.text import read_text
 from runtime.vehicle import Car, Lidar, Track
 from runtime.version import versioned_parser
 
@@ -24,6 +26,9 @@ from ..vehicle.ray_casting import ranges_to_body
 from ..vehicle.scanner import RANGE_NOISE
 from ..vehicle.scene import Body, Disc
 
+MAX_MEGABYTES = 200
+MAX_SCANS = 20_000
+POSE_COLUMNS = ("t", "x", "y", "yaw")  # what the first four names must contain
 LEADING_COLUMNS = 5  # before the ranges
 PASSING_ROOM = 0.25  # m that the driver keeps from a disc
 BOX_SIDE = 0.3  # m
@@ -43,12 +48,25 @@ class RecordedScan(NamedTuple):
 
 
 def read_recording(path: Path) -> list[RecordedScan]:
-    try:
-        rows = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
-    if not len(rows) or rows.shape[1] < LEADING_COLUMNS + 2:
-        raise InputError(f"{path}: each row needs a time, x, y, yaw and speed, and then ranges")
+    """Read a recording. A range that is empty or not a number counts as no return."""
+    reader = ColumnReader(path, read_text(path, MAX_MEGABYTES), MAX_SCANS)
+    header = reader.find_header(len)
+    if header is None or len(header.names) < LEADING_COLUMNS + 2:
+        raise InputError(
+            f"{path} needs a header, over a time, x, y, yaw and speed, and then ranges"
+        )
+    names = [name.lower() for name in header.names]
+    if not all(word in name for word, name in zip(POSE_COLUMNS, names, strict=False)):
+        found = ", ".join(header.names[: len(POSE_COLUMNS)])
+        raise InputError(f"{path}: the first columns must be time, x, y and yaw, not {found[:80]}")
+    rows, damaged_rows = reader.read(header, 0, range(1, len(names)))
+    has_time = np.isfinite(rows[:, 0])  # which a row of units lacks
+    left_out = damaged_rows + np.count_nonzero(~has_time)
+    if left_out:
+        command_line.print_progress(f"{path}: left out {left_out} rows that are not scans")
+    rows = rows[has_time]
+    if not len(rows):
+        raise InputError(f"{path} has no row with a time")
     return [RecordedScan(row[0], complex(*row[1:3]), row[3], row[LEADING_COLUMNS:]) for row in rows]
 
 
