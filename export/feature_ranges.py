@@ -14,6 +14,7 @@ from train.lowering.graph import Node
 from train.problem import draw_scenario
 from train.step import Step
 
+from .input_limits import resolved_magnitudes
 from .program import input_positions
 
 EPISODES = 256  # training scenarios that are rolled out to measure the ranges
@@ -96,7 +97,8 @@ def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
 
     Its `features` has each feature's limits and the positions of the inputs that it is made from.
     The limits are None if `Controller.tune` checks all of those inputs. Its `inputs` has the
-    measured range of each state, reference and parameter.
+    measured range of each state, reference and parameter, and its `max_magnitudes` how large each
+    state and reference may be.
     """
     problem = step.problem
     ranges = _measure_ranges(step)
@@ -110,7 +112,9 @@ def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
         sources = input_positions([feature])
         limits = None if checked_by_tune.issuperset(sources) else _rounded(_limits(measured))
         entries.append({"limits": limits, "inputs": sources})
+    trained = [_rounded([measured.low, measured.high]) for measured in input_ranges]
     return {
         "features": entries,
-        "inputs": [_rounded([measured.low, measured.high]) for measured in input_ranges],
+        "inputs": trained,
+        "max_magnitudes": resolved_magnitudes(step, trained),
     }

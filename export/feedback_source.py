@@ -27,6 +27,7 @@ from train.lowering.trace import MAX_NODES, trace
 from train.step import Step
 from train.table import Table, replaceable_tables
 
+from .input_limits import initial_references
 from .memory_sizes import feedback_sizes
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
@@ -229,14 +230,13 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
 
     design = _default_design(step, manifest, recorded)
     sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
-    references = [reference["default"] for reference in manifest["references"]]
     values |= {
         "sensors": len(sensors),
         "sensor_layout": "\n".join(numbered_lines("The problem's sensors", sensors)),
         "hosted_queue": _queue_length(MAX_DELAY_PERIODS + tuning.DELAY_RANGE),
         "declared_queue": _queue_length(design.max_delay if design else tuning.DELAY_RANGE),
         "default_design": _design_source(design, prefix),
-        "default_reference": float_list([*references, 0.0]),
+        "default_reference": float_list([*initial_references(step.problem), 0.0]),
     }
     values.update(feedback_sizes(values))
     for part in LOOP_PARTS:

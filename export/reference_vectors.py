@@ -15,6 +15,8 @@ from runtime.backends.noise import Noise, lookahead_noise
 from train.lookahead.search import LookaheadSearch, Plan
 from train.step import Step
 
+from .input_limits import accepted_examples
+
 NUDGE = 3e-7  # relative change to the inputs: a few float32 rounding errors
 
 STEP_CASES = 32  # recorded for the single step
@@ -58,7 +60,7 @@ def _best_conditioned(step: Step, candidates: Tensor, noise: Tensor) -> _StepCas
 def record(step: Step) -> dict[str, np.ndarray]:
     """Consecutive steps of a controller with seed 0, and the state half a time step after each."""
     noise = Noise(0, step.samples, step.policy.controls)
-    examples = step.examples(STEP_CASES * TRIES_PER_STEP_CASE, seed=1)
+    examples = accepted_examples(step, STEP_CASES * TRIES_PER_STEP_CASE, seed=1)
     cases = [
         _best_conditioned(step, candidates, torch.from_numpy(noise.draw()))
         for candidates in examples.split(TRIES_PER_STEP_CASE)
@@ -87,7 +89,7 @@ def _search_twice(rollouts: LookaheadSearch, inputs: Tensor, plan: Plan) -> _Loo
 def _well_conditioned_cases(rollouts: LookaheadSearch, plan: Plan) -> list[_LookaheadCase]:
     """Up to `LOOKAHEAD_CASES` cases whose costs the nudge does not move."""
     cases = []
-    for inputs in rollouts.step.examples(LOOKAHEAD_TRIES, seed=2):
+    for inputs in accepted_examples(rollouts.step, LOOKAHEAD_TRIES, seed=2):
         case = _search_twice(rollouts, inputs, plan)
         nudged = _search_twice(rollouts, inputs * (1 + NUDGE), plan)
         is_steady = torch.allclose(nudged.costs, case.costs, rtol=COST_TOLERANCE, atol=0)

@@ -13,7 +13,7 @@ import numpy as np
 from runtime.backends import noise
 from runtime.backends.base import OUTSIDE_TRAINING_RANGE
 from runtime.backends.gpu.tensor_rt import THREADS
-from runtime.bundle import GROUPS, default_inputs, feature_limits
+from runtime.bundle import GROUPS, feature_limits
 from train.lookahead import search
 from train.lowering.codegen.c_source import (
     VECTOR_HEADER,
@@ -24,7 +24,7 @@ from train.lowering.codegen.c_source import (
 from train.lowering.codegen.c_syntax import fill_template, float_literal
 from train.table import Table, replaceable_tables
 
-from . import memory_sizes, network_layout
+from . import input_limits, memory_sizes, network_layout
 from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
@@ -32,7 +32,7 @@ from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered
 TILE = 4  # SIMD vectors of samples that are scored together
 
 # Templates that are filled in and then pasted into controller.c, each at its own name.
-CONTROLLER_PARTS = ("single_step", "controller_api", "lookahead", "lookahead_api")
+CONTROLLER_PARTS = ("input_checks", "single_step", "controller_api", "lookahead", "lookahead_api")
 
 
 class _SamplingFunctions(NamedTuple):
@@ -186,6 +186,7 @@ def generate(
         **table_values(tables),
         **_lookahead_values(rollouts, manifest),
         **_feature_limit_values(manifest),
+        **input_limits.template_values(rollouts.problem, manifest),
         "prefix": prefix,
         "upper": prefix.upper(),
         "hosted": int(not bare_metal),
@@ -197,7 +198,6 @@ def generate(
         "tile": TILE,
         "windows": noise.WINDOWS,
         "stride": noise.STRIDE,
-        "default_inputs": float_list(default_inputs(manifest)),
         "safe_control": float_list(control["default"] for control in manifest["controls"]),
         "vector_header": VECTOR_HEADER.read_text(),
         "network_header": (TEMPLATES / "network.h").read_text(),

@@ -166,8 +166,9 @@ class Controller:
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
         """Compute the control for one state.
 
-        Bad values, such as NaN, do not raise. They give the safe control and a status that says
-        why. The first time that the inputs are far outside the training range, a warning is logged.
+        Bad values, such as NaN or a position too large for float32, do not raise. They give the
+        safe control and a status that says why. The first time that the inputs are far outside the
+        training range, a warning is logged.
 
         Args:
             state: (states,), in the order of `state_names`.
@@ -204,6 +205,8 @@ class Controller:
         ):  # OUTSIDE_TRAINING_RANGE was added. Catching that is cheaper than testing every step
             self._warn_outside_training_range()
             status = _STATUS_BY_CODE[code - OUTSIDE_TRAINING_RANGE]
+        if code and status is Status.BAD_INPUT and self._range_monitor:
+            self._range_monitor.explain_refusal(state, reference_values)
         return _new_tuple(Result, (self._control.copy(), status))
 
     def _write_reference_rows(self, state: Any, reference: Any) -> None:

@@ -2,18 +2,21 @@
 
 The network does not see the state and reference directly, but features that the problem computes
 from them, such as the distance to a goal. Export records the range of each feature in training,
-and this module compares the features of a running controller with those ranges.
+and this module compares the features of a running controller with those ranges. It also says
+why a step was refused, if an input was too large for float32.
 """
 
 import logging
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .argument_checks import MAX_MAGNITUDE
 from .backends.base import OUTSIDE_TRAINING_RANGE, Backend, FeatureSource
 from .bundle import INPUT_GROUPS, Bundle, feature_limits
 from .errors import BackendError
+from .resolution import CURE, float32_gap, max_magnitudes
 from .status import Status
 
 POLL_PERIOD = 0.2  # s of control time between checks, where the backend makes none of its own
@@ -45,6 +48,8 @@ class RangeMonitor:
         self._backend = backend
         self._backend_run = backend.run
         self._polls = False
+        self._max_magnitudes = max_magnitudes(bundle.manifest)
+        self._has_explained = False
         if bundle.manifest["ranges"] is None or not isinstance(backend, FeatureSource):
             return
         try:
@@ -84,6 +89,30 @@ class RangeMonitor:
             "or widen sample() and train again. This is said only once.",
             named,
             feature,
+        )
+
+    def explain_refusal(self, state: Any, reference: Any) -> None:
+        """Log the cure, once, if a refused step's state or reference is too large for float32."""
+        if self._has_explained:
+            return
+        names = [*self._bundle.names("states"), *self._bundle.names("references")]
+        rows = np.atleast_2d(np.asarray(reference, np.float64))
+        states = np.broadcast_to(np.asarray(state, np.float64), (len(rows), len(state)))
+        values = np.hstack([states, rows])
+        is_too_large = (np.abs(values) > self._max_magnitudes) & (np.abs(values) < MAX_MAGNITUDE)
+        if not is_too_large.any():
+            return
+        row, index = np.argwhere(is_too_large)[0]
+        self._has_explained = True
+        log.warning(
+            "The step gave BAD_INPUT because %s = %.12g, where float32 numbers are %.2g apart and "
+            "lose the motion. %s. %s must then stay within %g of zero. This is said only once.",
+            names[index],
+            values[row, index],
+            float32_gap(values[row, index]),
+            CURE,
+            names[index],
+            self._max_magnitudes[index],
         )
 
     def _run_and_poll(self) -> int:

@@ -12,7 +12,7 @@ class Status(IntEnum):
 
     Attributes:
         OK: The control can be used.
-        BAD_INPUT: An input is NaN or infinite.
+        BAD_INPUT: An input is NaN or infinite, or so large that float32 loses its changes.
         NO_FINITE_COST: No sample had a finite cost.
         BACKEND_ERROR: The backend failed, or a GPU missed its deadline.
         STALE_INPUT: A sensor has been silent for too long, or the car's pose is no longer updated.

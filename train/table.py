@@ -9,6 +9,10 @@ from torch import Tensor
 from .errors import TrainError
 
 MAX_STORED_CELLS = 1 << 20  # the most values of one table that are written into generated code
+# How far an origin may be from zero. runtime/resolution.py has the same rule, and explains it.
+CENTIMETRE_REACH = 2.0**17
+MAX_ORIGIN_CELLS = 2.0**19
+MAX_FAR_ORIGIN_CELLS = 2.0**14
 
 
 class _Neighbours(NamedTuple):
@@ -44,7 +48,8 @@ class Table:
             name to `Controller.set_table`. Training always sees `values`.
 
     Raises:
-        TrainError: If the values, the origin or the spacing are not as described.
+        TrainError: If the values, the origin or the spacing are not as described, or if the
+            origin is so far from zero that float32 cannot place the cells.
     """
 
     def __init__(
@@ -60,10 +65,11 @@ class Table:
                 f"a Table takes a 1-D or 2-D array of 1 to {MAX_STORED_CELLS:,} numbers, not one "
                 f"of shape {tuple(values.shape)}"
             )
-        origins = _for_each_axis(origin, values.dim())
+        origins = _for_each_axis(torch.as_tensor(origin, dtype=torch.float64), values.dim())
         spacings = _for_each_axis(spacing, values.dim())
         if (spacings <= 0).any():
             raise TrainError(f"a Table's spacing must be above 0, not {spacing!r}")
+        _require_resolved(origins, spacings)
         self.changes = changes
         self.shape = tuple(values.shape)
         self.cells = values.flatten().clone()
@@ -120,12 +126,26 @@ class Table:
         return in_lower_row + row.fraction * (in_upper_row - in_lower_row)
 
 
-def _for_each_axis(value: float | Sequence[float], num_axes: int) -> Tensor:
+def _for_each_axis(value: float | Sequence[float] | Tensor, num_axes: int) -> Tensor:
     """Validate an origin or a spacing, and return it as (num_axes,) doubles."""
     numbers = torch.as_tensor(value).double().flatten()
     if len(numbers) not in (1, num_axes) or not numbers.isfinite().all():
         raise TrainError("a Table's origin and spacing are each a number, or one for each axis")
     return numbers.expand(num_axes)
+
+
+def _require_resolved(origins: Tensor, spacings: Tensor) -> None:
+    """Raise `TrainError` if an origin is so far from zero that float32 cannot place the cells."""
+    for origin, spacing in zip(origins.tolist(), spacings.tolist(), strict=True):
+        max_cells = MAX_ORIGIN_CELLS if abs(origin) < CENTIMETRE_REACH else MAX_FAR_ORIGIN_CELLS
+        if abs(origin) > max_cells * spacing:
+            place = ", ".join(f"{value:.12g}" for value in origins.tolist())
+            raise TrainError(
+                f"a Table's origin is too far from zero: at {origin:.12g}, float32 cannot place "
+                f"cells that are {spacing:g} apart. Choose a local origin, and subtract it in "
+                f"double precision from every position. With ({place}) as the local origin, this "
+                "table's origin is 0"
+            )
 
 
 def replaceable_tables(problem: object) -> dict[str, Table]:

@@ -17,7 +17,7 @@ if(UNIX)
     target_link_libraries(@PREFIX@ PUBLIC m)
 endif()
 
-option(SMP_NATIVE "Use all of this machine's SIMD. The program may then run on no other" ON)
+option(SMP_NATIVE "Use all of this machine's SIMD. The program may then run on no other" OFF)
 if(SMP_NATIVE AND NOT CMAKE_CROSSCOMPILING)
     if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|i.86")
         target_compile_options(@PREFIX@ PRIVATE -march=native)

@@ -3,6 +3,7 @@
 
 @PREFIX@_status @PREFIX@_run(Controller *c)
 {
+    if (!c) return @UPPER@_BAD_INPUT;
     const @PREFIX@_status status = solve(c);
     c->window = (c->window + STRIDE) % WINDOWS;
     if (status != @UPPER@_OK) use_safe_control(c);
@@ -18,14 +19,16 @@ int @PREFIX@_run_watched(Controller *c)
 
 const float *@PREFIX@_features(Controller *c)
 {
+    if (!c) return NULL;
     compute_features(c);
     return c->layers[0];
 }
 
-int @PREFIX@_outside(Controller *c) { return any_beyond_limits(@PREFIX@_features(c)); }
+int @PREFIX@_outside(Controller *c) { return c && any_beyond_limits(@PREFIX@_features(c)); }
 
 @PREFIX@_status @PREFIX@_step(Controller *c, const float *state, const float *reference, float *control)
 {
+    if (!c || !state || !control) return refuse(c, control);
     /* Not memcpy, since the caller may pass pointers into `inputs` itself. */
     memmove(c->inputs, state, STATES * sizeof(float));
     if (reference) memmove(c->inputs + STATES, reference, REFERENCES * sizeof(float));
@@ -37,6 +40,7 @@ int @PREFIX@_outside(Controller *c) { return any_beyond_limits(@PREFIX@_features
 /* The rows are advanced a vector at a time, with one row in each lane. */
 void @PREFIX@_predict(Controller *c, int count, const float *rows, float *results)
 {
+    if (!c || !rows || !results) return;
     float *row_lanes = (float *)c->row;
     float *result_lanes = (float *)c->result;
     for (int first = 0; first < count; first += SMP_LANES) {
@@ -53,20 +57,34 @@ void @PREFIX@_predict(Controller *c, int count, const float *rows, float *result
     }
 }
 
+/* runtime/resolution.py has the same rule, and explains it. */
+#define CENTIMETRE_REACH 0x1p17f
+#define MAX_ORIGIN_CELLS 0x1p19f
+#define MAX_FAR_ORIGIN_CELLS 0x1p14f
+#define MIN_SPACING 1e-30f
+
+/* Whether float32 can place the cells of a table's axis. It cannot if either number is NaN. */
+static int is_resolved_axis(float origin, float spacing)
+{
+    const float distance = __builtin_fabsf(origin);
+    const float max_cells = distance < CENTIMETRE_REACH ? MAX_ORIGIN_CELLS : MAX_FAR_ORIGIN_CELLS;
+    return spacing >= MIN_SPACING && spacing < SMP_INFINITY && distance <= max_cells * spacing;
+}
+
 @PREFIX@_status @PREFIX@_set_table(Controller *c, int table, const float *cells, const int *shape,
     const float *origin, const float *spacing)
 {
-    if (table < 0 || table >= TABLES || !cells) return @UPPER@_BAD_INPUT;
+    if (!c || !cells || !shape || !origin || !spacing) return @UPPER@_BAD_INPUT;
+    if (table < 0 || table >= TABLES) return @UPPER@_BAD_INPUT;
     /* `axes` has three numbers for each axis: its origin, 1 / its spacing, and its last index. */
     smp_table replacement = {cells, 0.0f, {0.0f}};
     int cell_count = 1;
     for (int axis = 0; axis < table_axes[table]; ++axis) {
         if (shape[axis] < 1 || shape[axis] > MAX_CELLS / cell_count) return @UPPER@_BAD_INPUT;
         cell_count *= shape[axis];
-        const float inverse_spacing = 1.0f / spacing[axis];
-        if (!(inverse_spacing > 0.0f)) return @UPPER@_BAD_INPUT; /* which catches a NaN too */
+        if (!is_resolved_axis(origin[axis], spacing[axis])) return @UPPER@_BAD_INPUT;
         replacement.axes[3 * axis] = origin[axis];
-        replacement.axes[3 * axis + 1] = inverse_spacing;
+        replacement.axes[3 * axis + 1] = 1.0f / spacing[axis];
         replacement.axes[3 * axis + 2] = (float)(shape[axis] - 1);
     }
     const int axis_floats = sizeof replacement.axes / sizeof(float);
@@ -150,10 +168,13 @@ void @PREFIX@_destroy(Controller *c)
 }
 #endif
 
-void @PREFIX@_reset(Controller *c) { c->window = 0; }
+void @PREFIX@_reset(Controller *c)
+{
+    if (c) c->window = 0;
+}
 
-float *@PREFIX@_inputs(Controller *c) { return c->inputs; }
+float *@PREFIX@_inputs(Controller *c) { return c ? c->inputs : NULL; }
 
-const float *@PREFIX@_control(const Controller *c) { return c->control; }
+const float *@PREFIX@_control(const Controller *c) { return c ? c->control : NULL; }
 
-const void *@PREFIX@_tables(const Controller *c) { return c->tables; }
+const void *@PREFIX@_tables(const Controller *c) { return c ? c->tables : NULL; }

@@ -1,6 +1,8 @@
 /* The public functions of lookahead, which controller.h documents. This is a part of controller.c,
  * and follows the definitions of `Lookahead` and of `search`, which does the work. */
 
+enum { NO_ROWS = -1 }; /* in `future_steps`: the next run is to be refused */
+
 static void clear_choice(Lookahead *l)
 {
     l->chosen.sample = -1;
@@ -8,10 +10,26 @@ static void clear_choice(Lookahead *l)
     l->chosen.breach = SMP_INFINITY;
 }
 
+/* `search`, between the same checks as the single step has. */
+static @PREFIX@_status checked_search(Lookahead *l)
+{
+    const float *inputs = l->controller->inputs;
+    if (l->future_steps == NO_ROWS || !are_valid_inputs(inputs)) return @UPPER@_BAD_INPUT;
+    const @PREFIX@_status status = search(l);
+    if (l->chosen.sample < 0) return status;
+    int resolved = are_resolved(inputs, 0, STATES + REFERENCES);
+    for (int row = 1; row < l->future_steps; ++row)
+        resolved &= are_resolved(l->future + row * REFERENCES, STATES, REFERENCES);
+    if (resolved) return status;
+    clear_choice(l);
+    return @UPPER@_BAD_INPUT;
+}
+
 @PREFIX@_status @PREFIX@_lookahead_run(Lookahead *l)
 {
+    if (!l) return @UPPER@_BAD_INPUT;
     clear_choice(l);
-    const @PREFIX@_status status = search(l);
+    const @PREFIX@_status status = checked_search(l);
     l->calls += 1;
     l->future_steps = 0;
     if (l->chosen.sample < 0) {
@@ -23,7 +41,11 @@ static void clear_choice(Lookahead *l)
 
 void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps)
 {
-    if (steps < 0) steps = 0;
+    if (!l) return;
+    if (steps < 0 || (steps == 0 && references && REFERENCES > 0))
+        steps = NO_ROWS;
+    else if (!references)
+        steps = 0;
     if (steps > l->plan.steps) steps = l->plan.steps;
     l->future = references;
     l->future_steps = steps;
@@ -34,8 +56,14 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
 @PREFIX@_status @PREFIX@_lookahead_step(
     Lookahead *l, const float *state, const float *references, int steps, float *control)
 {
+    if (!l) return refuse(NULL, control);
+    if (!state || !control) {
+        clear_choice(l);
+        l->future_steps = 0;
+        return refuse(l->controller, control);
+    }
     memmove(l->controller->inputs, state, STATES * sizeof(float));
-    @PREFIX@_lookahead_foresee(l, references, references ? steps : 0);
+    @PREFIX@_lookahead_foresee(l, references, steps);
     const @PREFIX@_status status = @PREFIX@_lookahead_run(l);
     memcpy(control, l->controller->control, sizeof l->controller->control);
     return status;
@@ -54,7 +82,7 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
     return plan;
 }
 
-static int is_valid_period(float seconds) { return seconds > 0.0f && seconds < SMP_INFINITY; }
+static int is_valid_period(float seconds) { return seconds >= 1e-9f && seconds <= 1e9f; }
 
 static int is_valid_plan(const @PREFIX@_plan *plan)
 {
@@ -71,7 +99,7 @@ _Static_assert(sizeof(Lookahead) + ALIGNMENT <= @UPPER@_LOOKAHEAD_BYTES_FOR(0, 0
 
 Lookahead *@PREFIX@_lookahead_init(void *memory, size_t bytes, Controller *c, const @PREFIX@_plan *plan)
 {
-    if (!c || !is_valid_plan(plan)) return NULL;
+    if (!c || !plan || !is_valid_plan(plan)) return NULL;
     const size_t steps = (size_t)plan->steps;
     const size_t vectors = ((size_t)plan->samples + SMP_LANES - 1) / SMP_LANES;
     const size_t sample_bytes = vectors * (CANDIDATE_SIZE + 2) * sizeof(smp_real); /* with cost and breach */
@@ -101,7 +129,7 @@ Lookahead *@PREFIX@_lookahead_init(void *memory, size_t bytes, Controller *c, co
 #if @UPPER@_HEAP
 Lookahead *@PREFIX@_lookahead_create(Controller *c, const @PREFIX@_plan *plan)
 {
-    if (!c || !is_valid_plan(plan)) return NULL;
+    if (!c || !plan || !is_valid_plan(plan)) return NULL;
     const size_t bytes = @UPPER@_LOOKAHEAD_BYTES_FOR((size_t)plan->steps, (size_t)plan->samples);
     void *memory = malloc(bytes);
     Lookahead *l = @PREFIX@_lookahead_init(memory, bytes, c, plan);
@@ -117,15 +145,16 @@ void @PREFIX@_lookahead_destroy(Lookahead *l)
 
 void @PREFIX@_lookahead_period(Lookahead *l, float seconds)
 {
-    if (is_valid_period(seconds)) l->plan.period = seconds;
+    if (l && is_valid_period(seconds)) l->plan.period = seconds;
 }
 
 void @PREFIX@_lookahead_reset(Lookahead *l)
 {
+    if (!l) return;
     memset(l->warm_start, 0, sizeof l->warm_start);
     l->calls = 0;
     l->future_steps = 0;
     clear_choice(l);
 }
 
-const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const Lookahead *l) { return &l->chosen; }
+const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const Lookahead *l) { return l ? &l->chosen : NULL; }

@@ -194,18 +194,10 @@ static void average_samples(Controller *c, float lowest_cost, float *control)
     for (int i = 0; i < CONTROLS; ++i) control[i] = c->proposal[i] + smp_first(offset[i]);
 }
 
-static int all_finite(const float *values, int count)
-{
-    int bad = 0;
-    /* x - x is zero if x is finite, and NaN otherwise. */
-    for (int i = 0; i < count; ++i) bad |= !(values[i] - values[i] == 0.0f);
-    return !bad;
-}
-
 /* One step, from `inputs` to `control`. Unless it returns OK, `control` must not be used. */
 static @PREFIX@_status solve(Controller *c)
 {
-    if (!all_finite(c->inputs, INPUTS)) return @UPPER@_BAD_INPUT;
+    if (!are_valid_inputs(c->inputs)) return @UPPER@_BAD_INPUT;
     if (!c->has_noise_table) fill_noise(c, c->window, c->samples / 2);
     propose(c);
     prepare(c->inputs, c->proposal, c->prepared, c->work, c->tables);
@@ -214,21 +206,6 @@ static @PREFIX@_status solve(Controller *c)
     float average[CONTROLS];
     average_samples(c, lowest_cost, average);
     constrain(c->inputs, average, c->control, c->work, c->tables);
-    return all_finite(c->control, CONTROLS) ? @UPPER@_OK : @UPPER@_NO_FINITE_COST;
-}
-
-/* Set `control` to the safe one, within the current bounds unless they would make it infinite. */
-static void use_safe_control(Controller *c)
-{
-    for (int i = 0; i < CONTROLS; ++i) {
-        const float low = c->inputs[LOWER_BOUNDS + i];
-        const float high = c->inputs[UPPER_BOUNDS + i];
-        const float safe = safe_control[i];
-        float clamped = safe;
-        if (safe < low)
-            clamped = low;
-        else if (safe > high)
-            clamped = high;
-        c->control[i] = all_finite(&clamped, 1) ? clamped : safe;
-    }
+    if (!all_finite(c->control, CONTROLS)) return @UPPER@_NO_FINITE_COST;
+    return are_resolved(c->inputs, 0, STATES + REFERENCES) ? @UPPER@_OK : @UPPER@_BAD_INPUT;
 }

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..bundle import Bundle, default_inputs
 from ..packed_inputs import PackedInputs
+from ..resolution import max_magnitudes
 from ..status import Status
 from ..warn_once import WarnOnce
 from .cpu_model import CpuModel
@@ -92,6 +93,8 @@ class GuardedBackend:
         defaults = [control["default"] for control in bundle.manifest["controls"]]
         self._safe_control = np.array(defaults)
         self.control = self._safe_control.astype(np.float32)
+        self._max_magnitudes = max_magnitudes(bundle.manifest)
+        self._state_and_reference = self.inputs[: len(self._max_magnitudes)]
         self._cpu_model = CpuModel(bundle)
         self._logged_errors = WarnOnce(log)
 
@@ -114,6 +117,8 @@ class GuardedBackend:
             return self._fail(Status.BAD_INPUT)
         if not np.isfinite(result).all():
             return self._fail(Status.NO_FINITE_COST)
+        if np.count_nonzero(np.abs(self._state_and_reference) > self._max_magnitudes):
+            return self._fail(Status.BAD_INPUT)
         self.control[:] = result[:-1]
         return Status.OK
 

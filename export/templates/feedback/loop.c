@@ -70,6 +70,7 @@ static void fill_with_nan(float *values, int count)
 
 @PREFIX@_status @PREFIX@_feedback_update(Loop *loop)
 {
+    if (!loop) return @UPPER@_BAD_INPUT;
     Estimator *e = &loop->estimator;
     @PREFIX@_feedback_signals *signals = &loop->signals;
     float applied[CONTROLS];
@@ -94,16 +95,26 @@ static void fill_with_nan(float *values, int count)
 
 const @PREFIX@_feedback_signals *@PREFIX@_feedback_begin(Loop *loop, const float *measurement, const float *reference)
 {
+    if (!loop) return NULL;
     /* Not memcpy, since the caller may pass pointers into the signals themselves. */
     const size_t sensors = (size_t)loop->estimator.design->sensors_count;
-    memmove(loop->signals.measurement, measurement, sensors * sizeof(float));
+    if (measurement)
+        memmove(loop->signals.measurement, measurement, sensors * sizeof(float));
+    else
+        fill_with_nan(loop->signals.measurement, (int)sensors);
     if (reference) memmove(loop->signals.reference, reference, REFERENCES * sizeof(float));
     @PREFIX@_feedback_update(loop);
+    if (!measurement) {
+        /* The controller refuses this state, and so gives the safe control. */
+        fill_with_nan(loop->signals.predicted_state, STATES);
+        loop->status = @UPPER@_BAD_INPUT;
+    }
     return &loop->signals;
 }
 
 @PREFIX@_status @PREFIX@_feedback_end(Loop *loop, const float *control, @PREFIX@_status controller_status)
 {
+    if (!loop || !control) return @UPPER@_BAD_INPUT;
     memmove(loop->signals.commanded, control, sizeof loop->signals.commanded);
     /* The loop's trouble is reported, unless the controller has failed for a reason of its own. */
     const int has_control = controller_status == @UPPER@_OK || controller_status == @UPPER@_LIMIT_BROKEN;
@@ -113,6 +124,7 @@ const @PREFIX@_feedback_signals *@PREFIX@_feedback_begin(Loop *loop, const float
 
 void @PREFIX@_feedback_reset(Loop *loop)
 {
+    if (!loop) return;
     Estimator *e = &loop->estimator;
     @PREFIX@_feedback_signals *signals = &loop->signals;
     memset(e->inputs, 0, sizeof e->inputs);
@@ -132,7 +144,7 @@ void @PREFIX@_feedback_reset(Loop *loop)
     signals->delay = e->design->delay * e->design->period;
 }
 
-@PREFIX@_feedback_signals *@PREFIX@_feedback_signals_of(Loop *loop) { return &loop->signals; }
+@PREFIX@_feedback_signals *@PREFIX@_feedback_signals_of(Loop *loop) { return loop ? &loop->signals : NULL; }
 
 size_t @PREFIX@_feedback_bytes(void) { return @UPPER@_FEEDBACK_BYTES; }
 
@@ -167,7 +179,7 @@ static Loop *aligned_loop(void *memory)
 
 Loop *@PREFIX@_feedback_attach(void *memory, size_t bytes, const Design *design, float *inputs, const void *tables)
 {
-    if (!memory || bytes < @UPPER@_FEEDBACK_BYTES || !design || !is_valid(design)) return NULL;
+    if (!memory || !inputs || bytes < @UPPER@_FEEDBACK_BYTES || !design || !is_valid(design)) return NULL;
     Loop *loop = memset(aligned_loop(memory), 0, sizeof(Loop));
     loop->estimator.design = design;
     loop->estimator.tables = tables ? tables : initial_tables;
@@ -178,6 +190,7 @@ Loop *@PREFIX@_feedback_attach(void *memory, size_t bytes, const Design *design,
 
 void @PREFIX@_feedback_sense(void *scratch, int count, const float *rows, float *results)
 {
+    if (!scratch || !rows || !results) return;
     smp_real *work = aligned_loop(scratch)->estimator.work;
     for (int row = 0; row < count; ++row) {
         sense(rows, rows + STATES, results, work, initial_tables);

@@ -36,7 +36,9 @@ class Native:
             raise BackendError(f"there is not enough memory for {samples:,} samples")
         self._handle = self._library.make_handle(address, "destroy")
 
-        self.inputs = self._array("inputs", len(default_inputs(bundle.manifest)))
+        defaults = default_inputs(bundle.manifest)
+        self.inputs = self._array("inputs", len(defaults))
+        self.inputs[:] = defaults  # C starts with NaN for a reference that has no default
         self.control = self._array("control", len(bundle.manifest["controls"]))
         self.tables: Tables | None = Tables(bundle, self._library, self._handle)
         self._predict = self._bind("predict")

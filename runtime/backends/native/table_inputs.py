@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...bundle import Bundle
 from ...errors import InputError, unknown_name_error
+from ...resolution import origin_fault
 from ...warn_once import WarnOnce
 from .library import Library
 
@@ -64,6 +65,9 @@ class Tables:
             origin=_checked_origin(name, origin, axes),
             spacing=_checked_spacing(name, spacing, axes),
         )
+        fault = origin_fault(np.full(axes, origin, np.float64), table.spacing)
+        if fault:
+            raise InputError(f"the origin of {name} {fault}")
         was_copied = isinstance(values, np.ndarray) and not np.may_share_memory(table.cells, values)
         if was_copied:
             self._once.warn(

@@ -17,6 +17,7 @@ import torch
 
 from runtime import Controller
 from runtime.backends.native.lookahead import lookahead_settings
+from runtime.backends.native.single_step import Native
 from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics import bench
@@ -128,7 +129,8 @@ def _mppi_call(bundle: Bundle, source: Path, tuning: Tuning) -> Call:
 
 def _overhead_call(bundle: Bundle) -> Call:
     """Return a step that costs only the call from Python: the C returns at once from a NaN."""
-    controller = Controller.load(bundle.folder, "native")
+    # It is not watched, since the search for a refusal's cause is no part of a call.
+    controller = Controller(bundle, Native(bundle, seed=0, samples=1), 0, 1)
     controller.model.inputs.parameters[0] = np.nan
     return bench.stepper(controller, bundle)
 
