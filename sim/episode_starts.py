@@ -70,6 +70,10 @@ def _sampled_starts(problem: "Problem", count: int, steps: int, seed: int) -> St
     with user_code_errors("sample()"):
         scenario = draw_scenario(problem, count, steps + DEFAULT_STEPS, seed + SEED_OFFSET)
     assert scenario.parameters is not None
+    # A controller refuses a parameter outside its declared bounds.
+    scenario.parameters = scenario.parameters.clone()
+    for index, variable in enumerate(problem.parameters):
+        scenario.parameters[:, index].clamp_(variable.low, variable.high)
     single_scenarios = [scenario.part(slice(index, index + 1)) for index in range(count)]
     first_references = problem.reference_at(scenario, scenario.state, 0).numpy()
     trajectory = reference_trajectory(scenario)
