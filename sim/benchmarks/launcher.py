@@ -31,6 +31,11 @@ BENCHMARKS = {
         summary="Compare the cost and latency of Step-MPPI, lookahead, DPC and MPPI",
         extras="train,onnxruntime,quadruped",
     ),
+    "solvers": Benchmark(
+        module="solvers.command",
+        summary="Compare Step-MPPI with the optimum and with a real-time iteration",
+        extras="train,onnxruntime,peers",
+    ),
     "training": Benchmark(
         module="training_speed",
         summary="Measure a training update's time, share of sgemm's rate and memory",
