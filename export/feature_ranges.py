@@ -107,10 +107,13 @@ def describe(step: Step, features: Sequence[Node]) -> dict[str, Any]:
     input_ranges = ranges[len(features) : len(features) + input_count]
     checked_by_tune = _parameters_checked_by_tune(step, input_ranges)
 
+    # Training need not have reached every last control, but any within its bounds is expected.
+    unwatched = checked_by_tune.union(range(step.rates.own_states, step.num_states))
+
     entries = []
     for feature, measured in zip(features, feature_ranges, strict=True):
         sources = input_positions([feature])
-        limits = None if checked_by_tune.issuperset(sources) else _rounded(_limits(measured))
+        limits = None if unwatched.issuperset(sources) else _rounded(_limits(measured))
         entries.append({"limits": limits, "inputs": sources})
     trained = [_rounded([measured.low, measured.high]) for measured in input_ranges]
     return {

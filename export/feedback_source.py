@@ -11,12 +11,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from runtime.feedback.bundle_system import declared_arguments, describe, recorded_examples
 from runtime.feedback.core import estimator, frozen, health, integrators, kalman, tuning
 from runtime.feedback.core.declaration import MAX_DELAY_PERIODS, MAX_STATES, resolve
 from runtime.feedback.core.design import Design
-from runtime.feedback.core.system import Description
+from runtime.feedback.core.system import LONG_AGO, Description
 from runtime.feedback.design_layout import TABLES, field_types, struct_array
 from train.feedback_system import TorchSystem, sense
 from train.lowering.codegen.c_source import VECTOR_HEADER, join_functions, write_function
@@ -48,13 +50,23 @@ class FilterModel(NamedTuple):
 def lower_sensors(step: Step, live: Sequence[Table] = ()) -> list[Node]:
     """Lower the problem's sensor functions, of the arrays `state` and `parameters`."""
     parts = step.unpack(step.examples(1))
-    examples = {"state": parts.state, "parameters": parts.parameters}
+    examples = {"state": step.rates.own(parts.state), "parameters": parts.parameters}
     return trace(partial(sense, step.problem), examples, live)
 
 
 def _lower(step: Step, live: Sequence[Table]) -> FilterModel:
-    examples = {"inputs": step.examples(1), "control": step.policy.centre[None], "dt": step.dt}
-    dynamics = trace(step.next_state, examples, live)
+    """The filter's packed inputs have no memory: it takes a control as that was sent."""
+    rates = step.rates
+
+    def next_state(inputs: Tensor, control: Tensor, dt: Tensor) -> Tensor:
+        state = rates.remember(rates.own(inputs), elapsed=LONG_AGO)
+        with_memory = torch.cat([state, inputs[:, rates.own_states :]], dim=-1)
+        return rates.own(step.next_state(with_memory, control, dt))
+
+    state, *others = step.unpack(step.examples(1))
+    inputs = torch.cat([rates.own(state), *others], dim=-1)
+    examples = {"inputs": inputs, "control": step.policy.centre[None], "dt": step.dt}
+    dynamics = trace(next_state if rates.memory_size else step.next_state, examples, live)
     return FilterModel(dynamics, lower_sensors(step, live))
 
 
@@ -232,6 +244,7 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
     sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
     values |= {
         "sensors": len(sensors),
+        "memory": step.rates.memory_size,
         "sensor_layout": "\n".join(numbered_lines("The problem's sensors", sensors)),
         "hosted_queue": _queue_length(MAX_DELAY_PERIODS + tuning.DELAY_RANGE),
         "declared_queue": _queue_length(design.max_delay if design else tuning.DELAY_RANGE),

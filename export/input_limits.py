@@ -30,7 +30,7 @@ def _effects(step: Step, inputs: Tensor, position: int, value: float) -> Tensor:
     inputs = inputs.clone()
     inputs[:, position] = value
     parts = step.unpack(inputs)
-    results = step.advance(inputs, (parts.low + parts.high) / 2)
+    results = step.advance(step.rates.release(inputs), (parts.low + parts.high) / 2)
     if position < len(step.problem.states):
         results[:, position] = 0
     return torch.cat([step.features(inputs), results], dim=-1)
@@ -57,6 +57,9 @@ def resolved_magnitudes(step: Step, trained: Sequence[Sequence[float]]) -> list[
     inputs = step.examples(PROBES)
     limits: list[float | None] = []
     for position, variable in enumerate([*step.problem.states, *step.problem.references]):
+        if step.rates.own_states <= position < step.num_states:  # the memory of the last control
+            limits.append(None)
+            continue
         low, high = trained[position]
         largest = max(abs(low), abs(high))
         limit = MAX_SPANS * max(high - low, MIN_SPAN) if high > low else LARGEST

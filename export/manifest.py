@@ -16,6 +16,7 @@ from train.lookahead.search import LookaheadSearch
 from train.lowering.graph import required_nodes
 from train.lowering.trace import trace
 from train.problem import Variable, defaults
+from train.rate_limits import finite_max_rate
 from train.step import Step
 from train.table import replaceable_tables
 
@@ -76,7 +77,7 @@ def _describe_tables(step: Step) -> list[dict[str, Any]]:
 
 def _describe_feedback(step: Step) -> dict[str, Any] | None:
     """The problem's `Feedback`. The sensors are a list of pairs, since their order matters."""
-    problem = step.problem
+    problem = step.own_problem
     declaration = declaration_of(problem, step.settings.horizon)
     if declaration is None:
         return None
@@ -97,7 +98,7 @@ def describe(
     `name` replaces the problem's name in the C symbols.
     """
     step = rollouts.step
-    problem = rollouts.problem
+    problem = step.own_problem
     lookahead = rollouts.declared
     manifest: dict[str, Any] = {
         "format_version": bundle.FORMAT_VERSION,
@@ -122,6 +123,9 @@ def describe(
     }
     for group in bundle.GROUPS:
         manifest[group] = _describe_variables(getattr(problem, group))
+    for entry, control in zip(manifest["controls"], problem.controls, strict=True):
+        entry["max_rate"] = finite_max_rate(control)
+        entry["rate_weight"] = float(control.rate_weight)
     learnt = _learnt_parameters(step, program)
     for entry, is_learnt in zip(manifest["parameters"], learnt, strict=True):
         entry["learnt"] = is_learnt

@@ -115,7 +115,7 @@ def dynamics(program: Program, opset: int) -> onnx.ModelProto:
         "control": builder.gather(columns, range(program.inputs, dt_position)),
         "dt": builder.gather(columns, [dt_position]),
     }
-    result_columns = builder.evaluate(program.advance, arrays, sampled=list(arrays))
+    result_columns = builder.evaluate(program.predict, arrays, sampled=list(arrays))
     result = builder.op("Transpose", result_columns)
     input_shapes: Shapes = {"rows": ["count", dt_position + 1]}
     output_shapes: Shapes = {"result": ["count", program.states + 1]}
@@ -125,7 +125,8 @@ def dynamics(program: Program, opset: int) -> onnx.ModelProto:
 def sensors(functions: list[Node], program: Program, opset: int) -> onnx.ModelProto:
     """sensors.onnx: from rows of state and parameters to the values of the sensor functions."""
     builder = Builder()
-    states, _, parameters, *_ = program.sizes
+    states = program.states
+    _, _, parameters, *_ = program.sizes
     columns = builder.op("Transpose", "rows")
     arrays = {"state": builder.gather(columns, range(states))}
     if parameters:

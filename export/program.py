@@ -42,7 +42,8 @@ class Program:
 
     The array `inputs` packs the state, the reference, the parameters, the controls' lower and upper
     bounds, and the temperature. The array `proposal` is the Gaussian that samples are drawn from:
-    its mean, its Cholesky factor, and any weights of a cost-to-go.
+    its mean, its Cholesky factor, and any weights of a cost-to-go. The state ends with any memory
+    of the last control, as in `Step`.
     """
 
     sizes: list[int]  # of the six parts of `inputs`
@@ -53,6 +54,7 @@ class Program:
     score: list[Node]  # prepared, control -> one sample's cost
     constrain: list[Node]  # inputs, control -> the control within its limits
     advance: list[Node]  # inputs, control, dt -> the next state, then the stage cost
+    predict: list[Node]  # the same, with no rate limit, and with no memory in the next state
 
     @property
     def inputs(self) -> int:
@@ -61,7 +63,8 @@ class Program:
 
     @property
     def states(self) -> int:
-        return self.sizes[0]
+        """The number of the problem's own states."""
+        return len(self.predict) - 1
 
     @property
     def controls(self) -> int:
@@ -94,6 +97,8 @@ def lower(step: Step, live: Sequence[Table] = ()) -> Program:
     cost = trace(sample_cost, {"inputs": inputs, "proposal": proposal, "control": control}, live)
     # What does not depend on the sampled control is computed once, before the samples.
     prepare, score = hoist(cost, "control", "prepared")
+    advance_arrays = {"inputs": inputs, "control": control, "dt": step.dt}
+    advance = trace(step.advance, advance_arrays, live)
     return Program(
         sizes=step.sizes,
         features=trace(step.features, {"inputs": inputs}, live),
@@ -102,7 +107,8 @@ def lower(step: Step, live: Sequence[Table] = ()) -> Program:
         prepare=prepare or [score[0].graph.zero],  # C has no empty arrays
         score=score,
         constrain=trace(step.constrain, {"inputs": inputs, "control": control}, live),
-        advance=trace(step.advance, {"inputs": inputs, "control": control, "dt": step.dt}, live),
+        advance=advance,
+        predict=trace(step.predict, advance_arrays, live) if step.rates.memory_size else advance,
     )
 
 

@@ -67,7 +67,7 @@ def record(step: Step) -> dict[str, np.ndarray]:
     ]
     inputs = torch.stack([case.inputs for case in cases])
     controls = torch.stack([case.control for case in cases])
-    states = step.advance(inputs, controls, step.dt / 2)[:, :-1]
+    states = step.predict(inputs, controls, step.dt / 2)[:, :-1]
     return {"inputs": inputs.numpy(), "controls": controls.numpy(), "states": states.numpy()}
 
 

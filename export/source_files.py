@@ -13,7 +13,8 @@ import numpy as np
 from runtime.backends import noise
 from runtime.backends.base import OUTSIDE_TRAINING_RANGE
 from runtime.backends.gpu.tensor_rt import THREADS
-from runtime.bundle import GROUPS, feature_limits
+from runtime.bundle import GROUPS, feature_limits, memory_names
+from runtime.feedback.core.system import LONG_AGO
 from train.lookahead import search
 from train.lowering.codegen.c_source import (
     VECTOR_HEADER,
@@ -22,6 +23,8 @@ from train.lowering.codegen.c_source import (
     write_function,
 )
 from train.lowering.codegen.c_syntax import fill_template, float_literal
+from train.rate_limits import finite_max_rate
+from train.step import Step
 from train.table import Table, replaceable_tables
 
 from . import input_limits, memory_sizes, network_layout
@@ -32,7 +35,14 @@ from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered
 TILE = 4  # SIMD vectors of samples that are scored together
 
 # Templates that are filled in and then pasted into controller.c, each at its own name.
-CONTROLLER_PARTS = ("input_checks", "single_step", "controller_api", "lookahead", "lookahead_api")
+CONTROLLER_PARTS = (
+    "rate_limits",
+    "input_checks",
+    "single_step",
+    "controller_api",
+    "lookahead",
+    "lookahead_api",
+)
 
 
 class _SamplingFunctions(NamedTuple):
@@ -58,6 +68,8 @@ def _layout_comment(manifest: Mapping[str, Any]) -> str:
             unit = f" ({variable['unit']})" if variable["unit"] else ""
             labels.append(variable["name"] + unit)
         lines += numbered_lines(group, labels)
+        if group == "states" and memory_names(manifest):
+            lines += numbered_lines("memory, in the packed inputs only", memory_names(manifest))
     optional_groups = {"goals": manifest["lookahead"]["goals"], "tables": manifest["tables"]}
     for group, entries in optional_groups.items():
         if entries:
@@ -147,6 +159,17 @@ def _feature_limit_values(manifest: Mapping[str, Any]) -> dict[str, object]:
     }
 
 
+def _rate_values(step: Step) -> dict[str, object]:
+    """The sizes of a state with and without the memory of the last control, and the rate limits."""
+    max_rates = [finite_max_rate(control) or np.inf for control in step.problem.controls]
+    return {
+        "states": step.num_states,
+        "own_states": step.rates.own_states,
+        "max_rates": float_list(max_rates),
+        "long_ago": float_literal(LONG_AGO),
+    }
+
+
 def _kernel_source(program: Program, c_values: Mapping[str, object]) -> str:
     """The text of kernel.cu. It shares the C's sizes, but has generated functions of its own."""
     functions = _sampling_functions(program)
@@ -187,6 +210,7 @@ def generate(
         **_lookahead_values(rollouts, manifest),
         **_feature_limit_values(manifest),
         **input_limits.template_values(rollouts.problem, manifest),
+        **_rate_values(rollouts.step),
         "prefix": prefix,
         "upper": prefix.upper(),
         "hosted": int(not bare_metal),

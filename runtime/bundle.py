@@ -18,7 +18,7 @@ from .errors import InputError
 
 FORMAT_VERSION = 3  # the one that export writes, and the newest that can be read
 MANIFEST = "manifest.json"
-# The manifest's lists of variables. The packed inputs start with the INPUT_GROUPS, in this order.
+# The manifest's lists of variables. The packed inputs have the INPUT_GROUPS in this order.
 INPUT_GROUPS = ("states", "references", "parameters")
 GROUPS = (*INPUT_GROUPS, "controls")
 MAX_FILE_BYTES = 1 << 28  # 256 MB: each file is read into memory whole
@@ -88,14 +88,29 @@ def is_bundle(folder: Path) -> bool:
     return len(present) >= 2
 
 
+def memory_names(manifest: Mapping[str, Any]) -> list[str]:
+    """Return the names of the packed inputs that lie between the state and the reference.
+
+    They are each control's last value and the period. There are none unless a control has a
+    `max_rate` or a `rate_weight`.
+    """
+    controls = manifest["controls"]
+    if not any(control.get("max_rate") or control.get("rate_weight") for control in controls):
+        return []
+    return [*(f"last {control['name']}" for control in controls), "period"]
+
+
 def default_inputs(manifest: Mapping[str, Any]) -> np.ndarray:
     """Return the packed inputs with every entry at its default, as one float32 vector.
 
-    The order is state, reference, parameters, the controls' lower bounds, their upper bounds and
-    the temperature.
+    The order is state, any memory of the last control, reference, parameters, the controls' lower
+    bounds, their upper bounds and the temperature.
     """
-    values = []
-    for group in INPUT_GROUPS:
+    values = [state["default"] for state in manifest["states"]]
+    if memory_names(manifest):
+        values += [control["default"] for control in manifest["controls"]]
+        values.append(manifest["dt"])
+    for group in ("references", "parameters"):
         values += [variable["default"] for variable in manifest[group]]
     values += [control["low"] for control in manifest["controls"]]
     values += [control["high"] for control in manifest["controls"]]

@@ -16,7 +16,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import backends
-from .argument_checks import require_batch, require_integer, require_number, step_shape_error
+from .argument_checks import (
+    require_batch,
+    require_integer,
+    require_number,
+    step_shape_error,
+    vector_fault,
+)
 from .backends.base import OUTSIDE_TRAINING_RANGE, Backend
 from .backends.gpu.deadline import DEFAULT_DEADLINE, MAX_DEADLINE, MIN_DEADLINE
 from .backends.native.lookahead import MAX_ROLLOUTS, MAX_STEPS, Rollout, lookahead_settings
@@ -29,7 +35,7 @@ from .tuning import Tuner
 
 MAX_SAMPLES = 1 << 20  # the most samples that the generated C accepts for a single step
 MAX_SEED = 2**32 - 1  # the noise is a hash of a 32-bit seed
-MIN_PERIOD = 1e-9  # s between the calls of a controller that looks ahead
+MIN_PERIOD = 1e-9  # s between the calls of a controller
 MAX_PERIOD = 1e9  # s
 
 # A step takes a few microseconds, so it avoids the constructors of Status and Result. That of a
@@ -43,7 +49,8 @@ class Result(NamedTuple):
 
     Attributes:
         control: (controls,) float32, always finite and within bounds. If the controller failed, it
-            is the safe control: each control's default, clipped to its bounds.
+            is the safe control: each control's default, clipped to its bounds. A control with a
+            `max_rate` moves towards that at its full rate.
         status: How the step went.
     """
 
@@ -128,7 +135,8 @@ class Controller:
             samples: The number of samples, in place of the bundle's. One is the policy's mean.
             lookahead: Score each sample by a rollout in which the policy keeps acting. True takes
                 the problem's own rollout length, and a number gives the length in time steps.
-            period: With lookahead, the time between calls of `step` in seconds, if not `dt`.
+            period: The time between calls of `step` in seconds, if not `dt`. Lookahead needs it,
+                and so does a control's `max_rate`.
             deadline: The longest that a step waits for a GPU, in seconds. After that it returns
                 the safe control and `BACKEND_ERROR`. The CPU backends ignore it.
 
@@ -152,8 +160,6 @@ class Controller:
             if samples is not None:
                 samples = require_integer("samples", samples, 1, MAX_ROLLOUTS)
             plan = lookahead_settings(opened, steps, samples)
-            if period is not None:
-                plan = plan._replace(period=period)
             samples = plan.samples
             instance = backends.create_lookahead(opened, backend, seed, plan)
         else:
@@ -161,7 +167,10 @@ class Controller:
                 samples = opened.manifest["samples"]
             samples = require_integer("samples", samples, 1, MAX_SAMPLES)
             instance = backends.create(opened, backend, seed, samples, deadline)
-        return cls(opened, instance, seed, samples, watched=True)
+        controller = cls(opened, instance, seed, samples, watched=True)
+        if period is not None:
+            controller.model.set_period(period)
+        return controller
 
     def step(self, state: ArrayLike, reference: ArrayLike | None = None) -> Result:
         """Compute the control for one state.
@@ -245,6 +254,7 @@ class Controller:
         """Advance the problem's dynamics by one time step, with the current parameters.
 
         The leading dimensions of the arguments are a batch, and are broadcast against each other.
+        A control's `max_rate` does not apply here.
 
         Args:
             state: (..., states).
@@ -348,8 +358,33 @@ class Controller:
             raise BackendError(f"the {self.backend} backend cannot replace a table. Use native")
         self.model.tables.set(name, values, origin, spacing)
 
+    def set_applied(self, control: ArrayLike) -> None:
+        """Say what the plant was really sent, if that was not the last step's control.
+
+        The next step's `max_rate` and `rate_weight` count from it. With neither, it has no effect.
+
+        Args:
+            control: (controls,). An entry that is not finite leaves that control's as it was.
+
+        Raises:
+            InputError: The shape is wrong.
+            BackendError: The controller has been closed.
+        """
+        if self._backend is None:
+            _raise_closed()
+        names = self.control_names
+        fault = vector_fault(control, len(names))
+        if fault:
+            raise InputError(
+                f"the applied control {fault}; it must be {len(names)} numbers: {names}"
+            )
+        last_control = self.model.inputs.last_control
+        if last_control.size:
+            applied = np.asarray(control, np.float32)
+            np.copyto(last_control, applied, where=np.isfinite(applied))
+
     def reset(self) -> None:
-        """Restart the noise and forget lookahead's last choice, so that an episode can repeat.
+        """Restart the noise and forget the last choice and control, so that an episode can repeat.
 
         Raises:
             BackendError: The controller has been closed.
@@ -357,6 +392,7 @@ class Controller:
         if self._backend is None:
             _raise_closed()
         self._backend.reset()
+        self.set_applied([control["default"] for control in self._bundle.manifest["controls"]])
 
     def close(self) -> None:
         """Free the backend's memory now, unless that would mean waiting for a stalled GPU."""

@@ -29,6 +29,12 @@ class Model:
         """Return the position of the named parameter in `inputs.parameters`."""
         return self.bundle.names("parameters").index(name)
 
+    def set_period(self, seconds: float) -> None:
+        """Set the time between steps, which lookahead and the controls' rate limits go by."""
+        self.inputs.period[:] = seconds
+        if self.lookahead:
+            self.lookahead.set_period(seconds)
+
     def batch(self, count: int) -> "Batch":
         """Return reusable buffers for `count` predictions at a time."""
         return Batch(self, count)

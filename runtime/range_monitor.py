@@ -14,7 +14,7 @@ import numpy as np
 
 from .argument_checks import MAX_MAGNITUDE
 from .backends.base import OUTSIDE_TRAINING_RANGE, Backend, FeatureSource
-from .bundle import INPUT_GROUPS, Bundle, feature_limits
+from .bundle import Bundle, feature_limits, memory_names
 from .errors import BackendError
 from .resolution import CURE, float32_gap, max_magnitudes
 from .status import Status
@@ -48,7 +48,8 @@ class RangeMonitor:
         self._backend = backend
         self._backend_run = backend.run
         self._polls = False
-        self._max_magnitudes = max_magnitudes(bundle.manifest)
+        memory = len(bundle.names("states")) + np.arange(len(memory_names(bundle.manifest)))
+        self._max_magnitudes = np.delete(max_magnitudes(bundle.manifest), memory)
         self._has_explained = False
         if bundle.manifest["ranges"] is None or not isinstance(backend, FeatureSource):
             return
@@ -137,7 +138,9 @@ class RangeMonitor:
 
     def _describe_input(self, index: int) -> _InputNote:
         """Describe the current value of the packed input at `index`."""
-        names = [name for group in INPUT_GROUPS for name in self._bundle.names(group)]
+        bundle = self._bundle
+        names = [*bundle.names("states"), *memory_names(bundle.manifest)]
+        names += [*bundle.names("references"), *bundle.names("parameters")]
         value = float(self._backend.inputs[index])
         low, high = self._bundle.manifest["ranges"]["inputs"][index]
         excess = max(low - value, value - high, 0) / max(high - low, MIN_INPUT_SPAN)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .bundle import memory_names
+
 # controller_api.c and train/table.py have the same three numbers.
 CENTIMETRE_REACH = 2.0**17  # m. Below this, float32 resolves a centimetre. No UTM easting is below
 MAX_ORIGIN_CELLS = 2.0**19  # from zero to a table's origin. float32 resolves 1/16 of a cell there
@@ -46,10 +48,10 @@ def origin_fault(origin: np.ndarray, spacing: np.ndarray) -> str | None:
 
 
 def max_magnitudes(manifest: Mapping[str, Any]) -> np.ndarray:
-    """Return the largest magnitude that a step accepts of each state, and then each reference.
+    """Return the largest magnitude that a step accepts of each packed input before the parameters.
 
     It is the largest float32 where there is no limit, as in a bundle that records none.
     """
-    count = len(manifest["states"]) + len(manifest["references"])
+    count = len(manifest["states"]) + len(memory_names(manifest)) + len(manifest["references"])
     recorded = (manifest["ranges"] or {}).get("max_magnitudes", [None] * count)
     return np.array([limit or np.finfo(np.float32).max for limit in recorded], np.float32)

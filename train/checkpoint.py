@@ -24,8 +24,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from .checks.declarations import check_variable
 from .errors import TrainError
 from .problem import Problem
+from .rate_limits import is_rated
 from .settings import NO_TRAINING_AIDS, Settings, merge
 from .step import Step
 
@@ -44,6 +46,7 @@ PROBE_RELATIVE_TOLERANCE = 1e-3
 FEATURE_ABSOLUTE_TOLERANCE = 1e-3
 OUTCOME_ABSOLUTE_TOLERANCE = 1e-4
 
+_RATED = "rated_controls"  # among the variables: those whose last value the policy sees
 _DAMAGE_ADVICE = "Restore it from a copy, or train again"
 log = logging.getLogger(__name__)
 
@@ -68,7 +71,23 @@ def _variable_names(problem: Problem) -> dict[str, list[str]]:
     names = {}
     for group in ("states", "controls", "references", "parameters"):
         names[group] = [variable.name for variable in getattr(problem, group)]
+    rated = [control.name for control in problem.controls if is_rated(control)]
+    if rated:
+        names[_RATED] = rated
     return names
+
+
+def _check_variables(problem: Problem, stored: Mapping[str, list[str]], folder: Path) -> None:
+    """Refuse a checkpoint whose policy has other inputs or outputs than the problem needs."""
+    names = _variable_names(problem)
+    if {**names, _RATED: None} != {**stored, _RATED: None}:
+        raise TrainError(f"{folder} was trained on other variables than {problem.name!r} has")
+    changed = sorted(set(names.get(_RATED, ())) ^ set(stored.get(_RATED, ())))
+    if changed:
+        raise TrainError(
+            f"max_rate or rate_weight was added to or removed from {', '.join(changed)} since "
+            f"{folder} was trained. The policy must learn to plan for it: train again, or undo that"
+        )
 
 
 def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -244,8 +263,9 @@ def load(source: str | Path, problem: Problem | None = None) -> Step:
     tensors = load_tensors(folder / BEST, description)
     if problem is None:
         problem = _rebuild_problem(description, folder)
-    if _variable_names(problem) != description["variables"]:
-        raise TrainError(f"{folder} was trained on other variables than {problem.name!r} has")
+    for control in problem.controls:  # whose rates may have been edited since
+        check_variable("controls", control)
+    _check_variables(problem, description["variables"], folder)
     settings = merge((str(folder / DESCRIPTION), stored_settings(description)))
     step = Step(problem, settings)
     restore_policy(step, tensors, folder)

@@ -10,13 +10,15 @@ from torch import Tensor
 from .errors import TrainError
 from .feedback import Feedback, Sensor, feedback_of, sensor_functions
 from .feedback_core import declaration
-from .feedback_core.system import Description, Parameter, SensorFunction
+from .feedback_core.system import LONG_AGO, SETTLING_CALLS, Description, Parameter, SensorFunction
 from .problem import Problem, bounds, defaults
+from .rate_limits import without_memory
 from .step import Step
 
 
 def describe(problem: Problem, horizon: int) -> Description:
     """Return the problem's variables and time scales."""
+    problem = without_memory(problem)
     low, high = bounds(problem.controls).double().view(2, -1).numpy()
     parameters = [
         Parameter(variable.name, variable.low, variable.high, default, variable.trained)
@@ -72,7 +74,8 @@ def declaration_of(problem: Problem, horizon: int) -> declaration.Declaration | 
 def sense(problem: Problem, state: Tensor, parameters: Tensor) -> Tensor:
     """Return the (batch, functions) values of the problem's sensor functions."""
     sensors = sensor_functions(problem).values()
-    columns = [sensor.function(state, parameters)[:, None] for sensor in sensors]
+    own_state = state[:, : len(without_memory(problem).states)]
+    columns = [sensor.function(own_state, parameters)[:, None] for sensor in sensors]
     return torch.cat([state[:, :0], *columns], dim=-1)
 
 
@@ -97,12 +100,14 @@ class TorchSystem:
         parameters: np.ndarray,
         dt: float,
     ) -> np.ndarray:
-        inputs = self._step.pack_values(*map(_tensor, (state, reference, parameters)))
+        rates = self._step.rates
+        start = rates.remember(_tensor(state), elapsed=LONG_AGO)
+        inputs = self._step.pack_values(start, _tensor(reference), _tensor(parameters))
         parts = self._step.unpack(inputs)
         parts.low.fill_(-torch.inf)
         parts.high.fill_(torch.inf)
         next_state = self._step.next_state(inputs, _tensor(control), torch.tensor(float(dt)))
-        return next_state.double().numpy()
+        return rates.own(next_state).double().numpy()
 
     @torch.no_grad()
     def sense(self, state: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -111,6 +116,10 @@ class TorchSystem:
     @torch.no_grad()
     def act(self, state: np.ndarray, reference: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         step = self._step
-        inputs = step.pack_values(*map(_tensor, (state, reference, parameters)))
-        mean = step.policy(step.features(inputs))[:, : step.policy.controls]
-        return step.constrain(inputs, mean).double().numpy()
+        control = _tensor(np.tile(self.description.safe_control, (len(state), 1)))
+        for _ in range(SETTLING_CALLS if step.rates.memory_size else 1):
+            held = step.rates.remember(_tensor(state), control, LONG_AGO)
+            inputs = step.pack_values(held, _tensor(reference), _tensor(parameters))
+            mean = step.policy(step.features(inputs))[:, : step.policy.controls]
+            control = step.constrain(inputs, mean)
+        return control.double().numpy()

@@ -26,6 +26,8 @@ class Variable:
             when the caller gives none. For a control, the safe value that is returned when a step
             fails: if left out, that is zero, or the nearest bound.
         trained: The range of a parameter that the training scenarios cover.
+        max_rate: For a control, a hard limit on how fast it changes, in its unit per second.
+        rate_weight: For a control, the weight in the stage cost of its squared change per second.
     """
 
     name: str
@@ -34,6 +36,8 @@ class Variable:
     high: float = math.inf
     default: float | None = None
     trained: tuple[float, float] | None = None
+    max_rate: float | None = None
+    rate_weight: float = 0.0
 
 
 @dataclass

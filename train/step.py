@@ -24,6 +24,7 @@ from .lowering.codegen.compiled import eager
 from .optim.mppi_layer import autograd_layer
 from .policy import Policy
 from .problem import Problem, Scenario, bounds, draw_scenario, seeded
+from .rate_limits import RateLimits, with_memory, without_memory
 from .settings import Settings
 
 SETUP_EXAMPLES = 1024  # scenarios from which the angles and the network's scales are found
@@ -47,6 +48,10 @@ class Step(nn.Module):
     `StepInputs` names the parts of that tensor. All of them can change on the robot.
 
     Attributes:
+        problem: The problem. If a control's rate is limited or weighed, its state, and that of the
+            inputs, ends with a memory of the last control.
+        own_problem: The problem as the user wrote it, with no such memory.
+        rates: The layout of that memory, and the limit and the cost of a control's change.
         sizes: The width of each part of the inputs.
         angles: The columns of the default features that are shown as a cosine and a sine.
     """
@@ -57,7 +62,9 @@ class Step(nn.Module):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__()
-        self.problem = problem
+        self.own_problem = own_problem = without_memory(problem)
+        self.problem = problem = with_memory(problem)
+        self.rates = RateLimits(own_problem)
         self.settings = settings
         self.sizes = [
             len(problem.states),
@@ -76,16 +83,17 @@ class Step(nn.Module):
 
         inputs = self.examples(SETUP_EXAMPLES)
         parts = self.unpack(inputs)
-        has_default_features = getattr(problem.features, "__func__", None) is Problem.features
+        has_default_features = getattr(own_problem.features, "__func__", None) is Problem.features
         self.angles: list[int] = []
         if has_default_features and settings.find_angles:
-            self.angles = find_angles(problem, parts.state, parts.reference, parts.parameters)
+            own_state = self.rates.own(parts.state)
+            self.angles = find_angles(own_problem, own_state, parts.reference, parts.parameters)
         features = self._raw_features(parts).detach()
         with seeded(settings.seed):
             self.policy = Policy(features.shape[-1], self.num_states, problem.controls, settings)
             self.policy.fit_normalisation(features)
             if settings.uses_cost_to_go:
-                self._scale_cost_to_go(inputs)
+                self._scale_cost_to_go(self.rates.release(inputs))
 
     @torch.no_grad()
     def _scale_cost_to_go(self, inputs: Tensor) -> None:
@@ -146,7 +154,9 @@ class Step(nn.Module):
 
     def _raw_features(self, parts: StepInputs) -> Tensor:
         features = self.problem.features(parts.state, parts.reference, parts.parameters)
-        return encode_angles(features, self.angles) if self.angles else features
+        if self.angles:
+            features = encode_angles(features, self.angles)
+        return self.rates.add_features(features, parts.state)
 
     def features(self, inputs: Tensor) -> Tensor:
         """Return the normalised (batch, features) input of the network."""
@@ -154,9 +164,9 @@ class Step(nn.Module):
         return self.policy.normalise(self._raw_features(parts))
 
     def constrain(self, inputs: Tensor, control: Tensor) -> Tensor:
-        """Clamp the control to its bounds, and then apply the problem's own `constrain`."""
+        """Apply the rate limits, the bounds and the problem's own `constrain`. A later one wins."""
         parts = self.unpack(inputs)
-        clamped = control.clamp(parts.low, parts.high)
+        clamped = self.rates.limit(parts.state, control).clamp(parts.low, parts.high)
         return self.problem.constrain(parts.state, clamped, parts.reference, parts.parameters)
 
     def next_state(self, inputs: Tensor, control: Tensor, dt: Tensor) -> Tensor:
@@ -172,7 +182,13 @@ class Step(nn.Module):
         dt = self.dt if dt is None else dt
         state = self.problem.dynamics(parts.state, control, parts.reference, parts.parameters, dt)
         cost = self.problem.cost(state, control, parts.reference, parts.parameters)
+        cost = self.rates.add_cost(cost, parts.state, control)
         return torch.cat([state, cost[:, None]], dim=-1)
+
+    def predict(self, inputs: Tensor, control: Tensor, dt: Tensor) -> Tensor:
+        """Return `advance` as the plant sees it: with no rate limit, and with its own states."""
+        result = self.advance(self.rates.release(inputs), control, dt)
+        return torch.cat([result[:, : self.rates.own_states], result[:, -1:]], dim=-1)
 
     def context(self, inputs: Tensor, proposal: Tensor, aim: Tensor | None = None) -> Tensor:
         """Return all that `score` needs beside the sample, as one tensor.

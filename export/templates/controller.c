@@ -23,7 +23,14 @@
 @VECTOR_HEADER@
 @NETWORK_HEADER@
 enum {
+    /* If a control's rate is limited or weighed, the state ends with a memory that callers do not
+     * pass: each control's last value, and then the seconds since. */
     STATES = @STATES@,
+    OWN_STATES = @OWN_STATES@,
+    MEMORY = STATES - OWN_STATES,
+    LAST_CONTROL = OWN_STATES,
+    PERIOD = STATES - 1,
+
     REFERENCES = @REFERENCES@,
     CONTROLS = @CONTROLS@,
     FEATURES = @FEATURES@, /* the network's inputs */
@@ -112,6 +119,7 @@ SMP_DATA int table_axes[TABLES + 1] = {@TABLE_AXES@};
  *
  * Those named lookahead_* are described where lookahead begins. */
 @FUNCTIONS@
+@RATE_LIMITS@
 @INPUT_CHECKS@
 @SINGLE_STEP@
 @CONTROLLER_API@

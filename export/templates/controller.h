@@ -48,7 +48,7 @@ extern "C" {
 #endif
 
 enum {
-    @UPPER@_STATES = @STATES@,
+    @UPPER@_STATES = @OWN_STATES@,
     @UPPER@_REFERENCES = @REFERENCES@,
     @UPPER@_PARAMETERS = @PARAMETERS@,
     @UPPER@_CONTROLS = @CONTROLS@,
@@ -96,8 +96,8 @@ void @PREFIX@_destroy(@PREFIX@_controller *controller);
 @PREFIX@_status @PREFIX@_step(
     @PREFIX@_controller *controller, const float *state, const float *reference, float *control);
 
-/* The packed inputs: state, reference, parameters, the controls' lower bounds, their upper bounds
- * and the temperature. Write here to change any of them between steps. */
+/* The packed inputs: state, the memory if one is listed above, reference, parameters, the controls'
+ * lower bounds, their upper bounds and the temperature. Write here to change any between steps. */
 float *@PREFIX@_inputs(@PREFIX@_controller *controller);
 
 /* The same as `step`, without copying: it reads `inputs`, and leaves the result in `control`. */
@@ -117,11 +117,20 @@ const float *@PREFIX@_features(@PREFIX@_controller *controller);
 /* The control that the last step computed. */
 const float *@PREFIX@_control(const @PREFIX@_controller *controller);
 
-/* Start the seed's noise again from its beginning. */
+/* A control's `max_rate` and `rate_weight` count from the last step's control, and at first from
+ * its default. A failed step ramps to the safe control at that rate. If the plant was sent something
+ * else, say so with `set_applied`, which passes over an entry that is not finite. */
+void @PREFIX@_set_applied(@PREFIX@_controller *controller, const float *control);
+
+/* The seconds between steps, if not the problem's time step. A control may change by `max_rate`
+ * times this in a step. A lookahead sets it to its plan's. It must be from 1e-9 to 1e9. */
+@PREFIX@_status @PREFIX@_set_period(@PREFIX@_controller *controller, float seconds);
+
+/* Start the seed's noise again from its beginning, and forget the last control. */
 void @PREFIX@_reset(@PREFIX@_controller *controller);
 
 /* The dynamics alone. Each of `count` rows is packed inputs, a control and a time step in seconds.
- * Each row of `results` is the next state and the stage cost. */
+ * Each row of `results` is the next state and the stage cost. No `max_rate` applies. */
 void @PREFIX@_predict(@PREFIX@_controller *controller, int count, const float *rows, float *results);
 
 /* Replace a table, by its number above. `cells` is not copied: it is read at every step, and must
@@ -191,7 +200,7 @@ const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const @PREFIX@_lookahead *loo
 /* Change the plan's `period`. A value that is not from 1e-9 to 1e9 is ignored. */
 void @PREFIX@_lookahead_period(@PREFIX@_lookahead *lookahead, float seconds);
 
-/* Forget the last choice, and start the noise again. */
+/* Forget the last choice and control, and start the noise again. */
 void @PREFIX@_lookahead_reset(@PREFIX@_lookahead *lookahead);
 
 #ifdef __cplusplus

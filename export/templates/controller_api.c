@@ -6,7 +6,10 @@
     if (!c) return @UPPER@_BAD_INPUT;
     const @PREFIX@_status status = solve(c);
     c->window = (c->window + STRIDE) % WINDOWS;
-    if (status != @UPPER@_OK) use_safe_control(c);
+    if (status == @UPPER@_OK)
+        remember_control(c, c->control);
+    else
+        use_safe_control(c);
     return status;
 }
 
@@ -30,7 +33,7 @@ int @PREFIX@_outside(Controller *c) { return c && any_beyond_limits(@PREFIX@_fea
 {
     if (!c || !state || !control) return refuse(c, control);
     /* Not memcpy, since the caller may pass pointers into `inputs` itself. */
-    memmove(c->inputs, state, STATES * sizeof(float));
+    memmove(c->inputs, state, OWN_STATES * sizeof(float));
     if (reference) memmove(c->inputs + STATES, reference, REFERENCES * sizeof(float));
     const @PREFIX@_status status = @PREFIX@_run(c);
     memcpy(control, c->control, sizeof c->control);
@@ -50,9 +53,12 @@ void @PREFIX@_predict(Controller *c, int count, const float *rows, float *result
         for (int lane = 1; lane < lanes; ++lane) {
             for (int i = 0; i < ROW; ++i) row_lanes[i * SMP_LANES + lane] = *rows++;
         }
+        for (int i = 0; MEMORY > 0 && i < CONTROLS; ++i) c->row[LAST_CONTROL + i] = smp_splat(safe_control[i]);
+        if (MEMORY > 0) c->row[PERIOD] = smp_splat(LONG_AGO);
         advance_row(c);
         for (int lane = 0; lane < lanes; ++lane) {
-            for (int i = 0; i < STATES + 1; ++i) *results++ = result_lanes[i * SMP_LANES + lane];
+            for (int i = 0; i < OWN_STATES; ++i) *results++ = result_lanes[i * SMP_LANES + lane];
+            *results++ = result_lanes[STATES * SMP_LANES + lane];
         }
     }
 }
@@ -170,7 +176,9 @@ void @PREFIX@_destroy(Controller *c)
 
 void @PREFIX@_reset(Controller *c)
 {
-    if (c) c->window = 0;
+    if (!c) return;
+    c->window = 0;
+    remember_control(c, safe_control);
 }
 
 float *@PREFIX@_inputs(Controller *c) { return c ? c->inputs : NULL; }

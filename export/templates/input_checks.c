@@ -39,7 +39,8 @@ SMP_FUNCTION int are_resolved(const float *values, int first, int count)
 }
 
 /* Set `control` to the safe one, within the part of the current bounds that the exported ones
- * allow. Bounds that leave no such part are ignored, and so is a NaN. */
+ * allow. Bounds that leave no such part are ignored, and so is a NaN. A control with a `max_rate`
+ * ramps there. */
 static void use_safe_control(Controller *c)
 {
     for (int i = 0; i < CONTROLS; ++i) {
@@ -47,11 +48,12 @@ static void use_safe_control(Controller *c)
         float high = input_high[UPPER_BOUNDS + i];
         if (c->inputs[LOWER_BOUNDS + i] > low) low = c->inputs[LOWER_BOUNDS + i];
         if (c->inputs[UPPER_BOUNDS + i] < high) high = c->inputs[UPPER_BOUNDS + i];
-        float safe = safe_control[i];
+        float safe = within_rate(c, i, safe_control[i]);
         if (low <= high && safe < low) safe = low;
         if (low <= high && safe > high) safe = high;
         c->control[i] = safe;
     }
+    remember_control(c, c->control);
 }
 
 /* Refuse a step that was given a NULL pointer, which may be either of these. */

@@ -167,7 +167,7 @@ static void update_choice(Lookahead *l, int first_sample)
     float *states = l->states;
     float *controls = l->controls;
     for (int step = 0; step < l->plan.steps; ++step) {
-        for (int i = 0; i < STATES; ++i) *states++ = lane[i * SMP_LANES];
+        for (int i = 0; i < OWN_STATES; ++i) *states++ = lane[i * SMP_LANES];
         for (int i = 0; i < CONTROLS; ++i) *controls++ = lane[(STATES + i) * SMP_LANES];
         lane += STAGE_SIZE * SMP_LANES;
     }

@@ -29,6 +29,7 @@ static @PREFIX@_status checked_search(Lookahead *l)
 {
     if (!l) return @UPPER@_BAD_INPUT;
     clear_choice(l);
+    @PREFIX@_set_period(l->controller, l->plan.period);
     const @PREFIX@_status status = checked_search(l);
     l->calls += 1;
     l->future_steps = 0;
@@ -36,6 +37,7 @@ static @PREFIX@_status checked_search(Lookahead *l)
         memset(l->warm_start, 0, sizeof l->warm_start);
         use_safe_control(l->controller);
     }
+    remember_control(l->controller, l->controller->control);
     return status;
 }
 
@@ -62,7 +64,7 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
         l->future_steps = 0;
         return refuse(l->controller, control);
     }
-    memmove(l->controller->inputs, state, STATES * sizeof(float));
+    memmove(l->controller->inputs, state, OWN_STATES * sizeof(float));
     @PREFIX@_lookahead_foresee(l, references, steps);
     const @PREFIX@_status status = @PREFIX@_lookahead_run(l);
     memcpy(control, l->controller->control, sizeof l->controller->control);
@@ -81,8 +83,6 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
     };
     return plan;
 }
-
-static int is_valid_period(float seconds) { return seconds >= 1e-9f && seconds <= 1e9f; }
 
 static int is_valid_plan(const @PREFIX@_plan *plan)
 {
@@ -152,6 +152,7 @@ void @PREFIX@_lookahead_reset(Lookahead *l)
 {
     if (!l) return;
     memset(l->warm_start, 0, sizeof l->warm_start);
+    remember_control(l->controller, safe_control);
     l->calls = 0;
     l->future_steps = 0;
     clear_choice(l);

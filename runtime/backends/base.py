@@ -74,7 +74,7 @@ class GuardedBackend:
     A subclass provides `solve`, `reset` and `close`. This class guards `solve` with the checks
     that the C makes for itself: after an exception, a bad input or a result that is not finite,
     `run` gives the safe control and a status that says why. The safe control is each control's
-    default, clipped to its current bounds.
+    default, as far as its `max_rate` allows, clipped to its current bounds.
 
     Attributes:
         inputs: The packed inputs.
@@ -95,6 +95,9 @@ class GuardedBackend:
         self.control = self._safe_control.astype(np.float32)
         self._max_magnitudes = max_magnitudes(bundle.manifest)
         self._state_and_reference = self.inputs[: len(self._max_magnitudes)]
+        self._has_memory = self.named_inputs.last_control.size > 0
+        rates = [control.get("max_rate") or np.inf for control in bundle.manifest["controls"]]
+        self._max_rates = np.array(rates)
         self._cpu_model = CpuModel(bundle)
         self._logged_errors = WarnOnce(log)
 
@@ -120,11 +123,21 @@ class GuardedBackend:
         if np.count_nonzero(np.abs(self._state_and_reference) > self._max_magnitudes):
             return self._fail(Status.BAD_INPUT)
         self.control[:] = result[:-1]
+        if self._has_memory:
+            self.named_inputs.last_control[:] = self.control
         return Status.OK
 
     def _fail(self, status: Status) -> Status:
         """Set the safe control, within the current bounds, and pass the status on."""
-        self.control[:] = np.clip(self._safe_control, self.named_inputs.low, self.named_inputs.high)
+        inputs = self.named_inputs
+        safe = self._safe_control
+        if self._has_memory:
+            reach = self._max_rates * inputs.period
+            # Unlike `clip`, these two pass over a limit that is NaN.
+            safe = np.fmin(np.fmax(safe, inputs.last_control - reach), inputs.last_control + reach)
+        self.control[:] = np.clip(safe, inputs.low, inputs.high)
+        if self._has_memory:
+            inputs.last_control[:] = self.control
         return status
 
     def predict(self, rows: np.ndarray, results: np.ndarray) -> None:

@@ -136,7 +136,9 @@ def _error_over_calls(
     """
     assert backend.lookahead
     largest = 0.0
+    inputs = backend.inputs.copy()
     for costs, control in zip(costs_by_call, controls_by_call, strict=True):
+        backend.inputs[:] = inputs  # a run leaves its control there, if a rate is limited
         backend.run()
         rollout = backend.lookahead.rollout()
         is_finite = np.isfinite(costs)

@@ -17,7 +17,7 @@ from ..backends.recorded_vectors import load_vectors
 from ..errors import BackendError
 from ..model import Model
 from ..packed_inputs import PackedInputs
-from .core.system import Description, Examples, Parameter, SensorFunction
+from .core.system import LONG_AGO, SETTLING_CALLS, Description, Examples, Parameter, SensorFunction
 from .native import SensorFunctions
 
 
@@ -119,10 +119,17 @@ class BundleSystem:
 
     def act(self, state: np.ndarray, reference: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         policy = self._policy
-        rows = np.concatenate([state, reference, parameters], axis=-1)
-        controls = np.empty((len(rows), len(policy.control)))
-        for row, control in zip(rows, controls, strict=True):
-            policy.inputs[: len(row)] = row
-            policy.run()
+        inputs = PackedInputs(self._model.bundle.manifest, policy.inputs)
+        inputs.period[:] = LONG_AGO
+        has_memory = inputs.last_control.size > 0
+        controls = np.empty((len(state), len(policy.control)))
+        for row, control in enumerate(controls):
+            inputs.state[:] = state[row]
+            inputs.reference[:] = reference[row]
+            inputs.parameters[:] = parameters[row]
+            if has_memory:
+                inputs.last_control[:] = self.description.safe_control
+            for _ in range(SETTLING_CALLS if has_memory else 1):
+                policy.run()
             control[:] = policy.control
         return controls

@@ -72,8 +72,8 @@ class FeedbackLoop:
             design = tune(system, declaration, system.examples(), log.warning)
         except DeclarationError as error:
             raise InputError(str(error)) from None
-        if model.lookahead and period is not None:
-            model.lookahead.set_period(declaration.period)
+        if period is not None:
+            model.set_period(declaration.period)
 
         self._engine: Engine
         try:
@@ -147,6 +147,7 @@ class FeedbackLoop:
         if applied is not None:
             _require_vector("applied", applied, self._controller.control_names)
             self._engine.buffers.applied[...] = applied
+            self._controller.set_applied(applied)
 
         code = self._update()
         shifted = self._shifted_reference

@@ -24,6 +24,9 @@ _VARIABLE_GROUPS = {
     "references": _CountLimits(0, 2048),
     "parameters": _CountLimits(0, 1024),
 }
+# The range of `max_rate`, within which the limit's arithmetic stays sound in float32.
+_MIN_RATE = 1e-9
+_MAX_RATE = 1e12
 
 
 def check_declarations(problem: Problem, errors: ErrorCollector) -> bool:
@@ -99,6 +102,27 @@ def _check_trained_range(label: str, variable: Variable) -> None:
         raise TrainError(f"{label} must have two numbers as trained=(low, high), not {trained!r}")
 
 
+def _check_rate(label: str, group: str, variable: Variable) -> None:
+    max_rate: Any = variable.max_rate
+    weight: Any = variable.rate_weight
+    if group != "controls" and (max_rate is not None or weight):
+        raise TrainError(f"{label} has a max_rate or a rate_weight, which only a control can have")
+
+    def is_number(value: Any) -> bool:
+        return isinstance(value, Real) and not isinstance(value, bool)
+
+    is_in_range = is_number(max_rate) and _MIN_RATE <= max_rate <= _MAX_RATE
+    if not (is_in_range or max_rate is None or (is_number(max_rate) and max_rate == math.inf)):
+        raise TrainError(
+            f"{label} has max_rate={max_rate!r}. It must be the largest change per second, either "
+            f"way: one number from {_MIN_RATE:g} to {_MAX_RATE:g}, or None for no limit"
+        )
+    if not (is_number(weight) and 0 <= weight < math.inf):
+        raise TrainError(
+            f"{label} has rate_weight={weight!r}. It must be a finite number from 0 up"
+        )
+
+
 def check_variable(group: str, variable: Any) -> None:
     """Raise `TrainError` unless an entry of the list named `group` is a well-formed `Variable`."""
     is_named = isinstance(variable, Variable) and variable.name and isinstance(variable.name, str)
@@ -112,6 +136,7 @@ def check_variable(group: str, variable: Any) -> None:
         raise TrainError(f"{label} must be given as Variable(name, unit, low, high)")
     if not low < high:
         raise TrainError(f"{label} has the bounds {low} to {high}, and low must be below high")
+    _check_rate(label, group, variable)
     if group == "parameters":
         _check_trained_range(label, variable)
 

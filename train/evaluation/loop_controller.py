@@ -59,10 +59,14 @@ class LoopController:
         shifted = later_rows[:, 0] + (inputs.reference - reference)
         parameters = torch.from_numpy(_finite(inputs.parameters))
         single_step = SingleStepController(self._step, parameters, self._generator)
-        estimate = Observation(_finite(inputs.state), _finite(shifted[:, None]))
+        rates = self._step.rates
+        own_state = torch.from_numpy(_finite(inputs.state))
+        state = rates.remember(own_state, torch.from_numpy(_finite(sent)))
+        estimate = Observation(state.numpy(), _finite(shifted[:, None]))
         control = single_step.act(estimate).control
         has_failed = ~np.isfinite(control).all(-1)
-        safe_control = self._system.description.safe_control
-        self._control = np.where(has_failed[:, None], safe_control, control)
+        safe_control = torch.tensor(self._system.description.safe_control).expand(len(state), -1)
+        fallback = rates.limit(state, safe_control).numpy()
+        self._control = np.where(has_failed[:, None], fallback, control)
         self.alarms.append(has_failed | inputs.is_stale | inputs.is_contradicted)
         return Action(self._control, failed=bool(self.alarms[-1].any()))

@@ -94,7 +94,7 @@ def evaluate_policy(step: Step) -> Verdict:
         policy=measure(on_model),
         nothing=nothing,
         lookahead=lookahead,
-        hints=find_hints(problem, step.settings),
+        hints=find_hints(step.own_problem, step.settings),
         notes=notes,
         stress=stress,
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..feedback_core.declaration import Sensor
 from ..feedback_system import sense
 from ..problem import Problem, Scenario, defaults
+from ..rate_limits import RateLimits
 from .closed_loop import Observation, Transition
 from .torch_adapters import reference_rows
 
@@ -51,6 +52,7 @@ class StressPlant:
         self.parameters = scenario.parameters.detach().numpy()
         self._parameters = scenario.parameters
         self._problem = problem
+        self._rates = RateLimits(problem)
         self._scenario = scenario
         self._mismatch = mismatch
         self._sensors = sensors
@@ -114,6 +116,8 @@ class StressPlant:
             self._state = torch.where(has_diverged, self._state, moved + push)
         sent = torch.tensor(control, dtype=torch.float32)
         cost = problem.cost(self._state, sent, self._reference, self._parameters)
+        previous = torch.tensor(self._sent[:, 1], dtype=torch.float32)
+        cost = self._rates.add_cost(cost, self._rates.remember(self._state, previous), sent)
         cost = torch.where(has_diverged[:, 0], torch.inf, cost)
         self._index += 1
         return Transition(self._state.numpy(), self._reference.numpy(), cost.numpy())

@@ -21,7 +21,7 @@ from .stress_cures import find_cure
 from .stress_plant import FINE_SUBSTEPS, StressPlant
 from .stress_report import DECLARE_FEEDBACK, NOT_TESTED, Case, StressReport, weakest_of
 from .successes import find_successes
-from .torch_adapters import SingleStepController
+from .torch_adapters import RememberingController, SingleStepController
 from .verdict import breaks_limits, success_steps
 
 EPISODES = 10  # on each plant: the fewest of which one may fail
@@ -46,7 +46,8 @@ def _select(episodes: Episodes, rows: np.ndarray) -> Episodes:
 def _examples(step: Step) -> Examples:
     parts = step.unpack(step.examples(TUNING_EXAMPLES, seed=1))
     parameters = defaults(step.problem.parameters).repeat(TUNING_EXAMPLES, 1)
-    return Examples(*(part.double().numpy() for part in (parts.state, parts.reference, parameters)))
+    state = step.rates.own(parts.state)
+    return Examples(*(part.double().numpy() for part in (state, parts.reference, parameters)))
 
 
 class _StressTest:
@@ -56,7 +57,7 @@ class _StressTest:
         self, step: Step, scenario: Scenario, on_model: Episodes, rows: np.ndarray
     ) -> None:
         self._step = step
-        self._problem = step.problem
+        self._problem = step.own_problem
         self._scenario = scenario
         self._on_model = on_model
         self._rows = rows
@@ -84,7 +85,8 @@ class _StressTest:
         cases = stress_cases.bare_cases()
         plants = stress_cases.make_plants(self._problem, cases, self._parameters)
         plant = StressPlant(self._problem, self._scenario_of(cases, plants), plants.mismatch)
-        controller = SingleStepController(self._step, plants.told_parameters, self._generator)
+        single_step = SingleStepController(self._step, plants.told_parameters, self._generator)
+        controller = RememberingController(self._step, single_step)
         episodes = closed_loop.run(controller, plant, self._steps)
         outcomes = stress_judge.judge_cases(cases, self._symptoms(cases, episodes))
         return StressReport(
@@ -179,7 +181,10 @@ def stress_test(step: Step, scenario: Scenario, on_model: Episodes) -> StressRep
     Only starts from which it did well on its model are tried, so that a failure is the plant's
     doing. If there are too few of those, the result is None.
     """
-    problem = step.problem
+    # A plant has no memory of the last control: that is the controller's to keep.
+    problem = step.own_problem
+    scenario = replace(scenario, state=step.rates.own(scenario.state))
+    on_model = on_model._replace(states=on_model.states[..., : step.rates.own_states])
     did_well = np.isfinite(on_model.costs).all(0) & ~breaks_limits(on_model, _state_limits(problem))
     successes = find_successes(problem, on_model)
     if successes is not None:

@@ -98,6 +98,26 @@ class SingleStepController:
         return Action(step(inputs, noise).numpy())
 
 
+class RememberingController:
+    """Runs a controller on a plant that has only its own states, by keeping the last control."""
+
+    def __init__(self, step: Step, controller: SingleStepController) -> None:
+        self._rates = step.rates
+        self._controller = controller
+        self._last_control: Tensor | None = None
+
+    def reset(self) -> None:
+        """Start again from the safe control."""
+        self._last_control = None
+
+    def act(self, observation: Observation) -> Action:
+        """Return a control for each episode."""
+        state = self._rates.remember(torch.from_numpy(observation.measurement), self._last_control)
+        action = self._controller.act(observation._replace(measurement=state.numpy()))
+        self._last_control = torch.from_numpy(action.control).nan_to_num()
+        return action
+
+
 class LookaheadController:
     """The lookahead search, with the problem's own settings."""
 

@@ -62,7 +62,7 @@ class Imperfections:
         starts = step.unpack(step.examples(SETUP_EXAMPLES)).state
         self._state_noise = UNMEASURED_NOISE * starts.std(0)
         for sensor in declaration.sensors:
-            if sensor.output < step.num_states:
+            if sensor.output < step.rates.own_states:
                 self._state_noise[sensor.output] = sensor.noise
         self._parameter_noise = torch.zeros(len(problem.parameters))
         for estimate in declaration.estimates:

@@ -66,7 +66,9 @@ class _Trainer:
         self.step.to(device)
         self.updater = Updater(self.rollout, device)
         count = settings.validation_scenarios
-        scenario = draw_scenario(problem, count, settings.horizon, VALIDATION_SEED, device)
+        scenario = draw_scenario(
+            self.step.problem, count, settings.horizon, VALIDATION_SEED, device
+        )
         self.validation = model.make_batch(scenario, settings.horizon, layer_samples(settings), 0)
         self.done = 0
         self.history: list[metrics.HistoryRow] = []

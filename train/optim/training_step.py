@@ -217,7 +217,12 @@ class TrainingStep:
         errors = self._episode_errors(self._unpack(given))
         control = self.step.constrain(inputs, control)
         acting, pending, change_cost = self._imperfections.actuate(control, pending, errors)
-        state, cost = self._advance_problem(inputs, acting).split([self.step.num_states, 1], dim=-1)
+        rates = self.step.rates
+        state_and_cost = self._advance_problem(rates.release(inputs), acting)
+        state, cost = state_and_cost.split([self.step.num_states, 1], dim=-1)
+        # The rate limit and its cost are on what was commanded, and not on what acts.
+        state = rates.remember(rates.own(state), control)
+        cost = rates.add_cost(cost[:, 0], inputs, control)[:, None]
         return torch.cat([state, pending, cost + self.scale * change_cost], dim=-1)
 
     def _advance_problem(self, inputs: Tensor, control: Tensor) -> Tensor:

@@ -1,5 +1,9 @@
 /* One step of the loop, and the public functions, which feedback.h documents. */
 
+/* The entries between the state and the reference in the controller's inputs, if a control's rate
+ * is limited or weighed. They begin with the last control. */
+enum { MEMORY = @MEMORY@ };
+
 SMP_DATA float default_reference[REFERENCES + 1] = {
     @DEFAULT_REFERENCE@};
 
@@ -9,7 +13,7 @@ typedef struct @PREFIX@_feedback {
     Health health;
     Integrator integrators[REFERENCES + 1];
     @PREFIX@_feedback_signals signals;
-    float *controller_inputs;
+    float *controller_inputs; /* moved on by MEMORY, so that the filter's own offsets fit */
     @PREFIX@_status status; /* of the last update */
 } Loop;
 
@@ -76,6 +80,9 @@ static void fill_with_nan(float *values, int count)
     float applied[CONTROLS];
     for (int i = 0; i < CONTROLS; ++i)
         applied[i] = is_finite(signals->applied[i]) ? signals->applied[i] : signals->commanded[i];
+    for (int i = 0; MEMORY > 0 && i < CONTROLS; ++i) {
+        if (is_finite(signals->applied[i])) loop->controller_inputs[STATES - MEMORY + i] = applied[i];
+    }
     fill_with_nan(signals->applied, CONTROLS);
 
     estimate(loop, applied);
@@ -183,7 +190,7 @@ Loop *@PREFIX@_feedback_attach(void *memory, size_t bytes, const Design *design,
     Loop *loop = memset(aligned_loop(memory), 0, sizeof(Loop));
     loop->estimator.design = design;
     loop->estimator.tables = tables ? tables : initial_tables;
-    loop->controller_inputs = inputs;
+    loop->controller_inputs = inputs + MEMORY;
     @PREFIX@_feedback_reset(loop);
     return loop;
 }

@@ -5,6 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+LONG_AGO = 1e12  # s. A control that was applied so long ago neither limits the next nor costs
+SETTLING_CALLS = 8  # of a policy that sees its last control, so that the first matters little
+
 
 class Parameter(NamedTuple):
     name: str
@@ -55,7 +58,10 @@ class System(Protocol):
         """Return the values of the sensor functions. It is called only if there are some."""
 
     def act(self, state: np.ndarray, reference: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Return the policy's mean control."""
+        """Return the policy's mean control, with no limit on its rate.
+
+        A policy that sees its last control is called `SETTLING_CALLS` times, from the safe one.
+        """
 
 
 class Examples(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ...problem import Problem, Scenario
+from ...rate_limits import without_memory
 
 MAX_DEPTH = 4  # of containers and objects within each other; it also ends a cycle
 _DECLARATIONS = ("states", "controls", "references", "parameters")  # long, and never changed
@@ -44,6 +45,7 @@ def _snapshot(value: object, depth: int = MAX_DEPTH) -> object:
 
 def python_values(problem: Problem) -> object:
     """Copy the problem's attributes, and the outer variables that its methods name."""
+    problem = without_memory(problem)
     attributes = vars(problem).items()
     values: list[object] = [value for name, value in attributes if name not in _DECLARATIONS]
     for owner in type(problem).__mro__:
