@@ -45,17 +45,19 @@ def lookahead_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
     """The terms of a lookahead's size. `counts` holds the templates' other values."""
     controls = counts["controls"]
     goals = counts["goals"]
-    candidate_size = controls + goals
+    candidate_size = counts["candidate_size"]
     floats = 2 * candidate_size + (goals + 1)  # the warm start, and the chosen goal
+    floats += 2 * counts["states"] + 3  # standstill, the chosen score and the doubt
     vectors = (
         2 * counts["widest"]  # layers
         + counts["draws"]  # noise
         + 2 * candidate_size  # warm_start_lanes
-        + (counts["references"] + 1)  # reference
+        + 2 * (counts["references"] + 1)  # given and reference
+        + counts["states"]  # previous
         + 2 * controls  # control_lanes
         + (goals + 1)  # goal_lanes
     )
-    per_sample = FLOAT_BYTES * (candidate_size + 2)  # a candidate, its cost and its breach
+    per_sample = FLOAT_BYTES * (candidate_size + 3)  # a candidate, its cost, score and breach
     padding_per_lane = per_sample
     return {
         "ahead_fixed": OVERHEAD_BYTES + FLOAT_BYTES * floats,

@@ -21,10 +21,13 @@ from train.table import Table
 # The methods of `LookaheadSearch` that become C functions, each with the names of its input arrays.
 LOOKAHEAD_ARRAYS = {
     "candidate": ("memory", "noise", "place"),
+    "carry": ("reference",),
     "ahead": ("inputs",),
     "observe": ("inputs", "candidate"),
     "steer": ("inputs", "raw", "candidate", "fade"),
-    "judge": ("inputs", "candidate", "time"),
+    "judge": ("inputs", "previous", "candidate", "time"),
+    "finish": ("inputs", "cost", "candidate", "memory", "place"),
+    "rest": ("inputs",),
     "goal": ("candidate",),
 }
 
@@ -118,14 +121,19 @@ def lower_lookahead(rollouts: LookaheadSearch, live: Sequence[Table]) -> dict[st
         "inputs": rollouts.step.examples(1),
         "memory": torch.zeros(1, 2 * rollouts.size),
         "noise": torch.zeros(1, rollouts.draws),
-        "place": torch.ones(1, 4),
+        "place": torch.ones(1, 5),
         "candidate": torch.zeros(1, rollouts.size),
         "raw": torch.zeros(1, rollouts.controls),
         "fade": torch.ones(1, 1),
+        "previous": rollouts.step.examples(1)[:, : rollouts.step.num_states],
+        "reference": rollouts.step.unpack(rollouts.step.examples(1)).reference,
+        "cost": torch.ones(1, 1),
         "time": torch.ones(1, 1),
     }
     functions = {}
     for method, arrays in LOOKAHEAD_ARRAYS.items():
         arguments = {array: examples[array] for array in arrays}
-        functions[method] = trace(getattr(rollouts, method), arguments, live)
+        # Progress is measured in the world of training, which has none of the robot's obstacles.
+        tables = () if method == "rest" else live
+        functions[method] = trace(getattr(rollouts, method), arguments, tables)
     return functions

@@ -26,6 +26,7 @@ CONTROL_TOLERANCE = 1e-5  # share of a control's range by which the nudge may mo
 LOOKAHEAD_CASES = 3  # the most that are recorded for lookahead
 LOOKAHEAD_TRIES = 8  # the most example inputs that are tried to find those cases
 COST_TOLERANCE = 3e-5  # relative change that the nudge may make to a rollout's cost
+TIE_TOLERANCE = 1e-4  # relative difference of two scores that rounding could reverse
 SHORT_ROLLOUT_STEPS = 2  # used if no rollout of the full length meets that tolerance
 
 
@@ -41,6 +42,7 @@ class _LookaheadCase(NamedTuple):
     inputs: Tensor  # (inputs,)
     costs: Tensor  # (2, samples)
     controls: Tensor  # (2, controls)
+    is_close_call: bool  # whether rounding could have made either call choose another sample
 
 
 def _best_conditioned(step: Step, candidates: Tensor, noise: Tensor) -> _StepCase:
@@ -75,15 +77,21 @@ def _search_twice(rollouts: LookaheadSearch, inputs: Tensor, plan: Plan) -> _Loo
     warm_start = torch.zeros(2 * rollouts.size)
     costs = []
     controls = []
+    is_close_call = False
     for call in range(2):
         noise = torch.from_numpy(
-            lookahead_noise(0, call, plan.samples, rollouts.controls, rollouts.goals)
+            lookahead_noise(0, call, plan.samples, rollouts.paired, rollouts.goals)
         )
         result = rollouts.search(inputs, warm_start, noise, plan)
         warm_start = result.memory
         costs.append(result.costs)
         controls.append(result.control)
-    return _LookaheadCase(inputs, torch.stack(costs), torch.stack(controls))
+        best_score = result.scores[result.best]
+        is_tied = torch.isclose(result.scores, best_score, rtol=TIE_TOLERANCE, atol=0)
+        # The check allows for a tie in the costs, but cannot see one in the scores.
+        is_same = torch.isclose(result.costs, result.costs[result.best], COST_TOLERANCE, atol=0)
+        is_close_call |= bool((is_tied & ~is_same).any())
+    return _LookaheadCase(inputs, torch.stack(costs), torch.stack(controls), is_close_call)
 
 
 def _well_conditioned_cases(rollouts: LookaheadSearch, plan: Plan) -> list[_LookaheadCase]:
@@ -93,7 +101,7 @@ def _well_conditioned_cases(rollouts: LookaheadSearch, plan: Plan) -> list[_Look
         case = _search_twice(rollouts, inputs, plan)
         nudged = _search_twice(rollouts, inputs * (1 + NUDGE), plan)
         is_steady = torch.allclose(nudged.costs, case.costs, rtol=COST_TOLERANCE, atol=0)
-        if is_steady and case.costs.isfinite().any():
+        if is_steady and not case.is_close_call and case.costs.isfinite().any():
             cases.append(case)
         if len(cases) == LOOKAHEAD_CASES:
             break

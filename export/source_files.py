@@ -23,6 +23,7 @@ from train.lowering.codegen.c_source import (
     write_function,
 )
 from train.lowering.codegen.c_syntax import fill_template, float_literal
+from train.optim import penalties
 from train.rate_limits import finite_max_rate
 from train.step import Step
 from train.table import Table, replaceable_tables
@@ -32,6 +33,7 @@ from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
+NEGLIGIBLE_COST = 0.01  # in cost scales: a system with less to gain is not short of its goal
 TILE = 4  # SIMD vectors of samples that are scored together
 
 # Templates that are filled in and then pasted into controller.c, each at its own name.
@@ -40,6 +42,7 @@ CONTROLLER_PARTS = (
     "input_checks",
     "single_step",
     "controller_api",
+    "standstill",
     "lookahead",
     "lookahead_api",
 )
@@ -142,7 +145,11 @@ def _lookahead_values(
         "margin": float_literal(lookahead["margin"]),
         "dt": float_literal(manifest["dt"]),
         "goals": rollouts.goals,
+        "candidate_size": rollouts.size,
+        "paired": rollouts.paired,
         "draws": rollouts.draws,
+        "patience": lookahead["patience"],
+        "negligible_cost": float_literal(NEGLIGIBLE_COST * penalties.cost_scale(rollouts.step)),
         "unpaired": search.UNPAIRED,
         "typical_gap_in_temperatures": float_literal(search.TYPICAL_GAP_IN_TEMPERATURES),
     }

@@ -183,7 +183,7 @@ class Controller:
             state: (states,), in the order of `state_names`.
             reference: (references,), in the order of `reference_names`, or None for the defaults.
                 It may also be (steps, references), with a row for each `dt` from now. Lookahead
-                then holds the last row, and the single step uses only the first.
+                then carries the last row on, and the single step uses only the first.
 
         Returns:
             The control and the status.

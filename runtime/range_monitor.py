@@ -122,7 +122,7 @@ class RangeMonitor:
         if self._steps_until_poll > 0:
             return status
         # A failed step may have had NaN inputs, so the check waits for the next good one.
-        if status not in (Status.OK, Status.LIMIT_BROKEN):
+        if status not in (Status.OK, Status.LIMIT_BROKEN, Status.BLOCKED):
             return status
         self._steps_until_poll = self._steps_between_polls
         if self._feature_excess().any():

@@ -7,8 +7,8 @@ class Status(IntEnum):
     """How a step went. `OK` is zero, so `if status:` tests for trouble.
 
     The numbers are stored in logs and returned by the generated code, so they never change. A
-    `Controller` gives the first four and `LIMIT_BROKEN`, and a `FeedbackLoop` adds `STALE_INPUT`
-    and `MODEL_MISMATCH`. The others come from the car's `Driver` and its ROS node.
+    `Controller` gives the first four, `LIMIT_BROKEN` and `BLOCKED`, and a `FeedbackLoop` adds
+    `STALE_INPUT` and `MODEL_MISMATCH`. The others come from the car's `Driver` and its node.
 
     Attributes:
         OK: The control can be used.
@@ -26,7 +26,8 @@ class Status(IntEnum):
         STRAYED: The car is leaving its line by more than its `stray_limit`, or is sliding.
         LIMIT_BROKEN: With lookahead, every rollout leaves a state's limits. The control is that of
             the rollout that leaves them least.
-        BLOCKED: There is no way past an obstacle, for now.
+        BLOCKED: There is no way past an obstacle or a limit, for now. With lookahead, the control
+            is still the best that was found.
         MODEL_MISMATCH: The readings keep contradicting the model.
     """
 

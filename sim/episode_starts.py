@@ -62,7 +62,7 @@ def _sampled_starts(problem: "Problem", count: int, steps: int, seed: int) -> St
     import torch
 
     from train.evaluation.policy_evaluation import available_steps
-    from train.lookahead.search import DEFAULT_STEPS
+    from train.lookahead.plan import DEFAULT_STEPS
     from train.problem import draw_scenario, overrides_reference_at, reference_trajectory
     from train.problem_file import user_code_errors
 

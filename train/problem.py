@@ -83,14 +83,16 @@ class Scenario:
 class Lookahead:
     """How `Controller.load(bundle, lookahead=True)` searches. Set it as the problem's `lookahead`.
 
-    Lookahead scores each sample by a short rollout in which the policy keeps acting. A sample
-    either adds a fading change to the policy's control, or asks the policy for another goal.
+    Lookahead scores each sample by a short rollout in which the policy keeps acting, and by the
+    value of where that rollout ends. A sample adds a fading change to the policy's control, and may
+    ask the policy for nearer set-points or for another goal.
 
     Attributes:
-        steps: The length of a rollout. None means the training horizon, up to 40.
-        samples: The number of rollouts in each call.
+        steps: The length of a rollout. None means 24 for a smooth problem with set-points whose
+            terminal value fits well, and otherwise the training horizon, up to 40.
+        samples: The number of rollouts in each call. None means 16 or 32, likewise.
         decay: The factor by which a sample's change to the control fades in each step. None means
-            `exp(-0.5 / steps)`.
+            `exp(-0.5 / steps)`, or less for a policy that settles in fewer steps.
         goals: What a sample can ask the policy for through `Problem.ask`, such as an offset from a
             path. Each has finite bounds, and a default that asks for nothing.
         goal_share: The share of the samples that vary the goals, if there are any. The rest vary
@@ -100,16 +102,24 @@ class Lookahead:
         caution: A safety margin. Rollouts treat obstacles as slightly larger than they are, so
             that a small model error does not cause a hit. Raise it if your model is rough. They
             stay `caution` times a state's largest move in one step away from a jump in the cost,
-            and `caution / 8` of a state's bound inside that bound, which is 5% by default.
+            and `caution / 8` of a bound's size inside that bound, which is 5% by default.
+        smoothing: The share of its cost that a sample must save, for each half of a control's
+            range by which it departs from the last call's choice. It keeps the control from
+            chattering for the sake of tiny gains. None means 0.1, or 0.01 if the policy alone
+            often breaks the limits.
+        patience: The time steps for which the system may stand short of its goal, before the
+            status is `BLOCKED`. With 0 it never is.
     """
 
     steps: int | None = None
-    samples: int = 32
+    samples: int | None = None
     decay: float | None = None
     goals: Sequence[Variable] = ()
     goal_share: float = 0.5
     margin: float = 0.0
     caution: float = 0.4
+    smoothing: float | None = None
+    patience: int = 50
 
 
 class Problem:

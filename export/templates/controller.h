@@ -73,6 +73,7 @@ typedef enum {
     @UPPER@_NO_FINITE_COST = 2, /* no sample had a finite cost */
     @UPPER@_STALE_INPUT = 4,    /* a sensor has been silent for too long */
     @UPPER@_LIMIT_BROKEN = 13,  /* every rollout leaves a state's limits; this one does so least */
+    @UPPER@_BLOCKED = 14,       /* with lookahead: it has long stood short of its goal */
     @UPPER@_MODEL_MISMATCH = 15 /* the readings keep contradicting the model */
 } @PREFIX@_status;
 
@@ -184,7 +185,7 @@ void @PREFIX@_lookahead_destroy(@PREFIX@_lookahead *lookahead);
     void *memory, size_t bytes, @PREFIX@_controller *controller, const @PREFIX@_plan *plan);
 
 /* Compute the `control` for a `state`. `references` has `steps` rows, one for each time step from
- * now on, and the last row is held after that. NULL keeps the last reference.
+ * now on, and the last row is carried on after that. NULL keeps the last reference.
  * References with no rows, or a negative `steps`, are BAD_INPUT. */
 @PREFIX@_status @PREFIX@_lookahead_step(
     @PREFIX@_lookahead *lookahead, const float *state, const float *references, int steps, float *control);
@@ -199,6 +200,10 @@ const @PREFIX@_rollout *@PREFIX@_lookahead_rollout(const @PREFIX@_lookahead *loo
 
 /* Change the plan's `period`. A value that is not from 1e-9 to 1e9 is ignored. */
 void @PREFIX@_lookahead_period(@PREFIX@_lookahead *lookahead, float seconds);
+
+/* Say that the states are a feedback loop's estimates, predicted over `delay` seconds. Rollouts then
+ * keep further from the states' limits. A value that is negative or not finite is ignored. */
+void @PREFIX@_lookahead_estimated(@PREFIX@_lookahead *lookahead, float delay);
 
 /* Forget the last choice and control, and start the noise again. */
 void @PREFIX@_lookahead_reset(@PREFIX@_lookahead *lookahead);

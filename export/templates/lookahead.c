@@ -1,25 +1,33 @@
 /* Lookahead's search. This is a part of controller.c, which defines `Controller` and the SIMD type
  * `smp_real`. It must compute the same as `search` in train/lookahead/search.py.
  *
- * A candidate is a change to the policy's control, which fades along the rollout, and a change to
- * the goals, which is held. Each SIMD lane rolls one candidate out, with the policy in the loop. A
- * rollout has a cost, and a breach: how far it breaks hard limits. The least breach wins, and then
- * the least cost. The winner and a softmax blend of the candidates warm-start the next call.
+ * A candidate is a change to the policy's control, which fades along the rollout, and changes to the
+ * set-points and goals, which are held. Each SIMD lane rolls one out, with the policy in the loop. A
+ * rollout has a cost, a score, which adds the value of where it ends, and a breach: how far it breaks
+ * hard limits. The least breach wins, and then the least score.
+ * The winner and a softmax blend of the candidates warm-start the next call.
  *
  * These functions are generated from that Python file:
  *
  *     lookahead_candidate   warm start, noise, sample's place    -> candidate
+ *     lookahead_carry       reference                            -> it, one step later
  *     lookahead_ahead       inputs                               -> reference of a later step
  *     lookahead_observe     inputs, candidate                    -> what the network sees
  *     lookahead_steer       inputs, its output, candidate, fade  -> control, and it constrained
- *     lookahead_judge       inputs, candidate, time              -> extra cost, breach
+ *     lookahead_judge       inputs, last state, candidate, time  -> extra cost, breach
+ *     lookahead_finish      inputs at the end, cost so far, ...  -> score
+ *     lookahead_rest        inputs                               -> cost of being in that state
  *     lookahead_goal        candidate                            -> goals, in their own units */
 enum {
     GOALS = @GOALS@,
-    CANDIDATE_SIZE = CONTROLS + GOALS,
+    CANDIDATE_SIZE = @CANDIDATE_SIZE@,
+    PAIRED = @PAIRED@, /* entries of a candidate that the opposite pairs vary */
     DRAWS = @DRAWS@, /* random numbers for each candidate */
     UNPAIRED = @UNPAIRED@, /* the first samples. Those after them come in opposite pairs */
     STAGE_SIZE = STATES + CONTROLS, /* what is stored for each step of a rollout */
+    /* The terminal value is good enough only this far ahead. After a shorter plan's last step, the
+     * rollout goes on without the change to the control. */
+    MIN_ROLLOUT_STEPS = @STEPS@,
     MAX_STEPS = 1000,
     MAX_SAMPLES = 1 << 16
 };
@@ -38,26 +46,37 @@ typedef struct @PREFIX@_lookahead {
     smp_real layers[2][@WIDEST@]; /* the network's activations */
     smp_real noise[DRAWS];
     smp_real warm_start_lanes[2 * CANDIDATE_SIZE]; /* `warm_start` in every lane */
+    smp_real given[REFERENCES + 1]; /* the caller's reference for the latest step */
     smp_real reference[REFERENCES + 1];
+    smp_real previous[STATES]; /* the state before the latest step of the rollout */
     smp_real control_lanes[2 * CONTROLS]; /* as drawn, then as constrained */
     smp_real goal_lanes[GOALS + 1];
     Controller *controller;
     void *allocated; /* what `destroy` frees */
     @PREFIX@_plan plan;
     @PREFIX@_rollout chosen;
+    Standstill standstill;
     float warm_start[2 * CANDIDATE_SIZE]; /* the last call's chosen candidate, then its blend */
     float goal[GOALS + 1];                /* the chosen candidate's */
+    float chosen_score;
+    float doubt;                          /* steps over which the state was estimated and predicted */
     uint32_t calls;                       /* since the last reset. It selects the noise */
     const float *future;                  /* (future_steps, REFERENCES), for the next call */
     int future_steps;
     smp_real *candidates; /* (vectors of samples, CANDIDATE_SIZE) */
     smp_real *costs;      /* (vectors of samples) */
+    smp_real *scores;     /* (vectors of samples) */
     smp_real *breaches;   /* (vectors of samples) */
     smp_real *stages;     /* (steps, STAGE_SIZE) of one vector: the state reached, its control */
     float *states;        /* (steps, STATES) of the chosen sample */
     float *controls;      /* (steps, CONTROLS) of the chosen sample */
-    smp_real storage[];   /* what those six point into */
+    smp_real storage[];   /* what those seven point into */
 } Lookahead;
+
+static int rollout_steps(const Lookahead *l)
+{
+    return l->plan.steps > MIN_ROLLOUT_STEPS ? l->plan.steps : MIN_ROLLOUT_STEPS;
+}
 
 /* Fill `noise` for one vector of samples, with numbers that are uniform on (-1, 1). They are the
  * same as those of runtime/backends/noise.py. */
@@ -72,8 +91,8 @@ static void draw_noise(Lookahead *l, int first_sample)
         first_of_pair[lane] = (unsigned)(number >= UNPAIRED ? number & ~1 : number);
     }
     for (unsigned i = 0; i < DRAWS; ++i) {
-        /* A pair shares the direction and the size of its change to the control, but no goals. */
-        const smp_unsigned owner = i <= CONTROLS ? first_of_pair : sample;
+        /* A pair shares the direction and the size of what it varies, but no goals. */
+        const smp_unsigned owner = i <= PAIRED ? first_of_pair : sample;
         smp_unsigned x = (owner * (unsigned)DRAWS + i) * 0x9e3779b9u + key;
         /* This is `hash` in every lane, of which 23 bits are kept. */
         x = (x ^ (x >> 16)) * 0x85ebca6bu;
@@ -93,70 +112,89 @@ static __attribute__((noinline)) const smp_real *run_network_lanes(Lookahead *l)
     return @RAW@;
 }
 
-/* Put the reference for `step` in the controller's `row`: the caller's, of which the last is held,
- * as the problem adapts it to the state that each rollout has reached. */
+/* Put the reference for `step` in the controller's `row`: the caller's, of which the last is carried
+ * on, as the problem adapts it to the state that each rollout has reached. Call it for each step in
+ * turn, from 1 on. */
 static void load_reference(Lookahead *l, int step)
 {
     Controller *c = l->controller;
-    const int index = step < l->future_steps ? step : l->future_steps - 1;
-    const float *reference = index > 0 ? l->future + index * REFERENCES : c->inputs + STATES;
-    for (int i = 0; i < REFERENCES; ++i) c->row[STATES + i] = smp_splat(reference[i]);
+    if (step < l->future_steps) {
+        for (int i = 0; i < REFERENCES; ++i) l->reference[i] = smp_splat(l->future[step * REFERENCES + i]);
+    } else {
+        lookahead_carry(l->given, l->reference, c->work, c->tables);
+    }
+    for (int i = 0; i < REFERENCES; ++i) {
+        l->given[i] = l->reference[i];
+        c->row[STATES + i] = l->reference[i];
+    }
     lookahead_ahead(c->row, l->reference, c->work, c->tables);
     for (int i = 0; i < REFERENCES; ++i) c->row[STATES + i] = l->reference[i];
 }
 
-/* Roll out one vector of candidates. A rollout that is not finite gets infinite cost and breach. */
-static void roll_out(Lookahead *l, const smp_real *candidate, smp_real *cost, smp_real *breach)
+/* Roll out one vector of candidates. A rollout that is not finite gets infinite figures. */
+static void roll_out(Lookahead *l, int vector, const smp_real *place)
 {
     Controller *c = l->controller;
-    smp_real total_cost = {0};
+    const smp_real *candidate = l->candidates + vector * CANDIDATE_SIZE;
+    smp_real planned_cost = {0};
+    smp_real stage_costs = {0};
     smp_real total_breach = {0};
-    smp_real fade = smp_splat(1.0f); /* decay ^ step */
-    smp_real extra[2];               /* a cost that only lookahead counts, then the breach */
-    smp_real *stage = l->stages;
+    smp_real weight = smp_splat(1.0f); /* decay ^ step */
+    smp_real extra[2];                 /* a cost that only lookahead counts, then the breach */
+    const int steps = rollout_steps(l);
     for (int i = 0; i < STATES + REFERENCES; ++i) c->row[i] = smp_splat(c->inputs[i]);
-    for (int step = 0; step < l->plan.steps; ++step) {
+    for (int i = 0; i < REFERENCES; ++i) l->given[i] = c->row[STATES + i];
+    for (int step = 0; step < steps; ++step) {
+        const int is_planned = step < l->plan.steps;
+        const smp_real fade = is_planned ? weight : smp_splat(0.0f);
         if (step > 0) load_reference(l, step);
         lookahead_observe(c->row, candidate, l->layers[0], c->work, c->tables);
         const smp_real *raw_mean = run_network_lanes(l);
         lookahead_steer(c->row, raw_mean, candidate, &fade, l->control_lanes, c->work, c->tables);
-        for (int i = 0; i < CONTROLS; ++i) {
-            c->row[INPUTS + i] = l->control_lanes[i];
-            stage[STATES + i] = l->control_lanes[CONTROLS + i];
-        }
+        for (int i = 0; i < CONTROLS; ++i) c->row[INPUTS + i] = l->control_lanes[i];
         advance_row(c);
         for (int i = 0; i < STATES; ++i) {
-            const smp_real reached = c->result[i];
-            c->row[i] = reached;
-            stage[i] = reached;
+            l->previous[i] = c->row[i];
+            c->row[i] = c->result[i];
+        }
+        if (is_planned) {
+            smp_real *stage = l->stages + step * STAGE_SIZE;
+            for (int i = 0; i < STATES; ++i) stage[i] = c->result[i];
+            for (int i = 0; i < CONTROLS; ++i) stage[STATES + i] = l->control_lanes[CONTROLS + i];
         }
         const smp_real time = smp_splat((float)(step + 1) * TIME_STEP);
-        lookahead_judge(c->row, candidate, &time, extra, c->work, c->tables);
-        total_cost += c->result[STATES] + extra[0];
-        total_breach += extra[1] * fade; /* there is time to mend a late breach, so it counts less */
-        fade = smp_if_lt(fade, smp_splat(MIN_FADE), fade, fade * l->plan.decay);
-        stage += STAGE_SIZE;
+        lookahead_judge(c->row, l->previous, candidate, &time, extra, c->work, c->tables);
+        stage_costs += c->result[STATES] + extra[0];
+        if (is_planned) planned_cost = stage_costs;
+        total_breach += extra[1] * weight; /* there is time to mend a late breach, so it counts less */
+        weight = smp_if_lt(weight, smp_splat(MIN_FADE), weight, weight * l->plan.decay);
     }
-    /* x - x is NaN unless x is finite, so these spoil the cost of a bad first control or breach. */
-    for (int i = STATES; i < STAGE_SIZE; ++i) total_cost += l->stages[i] - l->stages[i];
-    total_cost += total_breach - total_breach;
+    smp_real score;
+    load_reference(l, steps);
+    lookahead_finish(c->row, &stage_costs, candidate, l->warm_start_lanes, place, &score, c->work, c->tables);
+    /* x - x is NaN unless x is finite, so these spoil the score of a bad first control or breach. */
+    for (int i = STATES; i < STAGE_SIZE; ++i) score += l->stages[i] - l->stages[i];
+    score += total_breach - total_breach;
     const smp_real infinity = smp_splat(SMP_INFINITY);
-    *cost = smp_if_lt(smp_abs(total_cost), infinity, total_cost, infinity);
-    *breach = smp_if_lt(smp_abs(total_cost), infinity, total_breach, infinity);
+    l->costs[vector] = smp_if_lt(smp_abs(score), infinity, planned_cost, infinity);
+    l->scores[vector] = smp_if_lt(smp_abs(score), infinity, score, infinity);
+    l->breaches[vector] = smp_if_lt(smp_abs(score), infinity, total_breach, infinity);
 }
 
 /* Choose the best of the vector that was just rolled out, if it beats the choice so far. */
 static void update_choice(Lookahead *l, int first_sample)
 {
     const float *costs = (const float *)l->costs;
+    const float *scores = (const float *)l->scores;
     const float *breaches = (const float *)l->breaches;
     @PREFIX@_rollout *chosen = &l->chosen;
     for (int k = first_sample; k < first_sample + SMP_LANES && k < l->plan.samples; ++k) {
         const int breaches_less = breaches[k] < chosen->breach;
-        const int wins_on_cost = breaches[k] == chosen->breach && costs[k] < chosen->cost;
-        if (breaches_less || wins_on_cost) {
+        const int wins_on_score = breaches[k] == chosen->breach && scores[k] < l->chosen_score;
+        if (breaches_less || wins_on_score) {
             chosen->sample = k;
             chosen->cost = costs[k];
+            l->chosen_score = scores[k];
             chosen->breach = breaches[k];
         }
     }
@@ -173,14 +211,14 @@ static void update_choice(Lookahead *l, int first_sample)
     }
 }
 
-/* How far each cost of a vector is above the chosen one. It is infinite for a sample that breaches
+/* How far each score of a vector is above the chosen one. It is infinite for a sample that breaches
  * more than the chosen one, and for a lane past the last sample. */
 static smp_real cost_gap(const Lookahead *l, int vector)
 {
     const smp_real infinity = smp_splat(SMP_INFINITY);
     const smp_real remaining = smp_splat((float)(l->plan.samples - vector * SMP_LANES));
     const smp_real gap =
-        smp_if_lt(smp_load(lane_numbers), remaining, l->costs[vector] - l->chosen.cost, infinity);
+        smp_if_lt(smp_load(lane_numbers), remaining, l->scores[vector] - l->chosen_score, infinity);
     return smp_if_eq(l->breaches[vector], smp_splat(l->chosen.breach), gap, infinity);
 }
 
@@ -234,7 +272,6 @@ static @PREFIX@_status search(Lookahead *l)
 {
     Controller *c = l->controller;
     const @PREFIX@_plan plan = l->plan;
-    if (!all_finite(c->inputs, INPUTS)) return @UPPER@_BAD_INPUT;
     if (!all_finite(l->future, l->future_steps * REFERENCES)) return @UPPER@_BAD_INPUT;
 
     /* These are the same at every step of every rollout. */
@@ -244,32 +281,32 @@ static @PREFIX@_status search(Lookahead *l)
     /* decay ^ (period / time step): what is left of the last call's change to the control. */
     const smp_real period_decay = smp_exp(smp_log(smp_splat(plan.decay)) * (plan.period / TIME_STEP));
 
-    float policy_cost = 0.0f; /* of sample 0, which is the policy alone */
     for (int v = 0; v * SMP_LANES < plan.samples; ++v) {
         const int first_sample = v * SMP_LANES;
-        const smp_real place[4] = {
+        const smp_real place[5] = {
             smp_load(lane_numbers) + (float)first_sample,
             smp_splat((float)plan.samples),
             smp_splat((float)plan.goal_samples),
             period_decay,
+            smp_splat(l->doubt),
         };
         smp_real *candidate = l->candidates + v * CANDIDATE_SIZE;
         draw_noise(l, first_sample);
         lookahead_candidate(l->warm_start_lanes, l->noise, place, candidate, c->work, c->tables);
-        roll_out(l, candidate, l->costs + v, l->breaches + v);
+        roll_out(l, v, place);
         if (v == 0) {
-            /* The policy's cost is lowered while the samples are ranked, so they must save `margin`. */
-            policy_cost = l->costs[0][0];
-            const float discount = policy_cost < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin;
-            l->costs[0][0] = policy_cost * discount;
+            note_policy_end(&l->standstill, c);
+            /* Sample 0 is the policy alone. Its score is lowered, so the others must save `margin`. */
+            l->scores[0][0] *= l->scores[0][0] < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin;
         }
         update_choice(l, first_sample);
     }
     if (l->chosen.sample < 0) return @UPPER@_NO_FINITE_COST;
 
     store_warm_start(l);
-    l->costs[0][0] = policy_cost;
-    if (l->chosen.sample == 0) l->chosen.cost = policy_cost;
     memcpy(c->control, l->controls, sizeof c->control);
-    return l->chosen.breach > 0.0f ? @UPPER@_LIMIT_BROKEN : @UPPER@_OK;
+    const int is_policy_rejected = l->chosen.sample > 0;
+    const int is_blocked = update_standstill(&l->standstill, c, is_policy_rejected, plan.period / TIME_STEP);
+    if (l->chosen.breach > 0.0f) return @UPPER@_LIMIT_BROKEN;
+    return is_blocked ? @UPPER@_BLOCKED : @UPPER@_OK;
 }

@@ -7,6 +7,7 @@ static void clear_choice(Lookahead *l)
 {
     l->chosen.sample = -1;
     l->chosen.cost = SMP_INFINITY;
+    l->chosen_score = SMP_INFINITY;
     l->chosen.breach = SMP_INFINITY;
 }
 
@@ -48,7 +49,7 @@ void @PREFIX@_lookahead_foresee(Lookahead *l, const float *references, int steps
         steps = NO_ROWS;
     else if (!references)
         steps = 0;
-    if (steps > l->plan.steps) steps = l->plan.steps;
+    if (steps > rollout_steps(l)) steps = rollout_steps(l);
     l->future = references;
     l->future_steps = steps;
     /* The first row is the current reference. */
@@ -102,7 +103,7 @@ Lookahead *@PREFIX@_lookahead_init(void *memory, size_t bytes, Controller *c, co
     if (!c || !plan || !is_valid_plan(plan)) return NULL;
     const size_t steps = (size_t)plan->steps;
     const size_t vectors = ((size_t)plan->samples + SMP_LANES - 1) / SMP_LANES;
-    const size_t sample_bytes = vectors * (CANDIDATE_SIZE + 2) * sizeof(smp_real); /* with cost and breach */
+    const size_t sample_bytes = vectors * (CANDIDATE_SIZE + 3) * sizeof(smp_real); /* cost, score, breach */
     const size_t stage_bytes = steps * STAGE_SIZE * sizeof(smp_real);
     const size_t chosen_bytes = steps * STAGE_SIZE * sizeof(float);
     Lookahead *l = aligned_block(memory, bytes, sizeof(Lookahead) + sample_bytes + stage_bytes + chosen_bytes);
@@ -113,7 +114,8 @@ Lookahead *@PREFIX@_lookahead_init(void *memory, size_t bytes, Controller *c, co
     /* The arrays lie one after another in `storage`. */
     l->candidates = l->storage;
     l->costs = l->candidates + vectors * CANDIDATE_SIZE;
-    l->breaches = l->costs + vectors;
+    l->scores = l->costs + vectors;
+    l->breaches = l->scores + vectors;
     l->stages = l->breaches + vectors;
     l->states = (float *)(l->stages + steps * STAGE_SIZE);
     l->controls = l->states + steps * STATES;
@@ -148,12 +150,19 @@ void @PREFIX@_lookahead_period(Lookahead *l, float seconds)
     if (l && is_valid_period(seconds)) l->plan.period = seconds;
 }
 
+void @PREFIX@_lookahead_estimated(Lookahead *l, float delay)
+{
+    /* The estimate itself counts as one step of doubt. */
+    if (l && delay >= 0.0f && delay < SMP_INFINITY) l->doubt = 1.0f + delay / TIME_STEP;
+}
+
 void @PREFIX@_lookahead_reset(Lookahead *l)
 {
     if (!l) return;
     memset(l->warm_start, 0, sizeof l->warm_start);
     remember_control(l->controller, safe_control);
     l->calls = 0;
+    l->standstill.steps = 0.0f;
     l->future_steps = 0;
     clear_choice(l);
 }

@@ -67,17 +67,17 @@ def table(seed: int, samples: int, controls: int) -> np.ndarray:
     return (radius * np.cos(angle)).astype(np.float32)
 
 
-def lookahead_noise(seed: int, call: int, samples: int, controls: int, goals: int) -> np.ndarray:
+def lookahead_noise(seed: int, call: int, samples: int, paired: int, goals: int) -> np.ndarray:
     """Return lookahead's noise at its `call`-th step, uniform on (-1, 1), as the C draws it.
 
-    The shape is (samples, controls + 1 + 2 * goals). The first `controls + 1` columns vary the
-    control, and the others the goals. After the first `UNPAIRED_SAMPLES`, samples 2k and 2k + 1
-    have the same numbers in the columns that vary the control.
+    The shape is (samples, paired + 1 + 2 * goals). The first `paired + 1` columns vary the
+    control and the set-points, and the others the goals. After the first `UNPAIRED_SAMPLES`,
+    samples 2k and 2k + 1 have the same numbers in those first columns.
     """
-    num_columns = controls + 1 + 2 * goals
+    num_columns = paired + 1 + 2 * goals
     rows = np.arange(samples, dtype=np.uint32)[:, None]
     columns = np.arange(num_columns, dtype=np.uint32)
-    is_shared = (rows >= UNPAIRED_SAMPLES) & (columns <= controls)
+    is_shared = (rows >= UNPAIRED_SAMPLES) & (columns <= paired)
     first_of_pair = rows & ~np.uint32(1)
     counters = np.where(is_shared, first_of_pair, rows) * np.uint32(num_columns) + columns
     call_key = _hash(_hash_seed(seed) + np.uint32(call))

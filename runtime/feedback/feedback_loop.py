@@ -74,6 +74,8 @@ class FeedbackLoop:
             raise InputError(str(error)) from None
         if period is not None:
             model.set_period(declaration.period)
+        if model.lookahead:
+            model.lookahead.expect_estimates(declaration.delay)
 
         self._engine: Engine
         try:
@@ -180,7 +182,7 @@ class FeedbackLoop:
 
     def _with_status(self, result: Result, status: Status) -> Result:
         """Report the loop's trouble, unless the controller has failed for a reason of its own."""
-        has_control = result.status in (Status.OK, Status.LIMIT_BROKEN)
+        has_control = result.status in (Status.OK, Status.LIMIT_BROKEN, Status.BLOCKED)
         has_estimate = np.isfinite(self._predicted_state).all()
         return Result(result.control, status) if has_control or not has_estimate else result
 

@@ -65,19 +65,19 @@ def _against_torch(step, controller, rows):
     """Each of three calls from every row, so that the warm start counts too."""
     rollouts = LookaheadSearch(step)
     own = controller.model.lookahead.plan
-    plan = Plan(**{name: getattr(own, name) for name in Plan._fields})
+    plan = Plan(*own)
     compared = 0
     for row in rows:
         controller.reset()
         memory = torch.zeros(2 * rollouts.size)
         for call in range(3):
             noise = lookahead_noise(
-                controller.seed, call, plan.samples, rollouts.controls, rollouts.goals
+                controller.seed, call, plan.samples, rollouts.paired, rollouts.goals
             )
             wanted = rollouts.search(row, memory, torch.from_numpy(noise), plan)
             control = controller.step(*load_inputs(controller, row.numpy())).control
             np.testing.assert_allclose(controller.rollout.costs, wanted.costs, rtol=1e-3)
-            gaps = (wanted.costs / wanted.costs[wanted.best] - 1).abs()
+            gaps = (wanted.scores / wanted.scores[wanted.best] - 1).abs()
             if ((gaps > 0) & (gaps < 1e-5)).any():  # a tie, after which the two may part
                 break
             share = np.abs(control - wanted.control.numpy()) / step.policy.half_range.numpy()

@@ -7,7 +7,7 @@ from support import ROOT, Slider, shipped, untrained
 
 import export
 import sim
-from train import Problem, Scenario, Variable, fit
+from train import Lookahead, Problem, Scenario, Variable, fit
 from train.evaluation import compiled_rollouts
 from train.evaluation.compiled_rollouts import CompiledRollouts, fastest_roll_out
 from train.lookahead.search import LookaheadSearch
@@ -33,6 +33,8 @@ def search_arguments(search, count):
 @pytest.mark.parametrize("name", ["quadrotor", "arm", "pendulum", "costmap", "vehicle"])
 def test_compiled_rollouts_equal_torch_on_any_number_of_cores(name, monkeypatch):
     step = shipped(name) if name == "vehicle" else untrained(example(name), hidden=[13, 6, 9])
+    if name == "quadrotor":  # untrained, it soon tumbles, and rounding then decides the rest
+        step.problem.lookahead = Lookahead(steps=7)
     search = LookaheadSearch(step)
     arguments = search_arguments(search, count=5)
     expected = search.search_each(*arguments)

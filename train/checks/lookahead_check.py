@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainError
-from ..lookahead.search import resolve_lookahead
+from ..lookahead.plan import declared_lookahead
 from ..problem import Lookahead, Problem, Variable, defaults, draw_scenario
 from ..problem_file import user_code_errors
 from ..settings import Settings
@@ -34,6 +34,8 @@ _OPTION_RANGES = {
     "decay": _AllowedRange(Real, 0, 1),
     "margin": _AllowedRange(Real, 0, 0.99),
     "caution": _AllowedRange(Real, 0, 100),
+    "smoothing": _AllowedRange(Real, 0, 100),
+    "patience": _AllowedRange(int, 0, 1_000_000),
     "goal_share": _AllowedRange(Real, 0, 1),
 }
 # How far ask() may move a value that it should leave as it is.
@@ -50,7 +52,7 @@ def check_lookahead(problem: Problem, settings: Settings) -> None:
     options = getattr(problem, "lookahead", None)
     if isinstance(options, Lookahead):
         _check_options(options)
-    goals = resolve_lookahead(problem, settings.horizon).goals
+    goals = declared_lookahead(problem).goals
     for goal in goals:
         check_variable("goals", goal)
         if not math.isfinite(goal.high - goal.low):

@@ -60,8 +60,8 @@ class CompiledRollouts:
         self._weights = torch.cat([_in_blocks(layer) for layer in layers])
         widths = [layers[0].in_features, *(layer.out_features for layer in layers)]
         self._run = compile_library(_write_source(search, widths)).roll_out
-        # Four counts, then the addresses of five inputs and four outputs.
-        self._run.argtypes = [ctypes.c_long] * 4 + [ctypes.c_void_p] * 9
+        # Four counts, then the addresses of five inputs and five outputs.
+        self._run.argtypes = [ctypes.c_long] * 4 + [ctypes.c_void_p] * 10
         self._threads = ThreadPoolExecutor(_core_count())  # they end when this object does
 
     def __call__(
@@ -70,13 +70,15 @@ class CompiledRollouts:
         """Roll each candidate out from its own row of `inputs` and of `future`."""
         search = self._search
         rows = len(inputs)
+        steps = search.rollout_steps(plan)
         given = [self._weights, search.clock(plan), inputs, future, candidates]
         given = [tensor.float().contiguous() for tensor in given]
         result = Trajectories(
             costs=torch.empty(rows, dtype=torch.float32),
+            scores=torch.empty(rows, dtype=torch.float32),
             breaches=torch.empty(rows, dtype=torch.float32),
             first_controls=torch.empty(rows, search.controls, dtype=torch.float32),
-            states=torch.empty(rows, plan.steps, search.step.num_states, dtype=torch.float32),
+            states=torch.empty(rows, steps, search.step.num_states, dtype=torch.float32),
         )
         future_steps = future.shape[1]
 
@@ -84,7 +86,7 @@ class CompiledRollouts:
             stop = min(start + PART_ROWS, rows)
             # Naming the tensors here keeps them alive, even if the caller is interrupted.
             addresses = [tensor.data_ptr() for tensor in (*given, *result)]
-            return self._run(start, stop, plan.steps, future_steps, *addresses)
+            return self._run(start, stop, steps, future_steps, *addresses)
 
         succeeded = list(self._threads.map(run_part, range(0, rows, PART_ROWS)))
         if not all(succeeded):

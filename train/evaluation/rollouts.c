@@ -20,7 +20,7 @@ enum {
     LAYERS = @LAYERS@,       /* of the network, whose last is the mean's head */
     MAX_WIDTH = @MAX_WIDTH@, /* the most inputs or padded outputs of any layer */
     WORK = @WORK@,           /* vectors of scratch space that the traced functions need */
-    CLOCK = 2,               /* entries of a step's clock: the fade and the time */
+    CLOCK = 3,               /* entries of a step's clock: weight, is planned, time */
     /* The network computes BLOCK outputs for each of GROUP vectors of rows at a time. Those twelve
      * sums, three inputs and one weight fill sixteen registers. */
     BLOCK = @BLOCK@,
@@ -37,6 +37,7 @@ typedef struct {
     smp_real inputs[INPUTS];
     smp_real candidate[CANDIDATE];
     smp_real cost;
+    smp_real score;
     smp_real breach;
     smp_real activations[2][MAX_WIDTH]; /* layer n reads [n % 2], and writes the other */
 } Rows;
@@ -46,6 +47,7 @@ typedef struct {
     smp_real state[STATES];
     smp_real control[CONTROLS];
     smp_real cost;
+    smp_real score;
     smp_real breach;
 } Moved;
 
@@ -97,7 +99,7 @@ static __attribute__((noinline)) void network(const float *weights, Rows *group)
  * (rows, steps, STATES). Returns 1, or 0 if memory ran out. */
 int roll_out(long start, long stop, long steps, long future_steps, const float *weights,
              const float *clock, const float *inputs, const float *future, const float *candidates,
-             float *costs, float *breaches, float *first_controls, float *states)
+             float *costs, float *scores, float *breaches, float *first_controls, float *states)
 {
     Memory *memory = aligned_alloc(_Alignof(Memory), sizeof(Memory));
     if (!memory) return 0;
@@ -136,6 +138,7 @@ int roll_out(long start, long stop, long steps, long future_steps, const float *
                      clock + step * CLOCK, (smp_real *)moved, memory->work);
                 memcpy(rows->inputs, moved->state, sizeof moved->state);
                 rows->cost += moved->cost;
+                rows->score += moved->score;
                 rows->breach += moved->breach;
                 scatter(states + (row * steps + step) * STATES, moved->state, STATES,
                         steps * STATES, rows->lanes);
@@ -147,6 +150,7 @@ int roll_out(long start, long stop, long steps, long future_steps, const float *
 
         for (Rows *rows = group; rows < end; ++rows) {
             scatter(costs + rows->first_row, &rows->cost, 1, 1, rows->lanes);
+            scatter(scores + rows->first_row, &rows->score, 1, 1, rows->lanes);
             scatter(breaches + rows->first_row, &rows->breach, 1, 1, rows->lanes);
         }
     }

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..problem import Problem, bounds, defaults, draw_scenario
+from ..problem import bounds, defaults, draw_scenario
 from ..step import Step
 
 SCALE_EPISODES = 256  # from which the cost of doing nothing is estimated
@@ -50,26 +50,36 @@ def saturation(raw_means: Tensor) -> Tensor:
     return (raw_means.abs() - SATURATION_THRESHOLD).relu().square().mean(-1)
 
 
-class Limits:
-    """The states' bounds, each moved inwards by the share `inset` of its size.
+def bound_sizes(step: Step) -> Tensor:
+    """Return (2, states): the scale of each lower and upper bound, or 0 where there is none.
 
-    A bound's size is its distance from zero, up to half the state's range. A bound at zero thus
-    stays where it is, since a system may have to rest on it.
+    It is the bound's distance from the state at which episodes typically start, or those starts'
+    spread if that is more, up to half the state's range. So it does not depend on where zero is.
+    """
+    both = bounds(step.problem.states).view(2, -1)
+    if not both.isfinite().any():
+        return torch.zeros_like(both)
+    starts = draw_scenario(step.problem, SCALE_EPISODES, step.settings.horizon, seed=0).state
+    sizes = (both - starts.median(0).values).abs().maximum(starts.std(0))
+    return sizes.minimum((both[1] - both[0]) / 2).where(both.isfinite(), 0.0)
+
+
+class Limits:
+    """The states' bounds as training sees them: each moved inwards by a share of its size.
+
+    A bound at zero stays where it is, since a system may have to learn to rest on it.
 
     Attributes:
         bounded: The indices of the states that have a finite bound.
-        tightened: The indices of those that have a bound whose size is not zero.
     """
 
-    def __init__(self, problem: Problem, inset: float) -> None:
-        low, high = bounds(problem.states).chunk(2)
-        both = torch.stack([low, high])
-        sizes = both.abs().minimum((high - low) / 2)
-        sizes = sizes.where(both.isfinite(), 0.0)
+    def __init__(self, step: Step) -> None:
+        both = bounds(step.problem.states).view(2, -1)
+        sizes = bound_sizes(step)
+        insets = TRAINING_INSET * sizes.where(both != 0, 0.0)
         self.bounded = both.isfinite().any(0).nonzero()[:, 0].tolist()
-        self.tightened = sizes.any(0).nonzero()[:, 0].tolist()
-        self._low = low + inset * sizes[0]
-        self._high = high - inset * sizes[1]
+        self._low = both[0] + insets[0]
+        self._high = both[1] - insets[1]
         larger_size = sizes.amax(0)
         self._unit = torch.where(larger_size > 0, larger_size, 1.0)
 

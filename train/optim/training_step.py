@@ -83,7 +83,7 @@ class TrainingStep:
             self._imperfections = Imperfections(step, declaration)
         imperfections = self._imperfections
         self.states = step.num_states + (imperfections.pending_size if imperfections else 0)
-        self._limits = penalties.Limits(step.problem, penalties.TRAINING_INSET)
+        self._limits = penalties.Limits(step)
         self._explores = self.settings.restart_share > 0
         parameters = len(step.problem.parameters)
         self._given_sizes = [

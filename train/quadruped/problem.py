@@ -96,7 +96,7 @@ class Quadruped(Problem):
     }
     details = {"gait": asdict(GAIT)}
     # The margin is wide: the model has no legs, so a small predicted gain is mostly model error.
-    lookahead = Lookahead(steps=20, samples=16, decay=0.5, margin=0.35)
+    lookahead = Lookahead(steps=20, samples=16, decay=0.5, margin=0.35, smoothing=0, patience=0)
 
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor

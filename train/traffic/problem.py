@@ -38,7 +38,7 @@ def _substeps(network: Mapping[str, Any]) -> int:
 class Traffic(Problem):
     """A network of regions and gates, whose cost is the number of vehicles in it."""
 
-    lookahead = Lookahead(steps=20, samples=16, decay=0.9)
+    lookahead = Lookahead(steps=20, samples=16, decay=0.9, caution=0, smoothing=0, patience=0)
 
     def __init__(self, network: Mapping[str, Any] | None = None) -> None:
         """`network` is what `network_file.read` returns. The default is the paper's."""

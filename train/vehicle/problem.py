@@ -80,7 +80,14 @@ class Vehicle(Problem):
     # Lookahead covers half a second. It changes the control only briefly, and only for a clear
     # gain, since a lasting change can put a corner off past the end of the rollout.
     lookahead = Lookahead(
-        steps=10, samples=16, decay=0.3, margin=0.05, goals=passing_cost.GOALS, goal_share=0
+        steps=10,
+        samples=16,
+        decay=0.3,
+        margin=0.05,
+        goals=passing_cost.GOALS,
+        goal_share=0,
+        smoothing=0,
+        patience=0,
     )
     # The path by progress, which the driver sets. A speed below zero means that it has not yet.
     path_curvature = Table([0.0], changes=True)

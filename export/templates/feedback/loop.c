@@ -124,7 +124,8 @@ const @PREFIX@_feedback_signals *@PREFIX@_feedback_begin(Loop *loop, const float
     if (!loop || !control) return @UPPER@_BAD_INPUT;
     memmove(loop->signals.commanded, control, sizeof loop->signals.commanded);
     /* The loop's trouble is reported, unless the controller has failed for a reason of its own. */
-    const int has_control = controller_status == @UPPER@_OK || controller_status == @UPPER@_LIMIT_BROKEN;
+    const int has_control = controller_status == @UPPER@_OK || controller_status == @UPPER@_LIMIT_BROKEN
+        || controller_status == @UPPER@_BLOCKED;
     const int is_ours = loop->status != @UPPER@_OK && (has_control || !loop->health.has_started);
     return is_ours ? loop->status : controller_status;
 }

@@ -126,6 +126,7 @@ class Lookahead:
         self.reset: Callable[[], None] = partial(library.function("lookahead_reset"), handle)
 
         self._manifest = bundle.manifest
+        self._library = library
         self._handle = handle
         self._set_references_in_c = library.function("lookahead_foresee")
         self._set_period_in_c = library.function("lookahead_period")
@@ -133,11 +134,12 @@ class Lookahead:
         self._chosen = _RolloutStruct.from_address(rollout_address)
         # C does not copy the future references, so they are held here until it has read them.
         num_references = len(bundle.manifest["references"])
-        self._future_references = np.zeros((plan.steps, num_references), np.float32)
+        rollout_steps = max(plan.steps, bundle.manifest["lookahead"]["steps"])
+        self._future_references = np.zeros((rollout_steps, num_references), np.float32)
 
     def set_future_references(self, references: np.ndarray) -> None:
         """Give the next run alone a row of references for each step from now. The last is held."""
-        count = min(len(references), self.plan.steps)
+        count = min(len(references), len(self._future_references))
         self._future_references[:count] = references[:count]
         self._set_references_in_c(self._handle, pointer_to(self._future_references), count)
 
@@ -145,6 +147,11 @@ class Lookahead:
         """Set the time between runs, over which the last choice decays before the next uses it."""
         self.plan = self.plan._replace(period=seconds)
         self._set_period_in_c(self._handle, ctypes.c_float(seconds))
+
+    def expect_estimates(self, delay: float) -> None:
+        """Keep further from the limits, as the states are estimated and predicted over a delay."""
+        if "patience" in self._manifest["lookahead"]:  # an older bundle's C has no such function
+            self._library.function("lookahead_estimated")(self._handle, ctypes.c_float(delay))
 
     def rollout(self) -> Rollout | None:
         """Return a copy of the last run's choice, or None if it chose nothing."""

@@ -1,0 +1,49 @@
+/* Notices that the system stands short of its goal. This is a part of controller.c, for lookahead.
+ *
+ * Nearness to the goal is measured by the stage cost, with the tables as they were in training, so
+ * the robot's own obstacles do not count. The system is short of its goal if the policy alone would
+ * lower that cost. It is blocked if lookahead has rejected the policy, and the cost has not fallen in
+ * the PATIENCE time steps since. */
+#define PATIENCE @PATIENCE@
+#define NEGLIGIBLE_COST @NEGLIGIBLE_COST@
+#define MIN_GAIN_SHARE 0.1f /* of the present cost, that the policy alone must promise to save */
+#define MIN_PROGRESS_SHARE 0.2f /* of that saving, by which the cost must fall to count as progress */
+
+typedef struct {
+    float policy_end[STATES]; /* where the policy alone ends its rollout */
+    float anchor[STATES];     /* the state at which the system last made progress */
+    float steps;              /* time steps since then */
+} Standstill;
+
+/* Call this just after the vector of samples that starts with the policy alone has been rolled out. */
+static void note_policy_end(Standstill *standstill, const Controller *c)
+{
+    for (int i = 0; i < STATES; ++i) standstill->policy_end[i] = c->row[i][0];
+}
+
+/* The cost of being in `state`, under the present reference. The rest of `row` must be loaded. */
+static float resting_cost(Controller *c, const float *state)
+{
+    smp_real cost;
+    for (int i = 0; i < STATES; ++i) c->row[i] = smp_splat(state[i]);
+    for (int i = STATES; i < STATES + REFERENCES; ++i) c->row[i] = smp_splat(c->inputs[i]);
+    lookahead_rest(c->row, &cost, c->work, c->tables);
+    return cost[0];
+}
+
+/* Count one call, which lasts `steps` time steps. Returns whether the system is blocked. */
+static int update_standstill(Standstill *standstill, Controller *c, int is_policy_rejected, float steps)
+{
+    if (PATIENCE == 0) return 0;
+    int is_standing = 0;
+    if (is_policy_rejected || standstill->steps > 0.0f) {
+        const float cost = resting_cost(c, c->inputs);
+        const float gain = cost - resting_cost(c, standstill->policy_end);
+        const float progress = standstill->steps > 0.0f ? resting_cost(c, standstill->anchor) - cost : 0.0f;
+        const int is_short = gain > NEGLIGIBLE_COST && gain > MIN_GAIN_SHARE * __builtin_fabsf(cost);
+        is_standing = is_short && progress < MIN_PROGRESS_SHARE * gain;
+    }
+    if (!is_standing || standstill->steps == 0.0f) memcpy(standstill->anchor, c->inputs, sizeof standstill->anchor);
+    standstill->steps = is_standing ? standstill->steps + steps : 0.0f;
+    return standstill->steps > PATIENCE;
+}
