@@ -88,7 +88,7 @@ class Lookahead:
     ask the policy for nearer set-points or for another goal.
 
     Attributes:
-        steps: The length of a rollout. None means 24 for a smooth problem with set-points whose
+        steps: The length of a rollout. None means 20 for a smooth problem with set-points whose
             terminal value fits well, and otherwise the training horizon, up to 40.
         samples: The number of rollouts in each call. None means 16 or 32, likewise.
         decay: The factor by which a sample's change to the control fades in each step. None means

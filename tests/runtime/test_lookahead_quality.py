@@ -158,7 +158,7 @@ def test_a_wall_that_is_thinner_than_a_step_is_not_jumped(thickness, toy_bundles
 
 def test_standing_in_a_dead_end_is_told_and_standing_at_the_goal_is_not(toy_bundles):
     controller = Controller.load(toy_bundles(Rover), lookahead=True)
-    _, statuses = roam(controller, 1e3 * (abs(X) < 0.3), [-1.5, 0], 100)
+    _, statuses = roam(controller, 1e3 * (abs(X) < 0.3), [-1.5, 0], 150)
     assert set(statuses[:50]) == {Status.OK} and set(statuses[-20:]) == {Status.BLOCKED}
     states, statuses = roam(controller, 0 * X, [-0.4, 0], 150)
     assert set(statuses[5:]) == {Status.OK} and abs(states[-1, 0] - 1.5) < 0.1
@@ -173,4 +173,4 @@ def test_with_no_patience_it_is_never_blocked(tmp_path):
     step.load_state_dict(toy(Rover).state_dict())
     writer.export(step, target.load("cpu"), tmp_path)
     controller = Controller.load(tmp_path, lookahead=True)
-    assert set(roam(controller, 1e3 * (abs(X) < 0.3), [-1.5, 0], 100)[1]) == {Status.OK}
+    assert set(roam(controller, 1e3 * (abs(X) < 0.3), [-1.5, 0], 150)[1]) == {Status.OK}

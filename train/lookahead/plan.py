@@ -9,7 +9,7 @@ from ..problem import Lookahead, Problem
 DEFAULT_STEPS = 40  # enough to see round an obstacle
 DEFAULT_SAMPLES = 32
 # Where there is no obstacle and the terminal value is good, a smaller search is as good.
-TRACKING_STEPS = 24
+TRACKING_STEPS = 20
 TRACKING_SAMPLES = 16
 GOOD_VALUE_FIT = 0.95  # the share of the variance that the terminal value must explain for that
 # By default a change to the control fades to exp(-this) of itself over a rollout. One that fades
