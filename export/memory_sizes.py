@@ -86,7 +86,8 @@ def feedback_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
         + (parameters + 1) * (1 + states)  # each one's first guess and held slopes
         + 20 * outputs  # each sensor's state, health and reading
         + 9 * references  # each one's integrator and signals
-        + 2 * (states + controls)  # the other signals
+        + 2 * (states + controls)
+        + 1  # the other signals
     )
     return {
         "feedback_fixed": OVERHEAD_BYTES + FLOAT_BYTES * floats,

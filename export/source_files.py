@@ -33,7 +33,6 @@ from .network_layout import MAX_LANES
 from .program import LOOKAHEAD_ARRAYS, Program, lower, lower_lookahead
 from .template_values import PER_SAMPLE, SHARED, TEMPLATES, float_list, numbered_lines, table_values
 
-NEGLIGIBLE_COST = 0.01  # in cost scales: a system with less to gain is not short of its goal
 TILE = 4  # SIMD vectors of samples that are scored together
 
 # Templates that are filled in and then pasted into controller.c, each at its own name.
@@ -149,7 +148,7 @@ def _lookahead_values(
         "paired": rollouts.paired,
         "draws": rollouts.draws,
         "patience": lookahead["patience"],
-        "negligible_cost": float_literal(NEGLIGIBLE_COST * penalties.cost_scale(rollouts.step)),
+        "cost_scale": float_literal(penalties.cost_scale(rollouts.step)),
         "unpaired": search.UNPAIRED,
         "typical_gap_in_temperatures": float_literal(search.TYPICAL_GAP_IN_TEMPERATURES),
     }

@@ -168,6 +168,7 @@ typedef struct {
     float cost;                     /* of this rollout */
     float breach;                   /* how far it breaks hard limits, or 0 if it keeps to them */
     int sample;                     /* -1 if the last call chose none: the rest is then stale */
+    int is_held_back;               /* whether a limit or an obstacle rules the policy alone out */
 } @PREFIX@_rollout;
 
 /* The settings that the problem declared, for one call in each time step. */

@@ -35,6 +35,7 @@ enum {
 #define TIME_STEP @DT@ /* s */
 /* The blend's temperature is the typical gap to the lowest cost, divided by this. */
 #define TYPICAL_GAP_IN_TEMPERATURES @TYPICAL_GAP_IN_TEMPERATURES@
+#define HELD_BACK_SHARE 0.3f /* of the policy's score: more than trimming its control saves */
 #define MIN_TYPICAL_GAP 1e-30f /* it is divided by */
 /* These two keep what fades from becoming a denormal number, which is slow. */
 #define MIN_FADE 1e-20f
@@ -267,6 +268,15 @@ static void store_warm_start(Lookahead *l)
     for (int i = 0; i < GOALS; ++i) l->goal[i] = l->goal_lanes[i][chosen_lane];
 }
 
+/* Whether the policy alone would break a limit or pay far more, as it does at an obstacle. */
+static int is_held_back(const Lookahead *l)
+{
+    const float policy_score = l->scores[0][0];
+    const float saving = policy_score - l->chosen_score;
+    const int saves_much = saving > COST_SCALE && saving >= HELD_BACK_SHARE * __builtin_fabsf(policy_score);
+    return l->breaches[0][0] > l->chosen.breach || saves_much;
+}
+
 /* One search, from the controller's `inputs` to its `control`. No sample may be chosen yet. */
 static @PREFIX@_status search(Lookahead *l)
 {
@@ -305,8 +315,8 @@ static @PREFIX@_status search(Lookahead *l)
 
     store_warm_start(l);
     memcpy(c->control, l->controls, sizeof c->control);
-    const int is_policy_rejected = l->chosen.sample > 0;
-    const int is_blocked = update_standstill(&l->standstill, c, is_policy_rejected, plan.period / TIME_STEP);
+    l->chosen.is_held_back = is_held_back(l);
+    const int is_blocked = update_standstill(&l->standstill, c, &l->chosen, plan.period / TIME_STEP);
     if (l->chosen.breach > 0.0f) return @UPPER@_LIMIT_BROKEN;
     return is_blocked ? @UPPER@_BLOCKED : @UPPER@_OK;
 }

@@ -6,6 +6,7 @@ enum { NO_ROWS = -1 }; /* in `future_steps`: the next run is to be refused */
 static void clear_choice(Lookahead *l)
 {
     l->chosen.sample = -1;
+    l->chosen.is_held_back = 0;
     l->chosen.cost = SMP_INFINITY;
     l->chosen_score = SMP_INFINITY;
     l->chosen.breach = SMP_INFINITY;

@@ -1,13 +1,15 @@
 /* Notices that the system stands short of its goal. This is a part of controller.c, for lookahead.
  *
- * Nearness to the goal is measured by the stage cost, with the tables as they were in training, so
+ * Nearness to the goal is measured by the stage cost, into which training's tables are compiled, so
  * the robot's own obstacles do not count. The system is short of its goal if the policy alone would
  * lower that cost. It is blocked if lookahead has rejected the policy, and the cost has not fallen in
  * the PATIENCE time steps since. */
 #define PATIENCE @PATIENCE@
-#define NEGLIGIBLE_COST @NEGLIGIBLE_COST@
+#define COST_SCALE @COST_SCALE@ /* the stage cost of an episode that goes well */
+#define NEGLIGIBLE_COST (0.01f * COST_SCALE)
 #define MIN_GAIN_SHARE 0.1f /* of the present cost, that the policy alone must promise to save */
 #define MIN_PROGRESS_SHARE 0.2f /* of that saving, by which the cost must fall to count as progress */
+#define UNBLOCKING_SHARE 0.6f /* the same once it is blocked, so that the status does not flicker */
 
 typedef struct {
     float policy_end[STATES]; /* where the policy alone ends its rollout */
@@ -32,18 +34,21 @@ static float resting_cost(Controller *c, const float *state)
 }
 
 /* Count one call, which lasts `steps` time steps. Returns whether the system is blocked. */
-static int update_standstill(Standstill *standstill, Controller *c, int is_policy_rejected, float steps)
+static int update_standstill(Standstill *standstill, Controller *c, const @PREFIX@_rollout *chosen, float steps)
 {
     if (PATIENCE == 0) return 0;
+    const int was_standing = standstill->steps > 0.0f;
     int is_standing = 0;
-    if (is_policy_rejected || standstill->steps > 0.0f) {
+    if (chosen->sample > 0 || was_standing) {
         const float cost = resting_cost(c, c->inputs);
         const float gain = cost - resting_cost(c, standstill->policy_end);
-        const float progress = standstill->steps > 0.0f ? resting_cost(c, standstill->anchor) - cost : 0.0f;
-        const int is_short = gain > NEGLIGIBLE_COST && gain > MIN_GAIN_SHARE * __builtin_fabsf(cost);
-        is_standing = is_short && progress < MIN_PROGRESS_SHARE * gain;
+        const float least_gain = NEGLIGIBLE_COST + MIN_GAIN_SHARE * __builtin_fabsf(cost);
+        const float progress = was_standing ? resting_cost(c, standstill->anchor) - cost : 0.0f;
+        const float share = standstill->steps > PATIENCE ? UNBLOCKING_SHARE : MIN_PROGRESS_SHARE;
+        const int is_short = gain > least_gain || (gain > 0.0f && chosen->is_held_back);
+        is_standing = is_short && progress < share * (gain > least_gain ? gain : least_gain);
     }
-    if (!is_standing || standstill->steps == 0.0f) memcpy(standstill->anchor, c->inputs, sizeof standstill->anchor);
+    if (!is_standing || !was_standing) memcpy(standstill->anchor, c->inputs, sizeof standstill->anchor);
     standstill->steps = is_standing ? standstill->steps + steps : 0.0f;
     return standstill->steps > PATIENCE;
 }

@@ -23,11 +23,12 @@ class Buffers(NamedTuple):
     shifted_reference: np.ndarray  # out: (references,)
     state: np.ndarray  # out: (states,) at the time of the measurement
     delay: np.ndarray  # out: (1,) in s
+    is_held_back: np.ndarray  # in: (1,) whether lookahead keeps the plant from its set-points
 
 
 def buffer_sizes(sensors: int, states: int, references: int, controls: int) -> tuple[int, ...]:
     """Return the length of each of the `Buffers`, in their order."""
-    return (sensors, references, controls, controls, states, references, states, 1)
+    return (sensors, references, controls, controls, states, references, states, 1, 1)
 
 
 class Engine(Protocol):
@@ -71,7 +72,9 @@ class NumpyEngine:
         given = (buffers.measurement, buffers.reference, buffers.commanded, buffers.applied)
         measurement, reference, commanded, applied = (row[None].astype(float) for row in given)
         tuning = Tuning(self._parameters(), inputs.low, inputs.high)
-        result = self._loop.update(measurement, reference, commanded, applied, tuning)
+        result = self._loop.update(
+            measurement, reference, commanded, applied, tuning, bool(buffers.is_held_back[0])
+        )
 
         estimator = self._loop.estimator
         with np.errstate(over="ignore"):

@@ -99,6 +99,11 @@ class FeedbackLoop:
         self._control_step = controller.step
         self._measurement = buffers.measurement
         self._reference = buffers.reference
+        # An older bundle's C has something else in this buffer's place, and is never held back.
+        self._lookahead = (
+            model.lookahead if model.lookahead and model.lookahead.knows_of_loops else None
+        )
+        self._is_held_back = buffers.is_held_back
         self._commanded = buffers.commanded
         self._predicted_state = buffers.predicted_state
         self._shifted_reference = buffers.shifted_reference
@@ -150,6 +155,9 @@ class FeedbackLoop:
             _require_vector("applied", applied, self._controller.control_names)
             self._engine.buffers.applied[...] = applied
             self._controller.set_applied(applied)
+
+        if self._lookahead:
+            self._is_held_back[0] = self._lookahead.is_held_back()
 
         code = self._update()
         shifted = self._shifted_reference

@@ -9,7 +9,7 @@ from toys import Rover, toy
 import export
 from export import target, writer
 from runtime import Controller, FeedbackLoop, Status
-from train import Lookahead, Problem, Scenario, Variable, checkpoint, fit
+from train import Feedback, Lookahead, Problem, Scenario, Variable, checkpoint, fit
 from train.lookahead.search import LookaheadSearch
 from train.problem_file import load_problem
 from train.step import Step
@@ -96,6 +96,7 @@ class Truck(Problem):
     controls = [Variable("force", "N", -2, 2)]
     references = [Variable("target", "m")]
     settings = {"hidden": (16, 16), "warmup_updates": 300, "layer_updates": 10}
+    feedback = Feedback(setpoints={"target": "x"})
 
     def __init__(self, zero=0.0, wall=np.inf):
         self.zero = zero
@@ -134,6 +135,14 @@ def test_a_limit_holds_on_an_exact_plant_with_one_margin_wherever_zero_is(tmp_pa
             assert status is Status.BLOCKED
             gaps.append(2 - x)
     assert min(gaps) > 0.05 and max(gaps) < 0.15
+
+    # Standing at the limit does not wind the set-point up, so a new target is reached as quickly.
+    controller.reset()
+    loop = FeedbackLoop(controller)
+    state = np.array([zero, 0.0])
+    for goal in [zero + 3] * 300 + [zero] * 50:
+        state = controller.predict(state, loop.step(state, [goal]).control)
+    assert abs(state[0] - zero) < 0.1
 
 
 def roam(controller, cells, start, steps):

@@ -60,7 +60,7 @@ class Candidate(NamedTuple):
     """The parts of a batch of candidates, as (batch, entries) views."""
 
     change: Tensor
-    holds: Tensor
+    holds: Tensor  # the set-points' shares, and then the guard's earliness if there is a guard
     goals: Tensor
     guarded: Tensor
     doubt: Tensor

@@ -46,6 +46,8 @@ typedef struct {
     float shifted_reference[@UPPER@_REFERENCES + 1]; /* out: what the controller is to be given */
     float state[@UPPER@_STATES];                     /* out: at the measurement's time */
     float delay;                                     /* out: its estimate, in seconds */
+    float is_held_back;                              /* in: with lookahead, the last rollout's. The
+                                                         set-points do not wind up meanwhile */
 } @PREFIX@_feedback_signals;
 
 typedef struct @PREFIX@_feedback @PREFIX@_feedback;

@@ -61,7 +61,8 @@ static void shift_reference(Loop *loop, const float *applied)
         const float error = wrap(target - value, setpoint->turn);
         const float *effort = design->effort + k * CONTROLS;
         const int must_wait =
-            !is_trusted || is_blocked(effort, error, signals->commanded, applied, loop->controller_inputs);
+            !is_trusted || signals->is_held_back != 0.0f
+            || is_blocked(effort, error, signals->commanded, applied, loop->controller_inputs);
         if (is_finite(error)) integrate(&loop->integrators[k], setpoint, target, error, must_wait);
         signals->shifted_reference[setpoint->reference] += loop->integrators[k].shift;
     }

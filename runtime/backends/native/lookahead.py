@@ -75,6 +75,7 @@ class _RolloutStruct(ctypes.Structure):
         ("cost", ctypes.c_float),
         ("breach", ctypes.c_float),
         ("sample", ctypes.c_int),  # the index of the chosen sample, or -1 if there is none
+        ("is_held_back", ctypes.c_int),
     ]
 
 
@@ -104,6 +105,7 @@ class Lookahead:
 
     Attributes:
         plan: The current settings.
+        knows_of_loops: Whether the bundle is new enough to work with a feedback loop's help.
         run: Runs one search, and returns its status code.
         reset: Restarts the noise and forgets the last choice, from which each search starts.
     """
@@ -126,6 +128,7 @@ class Lookahead:
         self.reset: Callable[[], None] = partial(library.function("lookahead_reset"), handle)
 
         self._manifest = bundle.manifest
+        self.knows_of_loops = "patience" in bundle.manifest["lookahead"]
         self._library = library
         self._handle = handle
         self._set_references_in_c = library.function("lookahead_foresee")
@@ -150,8 +153,12 @@ class Lookahead:
 
     def expect_estimates(self, delay: float) -> None:
         """Keep further from the limits, as the states are estimated and predicted over a delay."""
-        if "patience" in self._manifest["lookahead"]:  # an older bundle's C has no such function
+        if self.knows_of_loops:
             self._library.function("lookahead_estimated")(self._handle, ctypes.c_float(delay))
+
+    def is_held_back(self) -> bool:
+        """Return whether a limit or an obstacle ruled the policy alone out, in the last run."""
+        return bool(self._chosen.is_held_back)
 
     def rollout(self) -> Rollout | None:
         """Return a copy of the last run's choice, or None if it chose nothing."""

@@ -54,11 +54,13 @@ class Loop:
         commanded: np.ndarray,
         applied: np.ndarray,
         tuning: Tuning,
+        is_held_back: bool = False,
     ) -> ControllerInputs:
         """Take in one step's (batch, sensors) readings and (batch, references).
 
         `commanded` is the controller's last result, or the safe control at first. `applied` is what
-        the plant was really sent in its place, with NaN where that is the same.
+        the plant was really sent in its place, with NaN where that is the same. While lookahead
+        `is_held_back` by a limit or an obstacle, the set-points' integrators wait.
         """
         estimator = self.estimator
         health = self._health
@@ -76,6 +78,7 @@ class Loop:
         self._reference = np.where(is_finite, reference, self._reference)
         has_jumped = readings.is_believed_outlier.any(-1)
         is_trusted = is_finite.all(-1) & ~health.is_stale & ~health.has_faulty_sensor & ~has_jumped
+        is_trusted &= not is_held_back
         blocked = self._integrators.blocked(commanded, applied, tuning.low, tuning.high)
         setpoints = self._design.setpoints
         targets = self._reference[:, setpoints.reference]
