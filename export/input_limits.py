@@ -44,7 +44,10 @@ def _size_matters(step: Step, inputs: Tensor, position: int, limit: float) -> bo
     """
     is_state = position < len(step.problem.states)
     values = (0.0, 1.0, -limit, limit) if is_state else (limit, 2 * limit)
-    first, *others = (_effects(step, inputs, position, value) for value in values)
+    try:
+        first, *others = (_effects(step, inputs, position, value) for value in values)
+    except (RuntimeError, IndexError):  # the problem cannot take such a value, so it matters
+        return True
     return not all(torch.equal(first, other) for other in others)
 
 

@@ -47,7 +47,7 @@ def lookahead_sizes(counts: Mapping[str, Any]) -> dict[str, int]:
     goals = counts["goals"]
     candidate_size = counts["candidate_size"]
     floats = 2 * candidate_size + (goals + 1)  # the warm start, and the chosen goal
-    floats += 2 * counts["states"] + 3  # standstill, the chosen score and the doubt
+    floats += 3 * counts["states"] + 3  # standstill, the chosen score and the doubt
     vectors = (
         2 * counts["widest"]  # layers
         + counts["draws"]  # noise

@@ -202,6 +202,7 @@ static void update_choice(Lookahead *l, int first_sample)
     if (chosen->sample < first_sample) return;
 
     /* The next vector will overwrite `stages`, so the chosen lane is copied out now. */
+    note_end(l->standstill.chosen_end, l->controller, chosen->sample - first_sample);
     const float *lane = (const float *)l->stages + (chosen->sample - first_sample);
     float *states = l->states;
     float *controls = l->controls;
@@ -268,13 +269,14 @@ static void store_warm_start(Lookahead *l)
     for (int i = 0; i < GOALS; ++i) l->goal[i] = l->goal_lanes[i][chosen_lane];
 }
 
-/* Whether the policy alone would break a limit or pay far more, as it does at an obstacle. */
+/* Whether the policy alone would get nearer to the goal, but break a limit or pay far more. */
 static int is_held_back(const Lookahead *l)
 {
     const float policy_score = l->scores[0][0];
     const float saving = policy_score - l->chosen_score;
     const int saves_much = saving > COST_SCALE && saving >= HELD_BACK_SHARE * __builtin_fabsf(policy_score);
-    return l->breaches[0][0] > l->chosen.breach || saves_much;
+    const int is_policy_ruled_out = l->breaches[0][0] > l->chosen.breach || saves_much;
+    return is_policy_ruled_out && ends_short(&l->standstill, l->controller);
 }
 
 /* One search, from the controller's `inputs` to its `control`. No sample may be chosen yet. */
@@ -305,7 +307,7 @@ static @PREFIX@_status search(Lookahead *l)
         lookahead_candidate(l->warm_start_lanes, l->noise, place, candidate, c->work, c->tables);
         roll_out(l, v, place);
         if (v == 0) {
-            note_policy_end(&l->standstill, c);
+            note_end(l->standstill.policy_end, c, 0);
             /* Sample 0 is the policy alone. Its score is lowered, so the others must save `margin`. */
             l->scores[0][0] *= l->scores[0][0] < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin;
         }

@@ -2,7 +2,7 @@
  *
  * Nearness to the goal is measured by the stage cost, into which training's tables are compiled, so
  * the robot's own obstacles do not count. The system is short of its goal if the policy alone would
- * lower that cost. It is blocked if lookahead has rejected the policy, and the cost has not fallen in
+ * lower that cost. It is blocked if lookahead has held it back, and the cost has not fallen in
  * the PATIENCE time steps since. */
 #define PATIENCE @PATIENCE@
 #define COST_SCALE @COST_SCALE@ /* the stage cost of an episode that goes well */
@@ -13,14 +13,15 @@
 
 typedef struct {
     float policy_end[STATES]; /* where the policy alone ends its rollout */
+    float chosen_end[STATES]; /* where the chosen sample does */
     float anchor[STATES];     /* the state at which the system last made progress */
     float steps;              /* time steps since then */
 } Standstill;
 
-/* Call this just after the vector of samples that starts with the policy alone has been rolled out. */
-static void note_policy_end(Standstill *standstill, const Controller *c)
+/* Copy the state in which one lane's rollout has just ended. */
+static void note_end(float *end, const Controller *c, int lane)
 {
-    for (int i = 0; i < STATES; ++i) standstill->policy_end[i] = c->row[i][0];
+    for (int i = 0; i < STATES; ++i) end[i] = c->row[i][lane];
 }
 
 /* The cost of being in `state`, under the present reference. The rest of `row` must be loaded. */
@@ -33,13 +34,19 @@ static float resting_cost(Controller *c, const float *state)
     return cost[0];
 }
 
+/* Whether the chosen rollout gives up nearness to the goal that the policy alone would reach. */
+static int ends_short(const Standstill *standstill, Controller *c)
+{
+    return resting_cost(c, standstill->chosen_end) - resting_cost(c, standstill->policy_end) > NEGLIGIBLE_COST;
+}
+
 /* Count one call, which lasts `steps` time steps. Returns whether the system is blocked. */
 static int update_standstill(Standstill *standstill, Controller *c, const @PREFIX@_rollout *chosen, float steps)
 {
     if (PATIENCE == 0) return 0;
     const int was_standing = standstill->steps > 0.0f;
     int is_standing = 0;
-    if (chosen->sample > 0 || was_standing) {
+    if (chosen->is_held_back || was_standing) {
         const float cost = resting_cost(c, c->inputs);
         const float gain = cost - resting_cost(c, standstill->policy_end);
         const float least_gain = NEGLIGIBLE_COST + MIN_GAIN_SHARE * __builtin_fabsf(cost);

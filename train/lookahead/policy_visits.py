@@ -1,16 +1,19 @@
 """Run the policy on the model, to learn where it goes and what it pays there."""
 
+import logging
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..problem import Scenario, draw_scenario
+from ..problem import Scenario, draw_scenario, overrides_reference_at
 from ..step import Step
 
 PAIRS = 192  # of episodes
 PUSH_STEPS = 6  # in which a random change to the control pushes each episode
 PUSH_SIZE = 0.3  # halves of a control's range, at the most
+
+log = logging.getLogger(__name__)
 
 
 class Visits(NamedTuple):
@@ -35,9 +38,20 @@ def _draw_pairs(step: Step, steps: int) -> tuple[Scenario, int]:
     return scenario.part(torch.arange(PAIRS).repeat(2)), steps
 
 
+def visit(step: Step, steps: int) -> Visits | None:
+    """Run the policy's mean for `steps` steps, or return None if that cannot be done."""
+    if overrides_reference_at(step.problem):
+        return None  # a rollout cannot follow a reference that is worked out from the episode
+    try:
+        return _run_pairs(step, steps)
+    except RuntimeError as error:  # such as a factorisation, in a state that the policy reached
+        log.warning("Lookahead has no terminal value, since the policy's episodes fail: %s", error)
+        return None
+
+
 @torch.no_grad()
-def visit(step: Step, steps: int) -> Visits:
-    """Run the policy's mean for `steps` steps. A reference that ends before that is held."""
+def _run_pairs(step: Step, steps: int) -> Visits:
+    """Run the episodes. A reference that ends before they do is held."""
     scenario, known_steps = _draw_pairs(step, steps)
     policy = step.policy
     generator = torch.Generator().manual_seed(0)

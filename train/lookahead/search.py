@@ -21,7 +21,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import overrides_reference_at
 from ..step import Step
 from .candidate_sampling import UNPAIRED, CandidateSampler
 from .limit_guard import LimitGuard
@@ -117,8 +116,7 @@ class LookaheadSearch:
         self.step = step
         self.problem = step.problem
         declared = declared_lookahead(step.problem)
-        # A rollout cannot follow a reference that the problem works out from its episodes.
-        visits = None if overrides_reference_at(step.problem) else visit(step, steps_needed(step))
+        visits = visit(step, steps_needed(step))
         self._value = TerminalValue(step, visits)
         self._limits = StateLimits(step, declared.caution, visits)
         self._guard = LimitGuard(step, self._limits)
