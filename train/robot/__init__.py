@@ -1,0 +1,1 @@
+"""A robot's rigid-body dynamics, from its URDF or MJCF file."""
