@@ -26,7 +26,7 @@ def _proposal(builder: Builder, program: Program, inputs: str) -> str:
     """Add the whole policy: from the packed inputs to the proposal, both as columns."""
     feature_column = builder.evaluate(program.features, {"inputs": inputs})
     raw = network(builder, program, builder.reshape(feature_column, 1, -1))
-    return builder.evaluate(program.finish, {"raw": builder.reshape(raw, -1, 1)})
+    return builder.evaluate(program.finish, {"raw": builder.reshape(raw, -1, 1), "inputs": inputs})
 
 
 def policy(program: Program, opset: int) -> onnx.ModelProto:

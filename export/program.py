@@ -52,7 +52,7 @@ class Program:
     sizes: list[int]  # of the six parts of `inputs`
     features: list[Node]  # inputs -> what the network sees
     layers: list[Layer]  # features -> raw, with SiLU between the layers
-    finish: list[Node]  # raw -> proposal
+    finish: list[Node]  # raw, inputs -> proposal
     prepare: list[Node]  # inputs, proposal -> prepared: the part of scoring that all samples share
     score: list[Node]  # prepared, control -> one sample's cost
     constrain: list[Node]  # inputs, control -> the control within its limits
@@ -94,6 +94,9 @@ def lower(step: Step, live: Sequence[Table] = ()) -> Program:
     proposal = policy.finish(raw)
     control, _ = policy.gaussian(proposal)
 
+    def finish(raw: Tensor, inputs: Tensor) -> Tensor:
+        return step.actuate_proposal(inputs, policy.finish(raw))
+
     def sample_cost(inputs: Tensor, proposal: Tensor, control: Tensor) -> Tensor:
         return step.score(step.context(inputs, proposal), control)
 
@@ -106,7 +109,7 @@ def lower(step: Step, live: Sequence[Table] = ()) -> Program:
         sizes=step.sizes,
         features=trace(step.features, {"inputs": inputs}, live),
         layers=layers,
-        finish=trace(policy.finish, {"raw": raw}),
+        finish=trace(finish, {"raw": raw, "inputs": inputs}),
         prepare=prepare or [score[0].graph.zero],  # C has no empty arrays
         score=score,
         constrain=trace(step.constrain, {"inputs": inputs, "control": control}, live),

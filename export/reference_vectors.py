@@ -73,39 +73,40 @@ def record(step: Step) -> dict[str, np.ndarray]:
     return {"inputs": inputs.numpy(), "controls": controls.numpy(), "states": states.numpy()}
 
 
-def _search_twice(rollouts: LookaheadSearch, inputs: Tensor, plan: Plan) -> _LookaheadCase:
-    warm_start = torch.zeros(2 * rollouts.size)
+def _search_twice(rollouts: LookaheadSearch, inputs: Tensor, plan: Plan) -> list[_LookaheadCase]:
+    """Return a case for each row of `inputs`. They are searched as one batch, which is quicker."""
+    count = len(inputs)
+    warm_start = torch.zeros(count, 2 * rollouts.size)
     costs = []
     controls = []
-    is_close_call = False
+    is_close_call = torch.zeros(count, dtype=torch.bool)
     for call in range(2):
         noise = torch.from_numpy(
             lookahead_noise(0, call, plan.samples, rollouts.paired, rollouts.goals)
         )
-        result = rollouts.search(inputs, warm_start, noise, plan)
+        result = rollouts.search_each(inputs, warm_start, noise.expand(count, -1, -1), plan, None)
         warm_start = result.memory
         costs.append(result.costs)
         controls.append(result.control)
-        best_score = result.scores[result.best]
-        is_tied = torch.isclose(result.scores, best_score, rtol=TIE_TOLERANCE, atol=0)
+        best = result.best[:, None]
+        is_tied = torch.isclose(result.scores, result.scores.gather(1, best), TIE_TOLERANCE, atol=0)
         # The check allows for a tie in the costs, but cannot see one in the scores.
-        is_same = torch.isclose(result.costs, result.costs[result.best], COST_TOLERANCE, atol=0)
-        is_close_call |= bool((is_tied & ~is_same).any())
-    return _LookaheadCase(inputs, torch.stack(costs), torch.stack(controls), is_close_call)
+        is_same = torch.isclose(result.costs, result.costs.gather(1, best), COST_TOLERANCE, atol=0)
+        is_close_call |= (is_tied & ~is_same).any(1)
+    columns = (inputs, torch.stack(costs, 1), torch.stack(controls, 1), is_close_call.tolist())
+    return [_LookaheadCase(*row) for row in zip(*columns, strict=True)]
 
 
 def _well_conditioned_cases(rollouts: LookaheadSearch, plan: Plan) -> list[_LookaheadCase]:
     """Up to `LOOKAHEAD_CASES` cases whose costs the nudge does not move."""
+    inputs = accepted_examples(rollouts.step, LOOKAHEAD_TRIES, seed=2)
+    searched = _search_twice(rollouts, torch.cat([inputs, inputs * (1 + NUDGE)]), plan)
     cases = []
-    for inputs in accepted_examples(rollouts.step, LOOKAHEAD_TRIES, seed=2):
-        case = _search_twice(rollouts, inputs, plan)
-        nudged = _search_twice(rollouts, inputs * (1 + NUDGE), plan)
+    for case, nudged in zip(searched[: len(inputs)], searched[len(inputs) :], strict=True):
         is_steady = torch.allclose(nudged.costs, case.costs, rtol=COST_TOLERANCE, atol=0)
         if is_steady and not case.is_close_call and case.costs.isfinite().any():
             cases.append(case)
-        if len(cases) == LOOKAHEAD_CASES:
-            break
-    return cases
+    return cases[:LOOKAHEAD_CASES]
 
 
 def record_lookahead(rollouts: LookaheadSearch) -> dict[str, np.ndarray]:

@@ -115,7 +115,7 @@ def _c_function_values(
     advance_arrays = {"inputs": PER_SAMPLE, "control": PER_SAMPLE, "dt": PER_SAMPLE}
     functions = [
         write_function("features", program.features, {"inputs": SHARED}, SHARED, live=True),
-        write_function("finish", program.finish, {"raw": SHARED}, SHARED),
+        write_function("finish", program.finish, {"raw": SHARED, "inputs": SHARED}, SHARED),
         *sampling,
         write_function("advance", program.advance, advance_arrays, PER_SAMPLE, live=True),
     ]

@@ -7,12 +7,14 @@ if TYPE_CHECKING:
     from .api import fit
     from .feedback import Feedback, Sensor
     from .problem import Lookahead, Problem, Scenario, Variable, violation
+    from .robot.robot import Robot
     from .table import Table
 
 __all__ = [
     "Feedback",
     "Lookahead",
     "Problem",
+    "Robot",
     "Scenario",
     "Sensor",
     "Table",
@@ -21,7 +23,13 @@ __all__ = [
     "violation",
 ]
 # The module that defines each of those names, where it is not `.problem`.
-_MODULES = {"Feedback": ".feedback", "Sensor": ".feedback", "Table": ".table", "fit": ".api"}
+_MODULES = {
+    "Feedback": ".feedback",
+    "Robot": ".robot.robot",
+    "Sensor": ".feedback",
+    "Table": ".table",
+    "fit": ".api",
+}
 
 
 def __getattr__(name: str) -> Any:

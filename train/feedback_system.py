@@ -120,6 +120,5 @@ class TorchSystem:
         for _ in range(SETTLING_CALLS if step.rates.memory_size else 1):
             held = step.rates.remember(_tensor(state), control, LONG_AGO)
             inputs = step.pack_values(held, _tensor(reference), _tensor(parameters))
-            mean = step.policy(step.features(inputs))[:, : step.policy.controls]
-            control = step.constrain(inputs, mean)
+            control = step.constrain(inputs, step.mean_control(inputs))
         return control.double().numpy()

@@ -25,6 +25,8 @@ from .optim.mppi_layer import autograd_layer
 from .policy import Policy
 from .problem import Problem, Scenario, bounds, draw_scenario, seeded
 from .rate_limits import RateLimits, with_memory, without_memory
+from .robot.actuation import Actuation
+from .robot.robot import robot_of
 from .settings import Settings
 
 SETUP_EXAMPLES = 1024  # scenarios from which the angles and the network's scales are found
@@ -88,6 +90,11 @@ class Step(nn.Module):
         if has_default_features and settings.find_angles:
             own_state = self.rates.own(parts.state)
             self.angles = find_angles(own_problem, own_state, parts.reference, parts.parameters)
+        self._actuation: Actuation | None = None
+        robot = robot_of(own_problem)
+        if robot:
+            examples = (self.rates.own(parts.state), parts.reference, parts.parameters)
+            self._actuation = Actuation(own_problem, robot, settings.horizon, *examples)
         features = self._raw_features(parts).detach()
         with seeded(settings.seed):
             self.policy = Policy(features.shape[-1], self.num_states, problem.controls, settings)
@@ -163,6 +170,34 @@ class Step(nn.Module):
         parts = self.unpack(self.network_inputs(inputs))
         return self.policy.normalise(self._raw_features(parts))
 
+    @property
+    def authority(self) -> Tensor:
+        """The (controls,) share of each control's range that the policy spans: 1, but for a robot."""
+        return self._actuation.authority if self._actuation else torch.ones(self.sizes[3])
+
+    def actuate(self, inputs: Tensor, mean: Tensor) -> Tensor:
+        """Return the control for the policy's mean. They are the same, but for a `Robot`."""
+        if not self._actuation:
+            return mean
+        parts = self.unpack(inputs)
+        return self._actuation.controls(mean, parts.state, parts.parameters)
+
+    def mean_control(self, inputs: Tensor) -> Tensor:
+        """Run the policy, and return the control at its mean."""
+        policy = self.policy
+        raw = policy.mean_head(policy.backbone(self.features(inputs)))
+        return self.actuate(inputs, policy.mean(raw))
+
+    def actuate_proposal(self, inputs: Tensor, proposal: Tensor) -> Tensor:
+        """Return the policy's proposal as a Gaussian over the controls."""
+        if not self._actuation:
+            return proposal
+        count = self.policy.controls
+        rows = self.policy.factor_indices.cpu() // count  # of each entry of the Cholesky factor
+        mean, factor, rest = proposal.tensor_split([count, count + len(rows)], dim=-1)
+        factor = factor * self.authority[rows].to(factor)
+        return torch.cat([self.actuate(inputs, mean), factor, rest], dim=-1)
+
     def constrain(self, inputs: Tensor, control: Tensor) -> Tensor:
         """Apply the rate limits, the bounds and the problem's own `constrain`. A later one wins."""
         parts = self.unpack(inputs)
@@ -220,7 +255,7 @@ class Step(nn.Module):
         cost then leaves the mean where it was, even beside a bound, and the result can still reach
         that bound.
         """
-        proposal = self.policy(self.features(inputs))
+        proposal = self.actuate_proposal(inputs, self.policy(self.features(inputs)))
         mean, cholesky = self.policy.gaussian(proposal)
         context = self.context(inputs, proposal)
         temperature = inputs[:, -1:, None]

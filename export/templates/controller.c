@@ -111,7 +111,7 @@ SMP_DATA int table_axes[TABLES + 1] = {@TABLE_AXES@};
  * scratch space, and all but `finish` then take the tables.
  *
  *     features    inputs               -> what the network sees
- *     finish      the network's output -> proposal
+ *     finish      its output, inputs   -> proposal
  *     prepare     inputs, proposal     -> prepared
  *     score       prepared, control    -> a sample's cost
  *     constrain   inputs, control      -> the control within its limits

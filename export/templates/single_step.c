@@ -47,7 +47,7 @@ static void propose(Controller *c)
     compute_features(c);
     c->features_outside = any_beyond_limits(a);
     @LAYERS@
-    finish(@RAW@, c->proposal, c->work);
+    finish(@RAW@, c->inputs, c->proposal, c->work);
 }
 
 /* MurmurHash3's finaliser. The noise is the same as that of runtime/backends/noise.py. */

@@ -34,6 +34,7 @@ class LimitGuard:
     @torch.no_grad()
     def __init__(self, step: Step, limits: StateLimits) -> None:
         self._step = step
+        self._half_range = step.policy.half_range * step.authority
         self._limits = limits
         self._delays: dict[int, int] = {}  # steps, by the index of each guarded state
         bounded = limits.kept
@@ -55,7 +56,7 @@ class LimitGuard:
 
     def _nudged(self, control: Tensor) -> list[Tensor]:
         """Return the control, and then a copy with each of its entries nudged."""
-        nudges = torch.diag(NUDGE * self._step.policy.half_range)
+        nudges = torch.diag(NUDGE * self._half_range)
         return [control, *(control + nudge for nudge in nudges)]
 
     def _path(self, parts: StepInputs, control: Tensor, steps: int) -> list[Tensor]:
@@ -70,18 +71,19 @@ class LimitGuard:
     def apply(self, inputs: Tensor, control: Tensor, earliness: Tensor, doubt: Tensor) -> Tensor:
         """Return the corrected control. `earliness`, from 0 to 1, sets each row's preview."""
         parts = self._step.unpack(inputs)
-        half_range = self._step.policy.half_range
+        half_range = self._half_range
         preview = self._limits.least_preview(doubt) * torch.exp(math.log(MAX_EARLINESS) * earliness)
         start = self._step.constrain(inputs, control)
-        # Export shares whatever these paths have in common, which is most of their work.
-        paths = [self._path(parts, one, max(self._delays.values())) for one in self._nudged(start)]
+        # All the controls are one batch. Export shares most of their work, since they share a state.
+        controls = self._nudged(start)
+        repeated = StepInputs(*(part.repeat(len(controls), 1) for part in parts))
+        path = self._path(repeated, torch.cat(controls), max(self._delays.values()))
+        states = [torch.stack(one.chunk(len(controls)), dim=-1) for one in path]
 
         barriers = {}  # h at the start, and its slopes by halves of the controls' ranges
         for index, delay in self._delays.items():
-            reached = torch.stack([path[delay][:, index] for path in paths], dim=-1)
-            before = torch.stack([path[delay - 1][:, index] for path in paths], dim=-1)
-            moves = reached - before
-            values = reached + preview[:, None] * moves
+            reached = states[delay][:, index]
+            values = reached + preview[:, None] * (reached - states[delay - 1][:, index])
             barriers[index] = values[:, 0], (values[:, 1:] - values[:, :1]) / NUDGE
 
         lowest = (parts.low - start) / half_range

@@ -35,7 +35,8 @@ def _largest_moves(step: Step) -> Tensor:
     inputs = step.rates.release(step.examples(MOVE_EXAMPLES))
     generator = torch.Generator().manual_seed(0)
     signs = torch.randn(MOVE_EXAMPLES, policy.controls, generator=generator).sign()
-    next_state = step.advance(inputs, policy.centre + policy.half_range * signs)[:, :-1]
+    control = step.actuate(inputs, policy.centre + policy.half_range * signs)
+    next_state = step.advance(inputs, control)[:, :-1]
     moves = (next_state - step.unpack(inputs).state).abs()
     return moves.nanquantile(MOVE_QUANTILE, dim=0)
 

@@ -57,14 +57,14 @@ def _run_pairs(step: Step, steps: int) -> Visits:
     generator = torch.Generator().manual_seed(0)
     sizes = PUSH_SIZE * torch.rand(2 * PAIRS, 1, generator=generator)
     directions = 2 * torch.rand(2 * PAIRS, policy.controls, generator=generator) - 1
-    push = sizes * directions * policy.half_range
+    push = sizes * directions * policy.half_range * step.authority
 
     state = scenario.state
     visited = []
     costs = []
     for index in range(steps):
         inputs = step.pack(scenario, state, min(index, known_steps - 1))
-        control = policy.mean(policy.mean_head(policy.backbone(step.features(inputs))))
+        control = step.mean_control(inputs)
         result = step.advance(inputs, control + push if index < PUSH_STEPS else control)
         visited.append(inputs)
         costs.append(result[:, -1])

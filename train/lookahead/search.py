@@ -202,8 +202,9 @@ class LookaheadSearch:
         """
         parts = self.step.unpack(inputs)
         sample = self._sampler.unpack(candidate)
-        mean = self.step.policy.mean(raw).clamp(parts.low, parts.high)
-        control = mean + fade * sample.change * (parts.high - parts.low) / 2
+        mean = self.step.actuate(inputs, self.step.policy.mean(raw)).clamp(parts.low, parts.high)
+        change = fade * sample.change * self.step.authority
+        control = mean + change * (parts.high - parts.low) / 2
         if self._guard.is_active:
             guarded = self._guard.apply(inputs, control, sample.holds[:, -1], sample.doubt[:, 0])
             control = torch.where(sample.guarded > 0, guarded, control)

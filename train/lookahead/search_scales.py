@@ -29,11 +29,10 @@ def _costs_with_changes(step: Step, inputs: Tensor, changes: Tensor) -> Tensor:
     """Return the (changes, inputs) costs of the policy with each change added to its control."""
     policy = step.policy
     rows = inputs.repeat(len(changes), 1)
-    added = changes.repeat_interleave(len(inputs), 0) * policy.half_range
+    added = changes.repeat_interleave(len(inputs), 0) * policy.half_range * step.authority
     total = torch.zeros(len(rows))
     for _ in range(CURVATURE_STEPS):
-        mean = policy.mean(policy.mean_head(policy.backbone(step.features(rows))))
-        result = step.advance(rows, mean + added)
+        result = step.advance(rows, step.mean_control(rows) + added)
         total += result[:, -1]
         rows[:, : step.num_states] = result[:, :-1].nan_to_num(0.0, 0.0, 0.0)
     return total.view(len(changes), -1)

@@ -56,6 +56,7 @@ class Imperfections:
         self.pending_size = PENDING_CONTROLS * controls
         self.episode_sizes = [1, controls, len(problem.parameters)]
         self._policy = step.policy
+        self._authority = step.authority
         self._strength = step.settings.robustness
         self._safe_control = defaults(problem.controls)
 
@@ -104,6 +105,6 @@ class Imperfections:
             + (errors.delay - 1).clamp(min=0) * (oldest - previous)
         )
         acting = safe_control + half_range * errors.gains * delayed
-        change = (newest - previous).square().mean(-1, keepdim=True)
+        change = ((newest - previous) / self._authority.to(control)).square().mean(-1, keepdim=True)
         next_pending = torch.cat([newest, previous], dim=-1)
         return acting, next_pending, self._strength * CHANGE_WEIGHT * change

@@ -190,6 +190,7 @@ class TrainingStep:
         if self._explores:
             parts = self._unpack(given)
             control = control + parts.push_share * (parts.push - control)
+        control = self.step.actuate(self._seen_inputs(varying, given), control)
         penalty = self.settings.saturation_weight * penalties.saturation(raw)
         return torch.cat([control, penalty[:, None]], dim=-1)
 
@@ -199,7 +200,7 @@ class TrainingStep:
         `raw` is the output of all the heads, side by side.
         """
         step = self.step
-        proposal = step.policy.finish(raw)
+        proposal = step.actuate_proposal(self._seen_inputs(varying, given), step.policy.finish(raw))
         mean, cholesky = step.policy.gaussian(proposal)
         penalty = -self.settings.entropy_weight * entropy(cholesky)
         aim = None
