@@ -11,7 +11,7 @@ import torch
 
 from runtime import bundle
 from train.feedback import sensor_functions
-from train.feedback_system import declaration_of
+from train.feedback_system import declaration_of, stepping_of
 from train.lookahead.search import LookaheadSearch
 from train.lowering.graph import required_nodes
 from train.lowering.trace import trace
@@ -107,6 +107,7 @@ def describe(
         "prefix": source_files.symbol_prefix(name or problem.name),
         "target": asdict(target),
         "dt": problem.dt,
+        "stepping": stepping_of(problem),
         "horizon": step.settings.horizon,
         "samples": step.samples,
         "temperature": step.settings.temperature,

@@ -178,5 +178,6 @@ def _upgrade(manifest: dict[str, Any]) -> dict[str, Any]:
         "horizon": ASSUMED_HORIZON,
         "feedback": None,
         "sensor_functions": [],
+        "stepping": None,
     }
     return {**from_format_2, **from_format_3, **manifest}

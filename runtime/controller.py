@@ -260,13 +260,16 @@ class Controller:
             state: (..., states).
             control: (..., controls).
             reference: (..., references), or None for the defaults.
-            dt: The time step in seconds, or None for the problem's own.
+            dt: The time step in seconds, or None for the problem's own. A problem's `derivative`
+                is integrated over a longer time in several steps. A model with a `FixedStep`
+                takes only whole numbers of its step.
 
         Returns:
             The next state, (..., states) in float32.
 
         Raises:
-            InputError: The last dimension of an argument has the wrong size.
+            InputError: The last dimension of an argument has the wrong size, or the model cannot
+                predict over `dt`.
             BackendError: The controller has been closed, or no CPU backend can run here.
         """
         if reference is None:
@@ -283,8 +286,7 @@ class Controller:
         batch.inputs.state[:] = _broadcast_to_rows(states, shape)
         batch.inputs.reference[:] = _broadcast_to_rows(references, shape)
         batch.control[:] = _broadcast_to_rows(controls, shape)
-        batch.dt[:] = self.dt if dt is None else dt
-        batch.predict()
+        batch.predict_over(self.dt if dt is None else dt)
         return batch.next_state.reshape(*shape, self._num_states)
 
     @property

@@ -1,11 +1,16 @@
 """A bundle's dynamics and cost, for code that works beside a controller, such as an estimator."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .backends.base import Backend
 from .bundle import Bundle
-from .errors import BackendError
+from .errors import BackendError, InputError
+from .feedback.core.system import FIXED
 from .packed_inputs import PackedInputs
+
+MAX_STEPS = 10_000  # of the problem's dt in one prediction
+STEP_TOLERANCE = 1e-3  # of a step, by which a time may miss a whole number of them
 
 
 class Model:
@@ -92,3 +97,37 @@ class Batch:
         """Fill `next_state` and `cost`."""
         if self.rows.size:
             self._model.predict(self.rows, self._results)
+
+    def predict_over(self, seconds: ArrayLike) -> None:
+        """Fill `next_state` for any time ahead, in several steps if the model needs them.
+
+        This overwrites `dt` and `inputs.state`.
+
+        Raises:
+            InputError: The time is too long, or is not a whole number of a model's fixed steps.
+        """
+        manifest = self._model.bundle.manifest
+        self.dt[:] = seconds
+        if manifest["stepping"] is None or not self.rows.size:
+            self.predict()
+            return
+
+        own_dt = manifest["dt"]
+        steps = self.dt.astype(float) / own_dt
+        if not ((steps >= 0) & (steps <= MAX_STEPS)).all():
+            raise InputError(f"dt must be from 0 to {MAX_STEPS * own_dt:g} s, not {seconds}")
+        counts = np.ceil(steps - STEP_TOLERANCE)
+        if manifest["stepping"] == FIXED:
+            if (counts - steps > STEP_TOLERANCE).any():
+                raise InputError(
+                    f"this model has a fixed step of {own_dt:g} s, so dt must be a whole number "
+                    f"of those, not {seconds}"
+                )
+            self.dt[:] = own_dt
+        else:
+            counts = counts.clip(min=1)
+            self.dt /= counts
+        for index in range(int(counts.max())):
+            self.predict()
+            np.copyto(self.inputs.state, self.next_state, where=(index < counts)[:, None])
+        self.next_state[:] = self.inputs.state

@@ -22,7 +22,8 @@ NAMES = {
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
     "runtime.quadruped": "Sensed Walker",
-    "train": "Feedback Lookahead Problem Scenario Sensor Table Variable fit violation",
+    "train": "Feedback FixedStep Integrator Lookahead Problem Scenario Sensor Table Variable fit "
+    "violation",
     "export": "write",
     "sim": "evaluate",
 }
@@ -74,6 +75,7 @@ ARGUMENTS = {
     "runtime:FeedbackLoop": "controller sensors delay estimate setpoints period",
     "runtime:FeedbackLoop.step": "self measurement reference applied",
     "train:Feedback": "sensors delay estimate setpoints",
+    "train:Integrator": "method substeps stages",
     "train:Sensor": "function noise is_angle",
     "runtime.vehicle:Driver": "controller track period delay",
     "runtime.vehicle:Driver.step": "self x y yaw speed yaw_rate steering_angle slip_angle",

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .api import fit
     from .feedback import Feedback, Sensor
+    from .integrators import FixedStep, Integrator
     from .problem import Lookahead, Problem, Scenario, Variable, violation
     from .robot.robot import Robot
     from .table import Table
 
 __all__ = [
     "Feedback",
+    "FixedStep",
+    "Integrator",
     "Lookahead",
     "Problem",
     "Robot",
@@ -25,6 +28,8 @@ __all__ = [
 # The module that defines each of those names, where it is not `.problem`.
 _MODULES = {
     "Feedback": ".feedback",
+    "FixedStep": ".integrators",
+    "Integrator": ".integrators",
     "Robot": ".robot.robot",
     "Sensor": ".feedback",
     "Table": ".table",

@@ -10,10 +10,27 @@ from torch import Tensor
 from .errors import TrainError
 from .feedback import Feedback, Sensor, feedback_of, sensor_functions
 from .feedback_core import declaration
-from .feedback_core.system import LONG_AGO, SETTLING_CALLS, Description, Parameter, SensorFunction
+from .feedback_core.system import (
+    FIXED,
+    HONOURS_DT,
+    INTEGRATED,
+    LONG_AGO,
+    SETTLING_CALLS,
+    Description,
+    Parameter,
+    SensorFunction,
+)
+from .integrator_choice import has_fixed_step, is_integrated
 from .problem import Problem, bounds, defaults
 from .rate_limits import without_memory
 from .step import Step
+
+
+def stepping_of(problem: Problem) -> str | None:
+    """Return `FIXED` or `INTEGRATED`, or None for other dynamics that the user wrote."""
+    if has_fixed_step(problem):
+        return FIXED
+    return INTEGRATED if is_integrated(problem) else None
 
 
 def describe(problem: Problem, horizon: int) -> Description:
@@ -38,6 +55,7 @@ def describe(problem: Problem, horizon: int) -> Description:
         control_low=low,
         control_high=high,
         safe_control=defaults(problem.controls).double().numpy(),
+        honours_dt=HONOURS_DT.get(stepping_of(problem)),
     )
 
 

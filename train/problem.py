@@ -129,6 +129,10 @@ class Problem:
     rest is optional. Every tensor is float32 and, unless said otherwise, of shape (batch, entries),
     with the entries in the order of the lists below.
 
+    In place of `dynamics` it may define `derivative(state, control, reference, parameters)`, which
+    returns the state's rate of change per second. That is integrated by a method that suits the
+    system, or by the `Integrator` that is set as the member `integrator`.
+
     `dynamics`, `cost`, `features` and `constrain` are turned into C, CUDA and ONNX, and
     `reference_ahead`, `judge_ahead` and `ask` into C. So these must not branch on a tensor's
     values: use `torch.where`. `sample`, `reference_at` and `success` never run on the robot, and
@@ -163,7 +167,7 @@ class Problem:
     def dynamics(
         self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor, dt: Tensor
     ) -> Tensor:
-        """Advance the system by one step.
+        """Advance the system by one step. By default this integrates `derivative`.
 
         Args:
             state: The state now.
@@ -176,7 +180,13 @@ class Problem:
         Returns:
             The state `dt` seconds later.
         """
-        raise NotImplementedError("a Problem must define dynamics()")
+        from .integrator_choice import scheme_of  # which imports this module
+
+        # This class has no `derivative`, since that would hide a mixin's member of that name.
+        problem: Any = self
+        return scheme_of(self).advance(
+            lambda at: problem.derivative(at, control, reference, parameters), state, dt
+        )
 
     def cost(self, state: Tensor, control: Tensor, reference: Tensor, parameters: Tensor) -> Tensor:
         """Compute the stage cost, soft constraints included.

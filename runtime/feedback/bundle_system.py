@@ -17,7 +17,15 @@ from ..backends.recorded_vectors import load_vectors
 from ..errors import BackendError
 from ..model import Model
 from ..packed_inputs import PackedInputs
-from .core.system import LONG_AGO, SETTLING_CALLS, Description, Examples, Parameter, SensorFunction
+from .core.system import (
+    HONOURS_DT,
+    LONG_AGO,
+    SETTLING_CALLS,
+    Description,
+    Examples,
+    Parameter,
+    SensorFunction,
+)
 from .native import SensorFunctions
 
 
@@ -45,6 +53,7 @@ def describe(manifest: Mapping[str, Any]) -> Description:
         control_low=np.array([control["low"] for control in controls], float),
         control_high=np.array([control["high"] for control in controls], float),
         safe_control=np.array([control["default"] for control in controls], float),
+        honours_dt=HONOURS_DT.get(manifest["stepping"]),
     )
 
 

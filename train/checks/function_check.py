@@ -132,7 +132,7 @@ class FunctionChecker:
 
         reported_lines = self._report_changed_arguments(name, leaves, arguments, writes)
         if not result.requires_grad:
-            if name in ("dynamics", "cost"):
+            if name in ("dynamics", "derivative", "cost"):
                 raise TrainError(
                     f"{name}() has no gradient by state or control, so nothing can be learnt"
                 )

@@ -17,14 +17,14 @@ from .error_collector import ErrorCollector
 from .example_inputs import example_inputs
 from .feedback_check import check_sensor_functions, ignored_feedback
 from .function_check import FunctionChecker
+from .integration_check import check_motion
 from .lookahead_check import check_lookahead
 from .source_lines import definition_prefix
 from .tensor_check import BATCH_SIZE
 from .unused_members import member_warnings, recording_calls
-from .warnings import ProblemWarning, flat_term_warnings, ignored_dt, parameter_warnings
+from .warnings import ProblemWarning, flat_term_warnings, parameter_warnings
 
 _PARAMETER_SCENARIOS = 256  # enough to see a parameter that is seldom varied
-_FALLBACK_DT = 0.01  # s; lets the dynamics be checked although the problem's own dt is invalid
 _BOUNDS_TOLERANCE = 1e-6  # how far constrain() may leave a control's bounds, in the control's unit
 
 log = logging.getLogger(__name__)
@@ -84,13 +84,10 @@ def _check_functions(
         _check_control_bounds(problem, control, errors)
         inputs["control"] = control
 
-    dt = float(problem.dt) if has_valid_dt(problem) else _FALLBACK_DT
-    dynamics_inputs = {**inputs, "dt": torch.tensor(dt)}
-    next_state = checker.check("dynamics", dynamics_inputs, inputs["state"].shape, problem.states)
+    next_state, motion_warnings = check_motion(checker, inputs, scenarios_are_valid)
+    warnings += motion_warnings
     if next_state is not None:
         inputs["state"] = next_state
-        with errors.catching("dynamics()"):
-            warnings += ignored_dt(problem, dynamics_inputs)
 
     cost = checker.check("cost", inputs, (BATCH_SIZE,))
     # A cost that has failed has its error already, but may still give useful warnings.

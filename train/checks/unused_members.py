@@ -13,12 +13,14 @@ from contextlib import contextmanager
 from types import CodeType, FrameType, FunctionType
 from typing import Any, NamedTuple
 
+from ..integrator_choice import inherits_dynamics
 from ..problem import Problem
 from .source_lines import definition_prefix, underlying_function
 from .warnings import ProblemWarning
 
 # The names that mean something to training.
 _PROBLEM_MEMBERS = {*dir(Problem), *Problem.__annotations__, "feedback", "lookahead", "success"}
+_INTEGRATION_MEMBERS = {"derivative", "integrator"}  # and these, if it has no dynamics of its own
 _MISSPELLING_SIMILARITY = 0.85  # difflib's ratio, from 0 to 1, from which a name is a near miss
 _PROPERTY = "__property__"  # stands for any property's name, so that it counts as a special method
 
@@ -50,9 +52,10 @@ def recording_calls(called: set[CodeType]) -> Iterator[None]:
 
 def member_warnings(problem: Problem, called: set[CodeType]) -> Iterator[ProblemWarning]:
     """Warn of misspelt members and of unused methods. `called` is the code that was seen to run."""
-    not_overridden = [name for name in sorted(_PROBLEM_MEMBERS) if _is_inherited(problem, name)]
+    members = _meaningful_names(problem)
+    not_overridden = [name for name in sorted(members) if _is_inherited(problem, name)]
     unused_methods = _unused_method_names(problem, called)
-    for name in sorted(set(dir(problem)) - _PROBLEM_MEMBERS):
+    for name in sorted(set(dir(problem)) - members):
         member = inspect.getattr_static(problem, name, None)
         similar_names = difflib.get_close_matches(
             name, not_overridden, n=1, cutoff=_MISSPELLING_SIMILARITY
@@ -66,6 +69,12 @@ def member_warnings(problem: Problem, called: set[CodeType]) -> Iterator[Problem
             yield ProblemWarning("uncalled_method", definition_prefix(member) + text)
 
 
+def _meaningful_names(problem: Problem) -> set[str]:
+    if inherits_dynamics(problem):
+        return _PROBLEM_MEMBERS | _INTEGRATION_MEMBERS
+    return _PROBLEM_MEMBERS
+
+
 def _is_inherited(problem: Problem, name: str) -> bool:
     """Return whether `name` is a public member of `Problem` that this problem leaves as it is."""
     if name.startswith("_") or name in vars(problem):
@@ -74,6 +83,8 @@ def _is_inherited(problem: Problem, name: str) -> bool:
 
 
 def _unused_method_advice(name: str) -> str:
+    if name == "derivative":
+        return "dynamics() takes its place: remove that, if derivative() is to be integrated"
     if "terminal" in name or "final" in name:
         return "There is no terminal cost: add it to cost(), which counts at every step"
     if "cost" in name or "reward" in name:
@@ -86,7 +97,7 @@ def _unused_method_names(problem: Problem, called: set[CodeType]) -> set[str]:
     methods = _own_methods(problem)
     pending = []
     for name, function in methods:
-        is_entry_point = name in _PROBLEM_MEMBERS or name.startswith("__")
+        is_entry_point = name in _meaningful_names(problem) or name.startswith("__")
         if is_entry_point or function.__code__ in called:
             pending.append(function)
 

@@ -42,6 +42,9 @@ class ProblemWarning(NamedTuple):
     kind: Literal[
         "no_gradient",
         "ignores_dt",
+        "stiff",
+        "inaccurate",
+        "ignored_integrator",
         "unvaried_parameter",
         "unseen_parameter",
         "uncalled_method",
@@ -104,7 +107,8 @@ def ignored_dt(problem: Problem, inputs: dict[str, Tensor]) -> Iterator[ProblemW
         yield ProblemWarning(
             "ignores_dt",
             f"{definition_prefix(problem.dynamics)}dynamics() ignores its argument dt, and so "
-            "will the controller's predict(). Use dt, not a constant",
+            "will the controller's predict(). Use dt, not a constant. If the model has a fixed "
+            "step, as a learned one does, say so: integrator = FixedStep()",
         )
 
 

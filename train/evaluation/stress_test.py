@@ -134,8 +134,8 @@ class _StressTest:
         scales = survey(system, examples)
         if not scales.honours_dt:
             notes.append(
-                "The plant was integrated no more finely than the model, since dynamics() does "
-                "not use its argument dt for every state."
+                "The plant was integrated no more finely than the model, since dynamics() has a "
+                "fixed step, or does not use its argument dt for every state."
             )
 
         parameters = self._uncertain_parameters(scales, notes)

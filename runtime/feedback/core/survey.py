@@ -146,7 +146,10 @@ def _find_folds(points: _Points, turns: np.ndarray) -> np.ndarray:
 
 
 def _honours_dt(points: _Points, turns: np.ndarray) -> bool:
-    """Whether every state's change shrinks with the time step."""
+    """Whether every state's change shrinks with the time step, unless the problem has said."""
+    declared = points.system.description.honours_dt
+    if declared is not None:
+        return declared
     whole = _rms(wrap(points.change(), turns))
     brief = _rms(wrap(points.change(dt_share=0.01), turns))
     rounding = 4 * np.finfo(np.float32).eps * _rms(points.state)

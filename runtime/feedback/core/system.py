@@ -7,6 +7,10 @@ import numpy as np
 
 LONG_AGO = 1e12  # s. A control that was applied so long ago neither limits the next nor costs
 SETTLING_CALLS = 8  # of a policy that sees its last control, so that the first matters little
+# How a problem's dynamics take a step. A hand-written step is None, and may or may not honour dt.
+INTEGRATED = "integrated"  # from its derivative, stably for any time up to its dt
+FIXED = "fixed"  # for its own dt only
+HONOURS_DT: dict[str | None, bool] = {INTEGRATED: True, FIXED: False}
 
 
 class Parameter(NamedTuple):
@@ -37,6 +41,8 @@ class Description(NamedTuple):
     control_low: np.ndarray
     control_high: np.ndarray
     safe_control: np.ndarray
+    # Whether the dynamics hold for other times than `dt`, or None if that must be found by trial.
+    honours_dt: bool | None = None
 
 
 class System(Protocol):

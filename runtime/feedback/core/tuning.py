@@ -163,8 +163,8 @@ def tune(
     is_own_step = math.isclose(period_in_dt, 1, rel_tol=1e-3)
     if not (is_own_step or scales.honours_dt):
         raise DeclarationError(
-            f"period must be the problem's dt of {description.dt:g} s, since its dynamics do not "
-            "use their argument dt for every state"
+            f"period must be the problem's dt of {description.dt:g} s, since its dynamics have a "
+            "fixed step, or do not use their argument dt for every state"
         )
     horizon = max(description.horizon / period_in_dt, 1.0)  # in periods
     change = period_in_dt * _typical_change(scales)  # in one period
