@@ -1,7 +1,6 @@
 """A bundle's dynamics and cost, for code that works beside a controller, such as an estimator."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .backends.base import Backend
 from .bundle import Bundle
@@ -98,7 +97,7 @@ class Batch:
         if self.rows.size:
             self._model.predict(self.rows, self._results)
 
-    def predict_over(self, seconds: ArrayLike) -> None:
+    def predict_over(self, seconds: float) -> None:
         """Fill `next_state` for any time ahead, in several steps if the model needs them.
 
         This overwrites `dt` and `inputs.state`.

@@ -70,6 +70,7 @@ def settings_for(problem: "Problem", arguments: argparse.Namespace) -> Settings:
 def run(problem: "Problem", arguments: argparse.Namespace) -> int:
     """Check or train `problem` as the flags of `parser` ask, and return the exit status."""
     from . import checkpoint
+    from .checks.integration_check import show_notes
     from .checks.problem_check import check
     from .evaluation.policy_evaluation import print_verdict
     from .optim.trainer import train
@@ -77,6 +78,7 @@ def run(problem: "Problem", arguments: argparse.Namespace) -> int:
     folder = _run_folder(problem.name, arguments)
     settings = settings_for(problem, arguments)
     if arguments.check:
+        show_notes()
         check(problem, settings)
         print(f"{problem.name} can be trained and exported")
         return 0

@@ -21,7 +21,7 @@ STAGES = {"euler": 1, "midpoint": 2, "rk4": 4}  # evaluations in one substep
 CHEBYSHEV = "chebyshev"  # whose number of stages is free
 METHODS = (*STAGES, CHEBYSHEV)
 MAX_COUNT = 256  # of substeps, and of stages
-# The usual 0.15 lets a fast mode keep 95% of itself in each step. With this it keeps under 40%.
+# The usual 0.15 lets a fast mode keep 95% of itself in each step. With this it keeps under half.
 CHEBYSHEV_DAMPING = 6.0
 
 

@@ -1,10 +1,9 @@
-import logging
 import math
 
 import numpy as np
 import pytest
 import torch
-from support import Slider, settings_of
+from support import ROOT, Slider, run, settings_of
 
 import export
 from runtime import Controller, FeedbackLoop, InputError
@@ -100,10 +99,9 @@ def test_the_choice_is_the_same_within_a_trace_and_draws_no_random_number():
     assert scheme_of(problem) == scheme_of(Wrist())
 
 
-def test_the_check_says_what_was_chosen(caplog):
-    caplog.set_level(logging.INFO)
+def test_the_check_says_what_was_chosen(capsys):
     assert warnings_of(Wrist()) == []
-    assert 'integrated by Integrator("chebyshev"' in caplog.text
+    assert 'integrated by Integrator("chebyshev"' in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -155,8 +153,8 @@ def test_dynamics_may_build_on_the_integration():
 
 
 def controller_of(problem, folder, **settings):
-    run = fit(problem, folder / "run", **settings)
-    return Controller.load(export.write(run, folder / "bundle", target="cpu"))
+    trained = fit(problem, folder / "run", **settings)
+    return Controller.load(export.write(trained, folder / "bundle", target="cpu"))
 
 
 @pytest.mark.slow
@@ -187,3 +185,10 @@ def test_a_fixed_step_is_repeated_or_refused(tmp_path):
     with pytest.raises(InputError, match="fixed step"):
         FeedbackLoop(controller, period=0.05)
     assert FeedbackLoop(controller, delay=0.15).step([0.1, 0.0]).status.name == "OK"
+
+
+@pytest.mark.slow
+def test_the_command_measures_a_hand_written_step():
+    result = run("-m", "train", ROOT / "examples/pendulum.py", "--check")
+    assert result.returncode == 0
+    assert "dynamics() differs from a much finer integration" in result.stderr

@@ -1,6 +1,7 @@
 """Check how a problem moves through time: its `derivative` or `dynamics`, and their integration."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -26,6 +27,12 @@ _MAX_EXCESS_GROWTH = 1.2  # of a mode in one hand-written step, over its growth 
 _UNSTABLE_SHARE = 0.1  # of the starts: fewer may just lie beside a jump
 
 log = logging.getLogger(__name__)
+
+
+def show_notes() -> None:
+    """Have the check show how accurate hand-written dynamics are, which training leaves unsaid."""
+    logging.basicConfig(format="%(message)s")
+    log.setLevel(logging.INFO)
 
 
 def check_motion(
@@ -107,12 +114,11 @@ def _ignored_integrator(problem: Problem) -> Iterator[ProblemWarning]:
 
 def _judge_choice(problem: Problem, choice: Choice) -> Iterator[ProblemWarning]:
     """Say how the derivative is integrated, and warn if that is unstable or inaccurate."""
-    log.info(
-        "Note: derivative() is integrated by %s. Evaluations in a step: %d. Error against a much "
-        "finer integration: %.2g%% of the motion.",
-        choice.scheme,
-        choice.scheme.evaluations,
-        100 * choice.error,
+    print(
+        f"derivative() is integrated by {choice.scheme}. Evaluations in a step: "
+        f"{choice.scheme.evaluations}. Error against a much finer integration: "
+        f"{choice.error:.2%} of the motion.",
+        file=sys.stderr,
     )
     if _is_good(choice):
         return
