@@ -40,6 +40,7 @@ nav:
   - Any system:
       - Your own system: own-system.md
       - Writing a Problem: problem.md
+      - Robot files: robot-files.md
       - Training: training.md
       - Controlling a real plant: feedback.md
       - Bundles: bundle.md

@@ -3,7 +3,7 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from train.evaluation.closed_loop import Episodes
 from . import command_line, evaluation
 from .episode_starts import choose_starts
 from .trial import Trial
+from .video import check_video_path
+
+if TYPE_CHECKING:
+    from train import Problem
+    from train.robot.robot import Robot
 
 MAX_PANELS = 12  # the most states, and the most controls, that the picture shows
 MAX_DRAWN_EPISODES = 100  # lines in each panel
@@ -58,27 +63,41 @@ def _parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--no-feedback", action="store_true", help="give the bare controller the true state"
     )
+    parser.add_argument(
+        "--no-mujoco", action="store_true", help="play a Robot on the bundle's own model"
+    )
+    parser.add_argument(
+        "--video", type=Path, metavar="FILE.gif", help="record a Robot's first episodes"
+    )
     command_line.add_common(parser, "model")
     return parser.parse_args()
 
 
-def _run_episodes(
-    controller: Controller, trial: Trial, arguments: argparse.Namespace
-) -> evaluation.Comparison:
-    """Run the episodes that the arguments ask for. Only `--problem` loads torch."""
-    problem = None
-    if arguments.problem:
-        from train.problem_file import load_problem
-
-        problem = load_problem(arguments.problem)
-    else:
+def _load_problem(arguments: argparse.Namespace) -> "Problem | None":
+    """Load the problem, if one is given. Only this loads torch."""
+    if not arguments.problem:
         command_line.print_progress(
             "Using the bundle's recorded starts and fixed references. --problem draws more."
         )
+        return None
+    from train.problem_file import load_problem
+
+    return load_problem(arguments.problem)
+
+
+def _run_episodes(
+    controller: Controller,
+    problem: "Problem | None",
+    robot: "Robot | None",
+    trial: Trial,
+    arguments: argparse.Namespace,
+) -> evaluation.Comparison:
+    """Run the episodes that the arguments ask for."""
     steps = arguments.steps or evaluation.default_steps(problem)
     evaluation.check_request(controller, problem, arguments.episodes, steps)
     starts = choose_starts(controller, problem, arguments.episodes, steps, arguments.seed)
-    return evaluation.compare_controllers(controller, problem, trial.on_model(starts), trial)
+    run = trial.in_mujoco(problem, robot, starts) if problem and robot else trial.on_model(starts)
+    return evaluation.compare_controllers(controller, problem, run, trial)
 
 
 def _draw_episodes(bundle: Bundle, episodes: Episodes, path: Path) -> None:
@@ -153,17 +172,27 @@ def _text_report(
 def main() -> int:
     """Run the command. Its exit status is 1 if any step of the controller was not OK."""
     arguments = _parse_arguments()
+    if arguments.video:
+        check_video_path(arguments.video)
     bundle = Bundle(arguments.bundle)
     controller = command_line.controller_for(bundle, arguments)
     feedback = not arguments.no_feedback
     trial = Trial(controller, feedback, arguments.delay, dict(arguments.true), arguments.seed)
     try:
-        comparison = _run_episodes(controller, trial, arguments)
+        problem = _load_problem(arguments)
+        robot = evaluation.robot_to_play(problem, mujoco=not arguments.no_mujoco)
+        if arguments.video and robot is None:
+            raise InputError(
+                "--video shows a robot in MuJoCo. It needs a --problem that is built on a Robot, "
+                "and cannot go with --no-mujoco"
+            )
+        comparison = _run_episodes(controller, problem, robot, trial, arguments)
     except TrainError as error:  # the runtime's `run_command` does not know this type
         raise InputError(str(error)) from None
     picture = arguments.out / "episodes.png"
     _draw_episodes(bundle, comparison.episodes, picture)
     report = _json_report(controller, comparison, picture)
+    report["plant"] = "mujoco" if robot else "model"
     lines = _text_report(controller, comparison, picture)
     if trial.bench:
         estimates = arguments.out / "estimates.png"
@@ -171,6 +200,12 @@ def main() -> int:
         report["feedback"] = {"faults": trial.faults(), "picture": str(estimates)}
         lines.append(f"Estimates: {estimates}")
     command_line.print_result(arguments, report, lines)
+    # The video comes last, so that the results are printed even where it cannot be made.
+    if arguments.video and problem and robot:
+        from .robot import video
+
+        video.record(problem, robot, comparison.episodes, arguments.video)
+        command_line.print_progress(f"Video: {arguments.video}")
     return 1 if comparison.episodes.failed_steps else 0
 
 

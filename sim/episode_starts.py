@@ -120,5 +120,5 @@ def _warn_if_dynamics_differ(problem: "Problem", controller: Controller, starts:
     )
     if not agree:
         command_line.print_progress(
-            "Warning: the problem has other dynamics than the bundle, whose own are simulated."
+            "Warning: the problem has other dynamics than the bundle, which keeps its own."
         )

@@ -55,13 +55,14 @@ class BundleController:
         return Action(result.control, result.status is not Status.OK)
 
 
-def _present_reference(reference: np.ndarray) -> np.ndarray:
+def present_reference(reference: np.ndarray) -> np.ndarray:
     """Return a copy of the reference for this step, given it alone or a row for each step."""
     rows = np.array(reference, np.float32, ndmin=2)
     return rows[0]
 
 
-def _safe_control(controller: Controller) -> np.ndarray:
+def safe_control(controller: Controller) -> np.ndarray:
+    """Return each control's default, which is what doing nothing means."""
     controls = controller.model.bundle.manifest["controls"]
     return np.array([entry["default"] for entry in controls], np.float32)
 
@@ -82,7 +83,7 @@ class BundleModelPlant:
         self._batch.dt[:] = controller.dt / mismatch.substeps
         self._batch.inputs.parameters[:] = self.parameters
         delay = mismatch.delay / controller.dt
-        self._delay_line = DelayLine(_safe_control(controller), delay, mismatch.substeps)
+        self._delay_line = DelayLine(safe_control(controller), delay, mismatch.substeps)
         self.reset()
 
     def reset(self) -> np.ndarray:
@@ -130,7 +131,7 @@ class EnvironmentPlant:
         self.parameters = mismatch.true_parameters(defaults.parameters)
         self._state_names = controller.state_names
         self._default_reference = defaults.reference
-        self._delay_line = DelayLine(_safe_control(controller), mismatch.delay / controller.dt)
+        self._delay_line = DelayLine(safe_control(controller), mismatch.delay / controller.dt)
         self._setup = setup
         self._seed = setup.seed * setup.episodes + episode
 
@@ -172,7 +173,7 @@ class EnvironmentPlant:
         """Return the reference that goes with the latest state."""
         if self._observation.reference is None:
             return self._default_reference
-        return _present_reference(self._observation.reference)
+        return present_reference(self._observation.reference)
 
     def step(self, control: np.ndarray) -> Transition:
         """Take one step of the environment."""
@@ -190,7 +191,7 @@ class EnvironmentPlant:
         )
 
 
-def _episode_runner(
+def episode_runner(
     controller: Controller, steps: int, idle: bool, bench: LoopBench | None
 ) -> Callable[..., Episodes]:
     """Return `run(plant, own_readings=None)`, which runs one episode."""
@@ -199,7 +200,7 @@ def _episode_runner(
         return lambda plant, own_readings=None: bench.run(controller, plant, steps, own_readings)
     bare: closed_loop.Controller = BundleController(controller)
     if idle:
-        bare = closed_loop.ConstantController(_safe_control(controller))
+        bare = closed_loop.ConstantController(safe_control(controller))
     return lambda plant, own_readings=None: closed_loop.run(bare, plant, steps)
 
 
@@ -216,7 +217,7 @@ def run_on_model(
     whose reset puts its own first guess in the place of those that it learns. With `idle`, the safe
     control is applied throughout.
     """
-    run_episode = _episode_runner(controller, starts.steps, idle, bench)
+    run_episode = episode_runner(controller, starts.steps, idle, bench)
     records = []
     for episode in range(len(starts.state)):
         controller.model.inputs.parameters[:] = starts.parameters[episode]
@@ -237,16 +238,16 @@ def run_in_environment(
     An episode that the environment ends early stays in its last state. The last three arguments are
     as for `run_on_model`.
     """
-    run_episode = _episode_runner(controller, setup.steps, idle, bench)
+    run_episode = episode_runner(controller, setup.steps, idle, bench)
     records = []
     for episode in range(setup.episodes):
         plant = EnvironmentPlant(controller, setup, episode, mismatch)
         records.append(run_episode(plant, plant.own_readings if setup.readings else None))
     episodes = closed_loop.stack(records)
-    return episodes._replace(costs=_stage_costs(problem, episodes))
+    return episodes._replace(costs=stage_costs(problem, episodes))
 
 
-def _stage_costs(problem: "Problem", episodes: Episodes) -> np.ndarray:
+def stage_costs(problem: "Problem", episodes: Episodes) -> np.ndarray:
     """Return the problem's (steps, episodes) costs of a batch of recorded episodes."""
     import torch
 

@@ -24,6 +24,7 @@ from .trial import Trial
 
 if TYPE_CHECKING:
     from train import Problem
+    from train.robot.robot import Robot
 
 MAX_RECORDED_VALUES = 50_000_000  # states and controls in all the episodes, which bounds the memory
 # By default an episode is the longer of these two.
@@ -60,6 +61,15 @@ def check_request(controller: Controller, problem: Problem | None, count: int, s
         names = tuple(variable.name for variable in getattr(problem, group))
         if names != controller.model.bundle.names(group):
             raise InputError(f"the problem has other {group} than the bundle")
+
+
+def robot_to_play(problem: Problem | None, mujoco: bool) -> Robot | None:
+    """Return the robot that MuJoCo plays, or None if the plant is the bundle's own model."""
+    if problem is None or not mujoco:
+        return None
+    from train.robot.robot import robot_of
+
+    return robot_of(problem)
 
 
 def _state_limits(bundle: Bundle) -> np.ndarray:
@@ -142,12 +152,15 @@ def evaluate(
     parameters: Mapping[str, float] | None = None,
     readings: Callable[[Any], Any] | None = None,
     picture: str | os.PathLike[str] | None = None,
+    mujoco: bool = True,
 ) -> Verdict:
     """Run a bundle in closed loop, and compare its single step, lookahead and doing nothing.
 
     If the bundle declares `Feedback`, the controller runs behind `FeedbackLoop`, and the plant has
     the declared sensors and delay. Unless it is your own, it is also integrated more finely than
     the model, and each parameter that the loop learns has a random true value.
+
+    A problem that is built on a `Robot` is played in MuJoCo, from the robot's own file.
 
     Args:
         bundle: The bundle's folder.
@@ -171,6 +184,7 @@ def evaluate(
         readings: If `plant` has its own noisy sensors, this turns its observation into their
             readings, in the declared order. The simulation then adds no noise.
         picture: A file in which to draw the loop's estimates against the truth.
+        mujoco: False plays a `Robot` on the bundle's own model, like any other problem.
 
     Returns:
         The verdict. `print` it, or read its `policy`, `lookahead`, `nothing`, `poor` and `cure`.
@@ -193,7 +207,11 @@ def evaluate(
     if plant is None:
         if readings is not None:
             raise InputError("readings= reads the sensors of your own plant: give plant=")
-        run = trial.on_model(choose_starts(controller, problem, episodes, steps, seed))
+        starts = choose_starts(controller, problem, episodes, steps, seed)
+        robot = robot_to_play(problem, mujoco)
+        run = (
+            trial.in_mujoco(problem, robot, starts) if problem and robot else trial.on_model(starts)
+        )
     elif problem is None:
         raise InputError("a plant's episodes are judged by the problem's cost: give the problem")
     else:

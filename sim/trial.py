@@ -19,6 +19,7 @@ from .mismatch import checked_mismatch, vary_learnt_parameters
 
 if TYPE_CHECKING:
     from train import Problem
+    from train.robot.robot import Robot
 
 SUBSTEPS = 4  # leave a quarter of the error of a model that takes one Euler step
 
@@ -47,22 +48,41 @@ class Trial:
         self._mismatch = checked_mismatch(controller, delay, true_values)
         self._controller = controller
         self._seed = seed
+        self._plant_name = "the model"
+        self._plant_notes: list[str] = []
         self._is_own_plant = False
         self._has_own_sensors = False
         self._is_loop_off = is_declared and not feedback
 
     def on_model(self, starts: Starts) -> Callable[..., Episodes]:
         """Return the `run` of `compare_controllers`, for a plant made from the bundle's model."""
-        if self.bench:
-            starts = vary_learnt_parameters(starts, self.bench.declaration.estimates, self._seed)
-            if self.bench.scales.honours_dt:
-                self._mismatch = self._mismatch._replace(substeps=SUBSTEPS)
+        starts = self._varied(starts)
+        if self.bench and self.bench.scales.honours_dt:
+            self._mismatch = self._mismatch._replace(substeps=SUBSTEPS)
         return partial(run_on_model, starts=starts, mismatch=self._mismatch, bench=self.bench)
+
+    def in_mujoco(
+        self, problem: "Problem", robot: "Robot", starts: Starts
+    ) -> Callable[..., Episodes]:
+        """Return the `run` of `compare_controllers`, for the problem's robot in MuJoCo."""
+        from .robot.plant import RobotSimulation
+
+        simulation = RobotSimulation(problem, robot, self._varied(starts), self._mismatch)
+        self._mismatch = self._mismatch._replace(substeps=simulation.physics.substeps)
+        self._plant_name = f"{robot.file.path.name} in MuJoCo"
+        self._plant_notes = simulation.notes()
+        return partial(simulation.run, bench=self.bench)
+
+    def _varied(self, starts: Starts) -> Starts:
+        if self.bench is None:
+            return starts
+        return vary_learnt_parameters(starts, self.bench.declaration.estimates, self._seed)
 
     def in_environment(
         self, problem: "Problem", setup: EnvironmentSetup
     ) -> Callable[..., Episodes]:
         """Return the `run` of `compare_controllers`, for a user's own plant."""
+        self._plant_name = "your plant"
         self._is_own_plant = True
         self._has_own_sensors = setup.readings is not None
         return partial(
@@ -108,8 +128,8 @@ class Trial:
             notes.append("The feedback loop was off, and the controller was given the true state.")
         differences = ", ".join(self._differences())
         if differences:
-            plant = "your plant" if self._is_own_plant else "the model"
-            notes.append(f"The plant was {plant} with {differences}.")
+            notes.append(f"The plant was {self._plant_name} with {differences}.")
+        notes += self._plant_notes
         faults = ", ".join(f"{name} in {count} steps" for name, count in self.faults().items())
         if faults:
             notes.append(f"The loop reported {faults}.")

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from runtime import InputError
 from runtime.arguments import between
 from runtime.errors import run_command
 
 from .. import command_line
+from ..video import check_video_path
 
 if TYPE_CHECKING:
     from .episode import Episode, Walk
@@ -88,8 +88,8 @@ def main() -> int:
     from . import goals, video
     from .episode import WalkSetup, load_and_walk, paper_episodes
 
-    if arguments.video and arguments.video.suffix.lower() != ".gif":
-        raise InputError(f"the video is an animated GIF, so {arguments.video} must end in .gif")
+    if arguments.video:
+        check_video_path(arguments.video)
     if arguments.goals:
         episodes = goals.read(arguments.goals, arguments.seed)
     else:

@@ -34,6 +34,8 @@ def read_robot_file(path: str | Path) -> RobotFile:
             "reading a robot file needs MuJoCo. Add the extra: pip install '.[robot]' in the "
             "project's folder"
         ) from None
+    except (ImportError, RuntimeError, AttributeError) as error:  # from its OpenGL libraries
+        raise TrainError(f"MuJoCo does not load ({error}). Try MUJOCO_GL=disable") from None
     try:
         return _read(Path(path).expanduser().resolve())
     except TrainError as error:
@@ -92,6 +94,8 @@ def _compile(tree: XmlTree, notes: list[str]) -> mujoco.MjModel:
             warnings.simplefilter("always")
             spec = mujoco.MjSpec.from_string(ElementTree.tostring(tree.root, encoding="unicode"))
             spec.compiler.fusestatic = False
+            for body in spec.bodies:
+                body.simple = False  # or MuJoCo assumes that no payload will move its centre
             notes += resolve_assets(spec, folders)
             if tree.root.tag == "robot":
                 notes += [

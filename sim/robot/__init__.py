@@ -1,0 +1,1 @@
+"""A problem's `Robot` in MuJoCo itself: the plant, and its video."""
