@@ -22,7 +22,7 @@ def resolve_assets(spec: mujoco.MjSpec, folders: list[Path]) -> list[str]:
         if not written:
             continue
         found = _find(written, mesh.compiler.meshdir, folders)
-        if found and _loads(mesh, found):
+        if found and _mesh_loads(mesh, found):
             mesh.file = str(found)
             continue
         name = mesh.name or PurePosixPath(written).stem
@@ -83,11 +83,12 @@ def gives_inertia(geom: mujoco.MjsGeom) -> bool:
 
 
 def _resolve_textures(spec: mujoco.MjSpec, folders: list[Path]) -> list[str]:
-    """Returns the files that are missing. Their textures become plain white."""
+    """Returns the files that are missing or unreadable. Their textures become plain white."""
     missing = []
     for texture in spec.textures:
         written = [texture.file, *texture.cubefiles]
         found = [_find(name, spec.texturedir, folders) for name in written]
+        found = [path if path and _texture_loads(texture, path) else None for path in found]
         lost = [name for name, path in zip(written, found, strict=True) if name and not path]
         paths = [str(path) if path and not lost else "" for path in found]
         if lost:
@@ -117,7 +118,7 @@ def _find(written: str, subfolder: str, folders: list[Path]) -> Path | None:
     return next((candidate for candidate in candidates if os.path.isfile(candidate)), None)
 
 
-def _loads(mesh: mujoco.MjsMesh, path: Path) -> bool:
+def _mesh_loads(mesh: mujoco.MjsMesh, path: Path) -> bool:
     """Whether MuJoCo reads the mesh. It does not read COLLADA, for one."""
     trial = mujoco.MjSpec()
     trial.add_mesh(
@@ -128,8 +129,19 @@ def _loads(mesh: mujoco.MjsMesh, path: Path) -> bool:
         inertia=mesh.inertia,
     )
     trial.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_MESH, meshname="mesh")
+    return _compiles(trial)
+
+
+def _texture_loads(texture: mujoco.MjsTexture, path: Path) -> bool:
+    trial = mujoco.MjSpec()
+    flat = mujoco.mjtTexture.mjTEXTURE_2D
+    trial.add_texture(name="texture", type=flat, file=str(path), content_type=texture.content_type)
+    return _compiles(trial)
+
+
+def _compiles(spec: mujoco.MjSpec) -> bool:
     try:
-        trial.compile()
+        spec.compile()
     except ValueError:
         return False
     return True
@@ -139,4 +151,7 @@ def _delete_geom(spec: mujoco.MjSpec, geom: mujoco.MjsGeom) -> None:
     for pair in list(spec.pairs):
         if geom.name in (pair.geomname1, pair.geomname2):
             spec.delete(pair)
+    for sensor in list(spec.sensors):
+        if geom.name and geom.name in (sensor.objname, sensor.refname):
+            spec.delete(sensor)
     spec.delete(geom)

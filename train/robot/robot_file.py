@@ -63,9 +63,10 @@ def _read(path: Path) -> RobotFile:
 
 def _refuse_xacro(root: ElementTree.Element) -> None:
     for element in root.iter():
-        # A mesh's or a plugin's path may keep a "$(find ...)", and do no harm.
-        values = [value for key, value in element.items() if key != "filename"]
-        macros = [value for value in values if "${" in value or "$(" in value]
+        # A path may keep a "$(find ...)" and do no harm. At worst, one more mesh is missing.
+        macros = [
+            value for value in element.attrib.values() if re.search(r"\$(\{|\((?!find ))", value)
+        ]
         if element.tag.startswith("xacro:") or macros:
             found = f"'{macros[0]}' in <{element.tag}>" if macros else f"<{element.tag}>"
             raise TrainError(

@@ -14,7 +14,7 @@ def prepare(robot: Element) -> list[str]:
     notes = []
     if robot.find("transmission") is not None:
         notes.append("transmissions are left out: each control is the torque or force at its joint")
-    for joint in robot.findall("gazebo/joint"):
+    for joint in robot.findall("gazebo/joint[child]"):
         raise TrainError(
             f"the Gazebo joint '{joint.get('name')}' closes a loop, and only trees are supported"
         )
@@ -30,6 +30,10 @@ def prepare(robot: Element) -> list[str]:
         for limit in joint.findall("limit"):
             if _limit(joint, "effort") is None:
                 limit.attrib.pop("effort", None)
+
+    # CAD exporters write an empty shape for a link that is only a frame.
+    for link in robot.findall("link"):
+        link[:] = [part for part in link if not _is_empty_shape(part)]
 
     links = {link.get("name") for link in robot.findall("link")}
     parents = {parent.get("link") for parent in robot.findall("joint/parent")}
@@ -58,6 +62,12 @@ def speed_limits(robot: Element) -> dict[str, float]:
 
 def _moving_joints(robot: Element) -> list[Element]:
     return [joint for joint in robot.findall("joint") if joint.get("type") != "fixed"]
+
+
+def _is_empty_shape(part: Element) -> bool:
+    shape = part.find("geometry/*")
+    is_empty = shape is None or (shape.tag == "mesh" and not shape.get("filename"))
+    return part.tag in ("visual", "collision") and is_empty
 
 
 def _limit(joint: Element, name: str) -> float | None:

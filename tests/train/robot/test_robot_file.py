@@ -72,7 +72,7 @@ def test_a_continuous_joint_may_have_no_limits(read, none):
 def test_other_tools_tags_are_passed_over(read):
     file = read(
         urdf(
-            rest="""<gazebo><sensor:camera name="a"/></gazebo>
+            rest="""<gazebo><sensor:camera name="$(find a)/b"/><joint name="épaule"/></gazebo>
             <transmission name="t"><joint name="épaule"/></transmission>
             <mujoco><compiler fusestatic="true"/></mujoco>"""
         )
@@ -89,6 +89,11 @@ def test_a_mesh_that_cannot_be_had_matters_only_for_inertia(read, tmp_path, name
     assert name in file.notes[0]
     with pytest.raises(TrainError, match="inertia of 'upper' comes from the mesh"):
         read(urdf(collision(name)))
+
+
+def test_an_empty_shape_is_no_shape(read):
+    file = read(urdf(INERTIAL + collision("") + "<visual><geometry/></visual>"))
+    assert (file.model.ngeom, file.notes) == (0, [])
 
 
 def test_a_package_path_is_found_above_the_file(read, tmp_path):
@@ -108,9 +113,11 @@ def test_an_mjcf_is_read_with_its_includes_and_without_its_missing_assets(read, 
         <material name="wood" texture="wood"/></asset></mujocoinclude>""",
         encoding="utf-16",
     )
+    (tmp_path / "wood.png").write_text("a pointer to a large file")
     geoms = """<geom type="mesh" mesh="a" material="wood"/>
-    <geom type="mesh" mesh="gone" density="0"/>"""
-    text = mjcf('<include file="parts/assets.xml"/>', geom=geoms)
+    <geom name="cover" type="mesh" mesh="gone" density="0"/>"""
+    sensor = '<sensor><framepos objtype="geom" objname="cover"/></sensor>'
+    text = mjcf(sensor + '<include file="parts/assets.xml"/>', geom=geoms)
     file = read(text)
     assert file.model.body("arm").mass == pytest.approx(1000 / 6)
     assert "gone.obj, wood.png" in file.notes[0]
