@@ -20,7 +20,7 @@ MAX_EPISODES = 3
 MAX_FRAMES = 300  # twelve seconds
 SHOWN_GROUPS = 3  # MuJoCo draws the geoms of groups 0 to 2
 CAMERA_DISTANCE = 2.9  # radii of the ball that holds the motion, which then fills the picture
-FLAT = 0.5  # a motion is seen from above if its height is under this share of its width
+FLAT = 0.5  # of a motion's length: one that is lower than this, and than it is wide, is flat
 LINK_RADIUS = 0.045  # of that ball's radius
 MIN_RADIUS = 0.05  # m, for a robot that hardly moves and has no size
 LINK_COLOURS = ((0.95, 0.55, 0.15, 1), (0.8, 0.82, 0.85, 1))  # in turn along the robot
@@ -118,7 +118,8 @@ def _camera(corners: np.ndarray, radius: float) -> mujoco.MjvCamera:
     camera.lookat[:] = corners.mean(0)
     camera.distance = CAMERA_DISTANCE * radius
     camera.azimuth = 160 if size[0] < size[1] else 110  # degrees, a little off the thinner axis
-    camera.elevation = -60 if size[2] < FLAT * size.max() else -20  # degrees
+    is_flat = size[2] < min(size[0], size[1], FLAT * size.max())
+    camera.elevation = -60 if is_flat else -20  # degrees
     return camera
 
 
