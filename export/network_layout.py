@@ -40,10 +40,12 @@ def template_values(program: Program) -> dict[str, object]:
         is_hidden = index + 1 < len(program.layers)
         arguments = f"weights + {len(weights)}, {source}, {inputs}, {width}"
 
-        single_calls.append(f"dense({arguments}, {destination});")
+        outputs = len(layer.bias)
         if is_hidden:
-            single_calls.append(f"silu({destination}, {width});")
-        outputs = width if is_hidden else program.controls
+            outputs += outputs % 2  # the next layer reads an even count
+        single_calls.append(f"dense({arguments}, {outputs}, {int(is_hidden)}, {destination});")
+        if not is_hidden:
+            outputs = program.controls
         lane_calls.append(f"dense_lanes({arguments}, {outputs}, {int(is_hidden)}, {destination});")
 
         for first in range(0, width, PANEL):

@@ -18,6 +18,9 @@
 /* -std=c11 turns fused multiply-add off, and GCC's temporary expression replacement (TER) would
  * undo the interleaving of samples in `score`. */
 #pragma GCC optimize("fp-contract=fast", "no-tree-ter")
+#ifdef __arm__ /* a small core pays for each turn of a loop, so short ones are written out */
+#pragma GCC optimize("peel-loops")
+#endif
 #endif
 
 @VECTOR_HEADER@

@@ -33,8 +33,8 @@ int @PREFIX@_outside(Controller *c) { return c && any_beyond_limits(@PREFIX@_fea
 {
     if (!c || !state || !control) return refuse(c, control);
     /* Not memcpy, since the caller may pass pointers into `inputs` itself. */
-    memmove(c->inputs, state, OWN_STATES * sizeof(float));
-    if (reference) memmove(c->inputs + STATES, reference, REFERENCES * sizeof(float));
+    smp_move(c->inputs, state, OWN_STATES);
+    if (reference) smp_move(c->inputs + STATES, reference, REFERENCES);
     const @PREFIX@_status status = @PREFIX@_run(c);
     memcpy(control, c->control, sizeof c->control);
     return status;

@@ -11,15 +11,17 @@ static int all_finite(const float *values, int count)
 /* Whether each value is from its `low` to its `high`, which are finite. NaN is not. */
 SMP_FUNCTION int all_within(const float *values, const float *low, const float *high, int count)
 {
-    const int in_vectors = count - count % SMP_LANES;
+    const int in_vectors = SMP_LANES > 1 ? count - count % SMP_LANES : 0;
     smp_real excess = {0};
     for (int i = 0; i < in_vectors; i += SMP_LANES) {
         const smp_real value = smp_load(values + i);
         excess += smp_abs(value - smp_min(smp_max(value, smp_load(low + i)), smp_load(high + i)));
     }
     int within = 1;
-    for (int lane = 0; lane < SMP_LANES; ++lane) within &= excess[lane] == 0.0f;
-    for (int i = in_vectors; i < count; ++i) within &= (values[i] >= low[i]) & (values[i] <= high[i]);
+    for (int lane = 0; lane < SMP_LANES; ++lane) within &= SMP_LANE(excess, lane) == 0.0f;
+    for (int i = in_vectors; i < count; ++i) {
+        if (!(values[i] >= low[i] && values[i] <= high[i])) return 0;
+    }
     return within;
 }
 

@@ -88,8 +88,8 @@ static void draw_noise(Lookahead *l, int first_sample)
     smp_unsigned first_of_pair = {0};
     for (int lane = 0; lane < SMP_LANES; ++lane) {
         const int number = first_sample + lane;
-        sample[lane] = (unsigned)number;
-        first_of_pair[lane] = (unsigned)(number >= UNPAIRED ? number & ~1 : number);
+        SMP_LANE(sample, lane) = (unsigned)number;
+        SMP_LANE(first_of_pair, lane) = (unsigned)(number >= UNPAIRED ? number & ~1 : number);
     }
     for (unsigned i = 0; i < DRAWS; ++i) {
         /* A pair shares the direction and the size of what it varies, but no goals. */
@@ -99,7 +99,7 @@ static void draw_noise(Lookahead *l, int first_sample)
         x = (x ^ (x >> 16)) * 0x85ebca6bu;
         x = (x ^ (x >> 13)) * 0xc2b2ae35u;
         x = (x ^ (x >> 16)) >> 9;
-        l->noise[i] = (__builtin_convertvector((smp_bits)x, smp_real) + 0.5f) / 0x1p22f - 1.0f;
+        l->noise[i] = (SMP_CONVERT(smp_real, (smp_bits)x) + 0.5f) / 0x1p22f - 1.0f;
     }
 }
 
@@ -258,7 +258,7 @@ static void store_warm_start(Lookahead *l)
     const smp_real *chosen_vector = l->candidates + l->chosen.sample / SMP_LANES * CANDIDATE_SIZE;
     const int chosen_lane = l->chosen.sample % SMP_LANES;
     for (int i = 0; i < CANDIDATE_SIZE; ++i) {
-        l->warm_start[i] = chosen_vector[i][chosen_lane];
+        l->warm_start[i] = SMP_LANE(chosen_vector[i], chosen_lane);
         l->warm_start[CANDIDATE_SIZE + i] = sum_lanes(sums[i]) / sum_lanes(total_weight);
     }
     for (int i = 0; i < 2 * CANDIDATE_SIZE; ++i) {
@@ -266,16 +266,16 @@ static void store_warm_start(Lookahead *l)
         if (is_tiny) l->warm_start[i] = 0.0f;
     }
     lookahead_goal(chosen_vector, l->goal_lanes, l->controller->work, l->controller->tables);
-    for (int i = 0; i < GOALS; ++i) l->goal[i] = l->goal_lanes[i][chosen_lane];
+    for (int i = 0; i < GOALS; ++i) l->goal[i] = SMP_LANE(l->goal_lanes[i], chosen_lane);
 }
 
 /* Whether the policy alone would get nearer to the goal, but break a limit or pay far more. */
 static int is_held_back(const Lookahead *l)
 {
-    const float policy_score = l->scores[0][0];
+    const float policy_score = smp_first(l->scores[0]);
     const float saving = policy_score - l->chosen_score;
     const int saves_much = saving > COST_SCALE && saving >= HELD_BACK_SHARE * __builtin_fabsf(policy_score);
-    const int is_policy_ruled_out = l->breaches[0][0] > l->chosen.breach || saves_much;
+    const int is_policy_ruled_out = smp_first(l->breaches[0]) > l->chosen.breach || saves_much;
     return is_policy_ruled_out && ends_short(&l->standstill, l->controller);
 }
 
@@ -309,7 +309,7 @@ static @PREFIX@_status search(Lookahead *l)
         if (v == 0) {
             note_end(l->standstill.policy_end, c, 0);
             /* Sample 0 is the policy alone. Its score is lowered, so the others must save `margin`. */
-            l->scores[0][0] *= l->scores[0][0] < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin;
+            SMP_LANE(l->scores[0], 0) *= smp_first(l->scores[0]) < 0.0f ? 1.0f + plan.margin : 1.0f - plan.margin;
         }
         update_choice(l, first_sample);
     }

@@ -35,7 +35,7 @@ static int any_beyond_limits(const float *values)
         beyond = smp_if_lt(smp_load(feature_high + i), value, one, beyond);
     }
     int any = 0;
-    for (int lane = 0; lane < SMP_LANES; ++lane) any |= beyond[lane] > 0.0f;
+    for (int lane = 0; lane < SMP_LANES; ++lane) any |= SMP_LANE(beyond, lane) > 0.0f;
     return any;
 }
 
@@ -59,7 +59,7 @@ static uint32_t hash(uint32_t x)
 }
 
 /* A number that is uniform on (0, 1), in every lane. */
-static smp_real uniform(uint32_t key, uint32_t counter)
+SMP_FUNCTION smp_real uniform(uint32_t key, uint32_t counter)
 {
     const uint32_t bits = hash(hash(counter) + key) >> 9; /* 23 of them */
     return smp_splat(((float)bits + 0.5f) / 0x1p23f);
@@ -150,9 +150,9 @@ static float score_samples(Controller *c)
         }
         costs += TILE;
     }
-    float lowest = lane_lowest[0];
+    float lowest = smp_first(lane_lowest);
     for (int lane = 1; lane < SMP_LANES; ++lane)
-        lowest = lane_lowest[lane] < lowest ? lane_lowest[lane] : lowest;
+        lowest = SMP_LANE(lane_lowest, lane) < lowest ? SMP_LANE(lane_lowest, lane) : lowest;
     return lowest;
 }
 
@@ -166,7 +166,7 @@ SMP_FUNCTION smp_real softmax_weight(smp_real cost, float lowest_cost, float inv
 SMP_FUNCTION float sum_lanes(smp_real x)
 {
     float sum = 0.0f;
-    for (int lane = 0; lane < SMP_LANES; ++lane) sum += x[lane];
+    for (int lane = 0; lane < SMP_LANES; ++lane) sum += SMP_LANE(x, lane);
     return sum;
 }
 
@@ -177,7 +177,7 @@ static void average_samples(Controller *c, float lowest_cost, float *control)
     const float inverse_temperature = 1.0f / c->inputs[TEMPERATURE];
     const smp_real *costs = c->costs;
     smp_real total_weight = {0};
-    smp_real sum[CONTROLS] = {{0}};
+    smp_real sum[CONTROLS] = {0};
     smp_real noise[CONTROLS];
     for (int first_pair = 0; 2 * first_pair < c->samples; first_pair += SMP_LANES) {
         const smp_real plus = softmax_weight(costs[0], lowest_cost, inverse_temperature);

@@ -21,7 +21,7 @@ typedef struct {
 /* Copy the state in which one lane's rollout has just ended. */
 static void note_end(float *end, const Controller *c, int lane)
 {
-    for (int i = 0; i < STATES; ++i) end[i] = c->row[i][lane];
+    for (int i = 0; i < STATES; ++i) end[i] = SMP_LANE(c->row[i], lane);
 }
 
 /* The cost of being in `state`, under the present reference. The rest of `row` must be loaded. */
@@ -31,7 +31,7 @@ static float resting_cost(Controller *c, const float *state)
     for (int i = 0; i < STATES; ++i) c->row[i] = smp_splat(state[i]);
     for (int i = STATES; i < STATES + REFERENCES; ++i) c->row[i] = smp_splat(c->inputs[i]);
     lookahead_rest(c->row, &cost, c->work, c->tables);
-    return cost[0];
+    return smp_first(cost);
 }
 
 /* Whether the chosen rollout gives up nearness to the goal that the policy alone would reach. */

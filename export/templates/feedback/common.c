@@ -3,6 +3,9 @@
 
 #if defined(__GNUC__) && !defined(__clang__)
 #pragma GCC optimize("fp-contract=fast") /* -std=c11 turns fused multiply-add off */
+#ifdef __arm__ /* a small core pays for each turn of a loop, so short ones are written out */
+#pragma GCC optimize("peel-loops")
+#endif
 #endif
 
 @VECTOR_HEADER@

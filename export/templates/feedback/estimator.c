@@ -72,10 +72,10 @@ static void start_estimator(Estimator *e, const float *parameters)
 static int is_sound(const Estimator *e)
 {
     const Filter *f = &e->filter;
-    int sound = 1;
-    for (int i = 0; i < f->size; ++i)
-        sound &= is_finite(f->mean.at[i]) & (f->covariance[i].at[i] >= 0.0f);
-    return sound;
+    for (int i = 0; i < f->size; ++i) {
+        if (!(is_finite(f->mean.at[i]) && f->covariance[i].at[i] >= 0.0f)) return 0;
+    }
+    return 1;
 }
 
 /* Write the learnt parameters into packed inputs. */
@@ -88,8 +88,16 @@ static void write_estimates(const Estimator *e, float *inputs)
 /* Note the control that the plant was sent in the last step. */
 static void record(Estimator *e, const float *control)
 {
-    memmove(e->sent[1], e->sent[0], (size_t)(queue_length(e->design) - 1) * sizeof e->sent[0]);
-    memcpy(e->sent[0], control, sizeof e->sent[0]);
+    /* Each value is handed on, since a plain shift compiles to a memmove of single bytes. */
+    const int length = queue_length(e->design);
+    for (int i = 0; i < CONTROLS; ++i) {
+        float newer = control[i];
+        for (int age = 0; age < length; ++age) {
+            const float older = e->sent[age][i];
+            e->sent[age][i] = newer;
+            newer = older;
+        }
+    }
 }
 
 /* The control of `delay` steps before the newest, as a blend of the two nearest. */
@@ -139,7 +147,7 @@ SMP_FUNCTION void read_state_slopes(const Estimator *e, int lane, Slopes *slopes
     int count = 0;
     _Pragma("GCC unroll 16")
     for (int j = 0; j < STATES; ++j) {
-        const float slope = e->gradient[j][lane];
+        const float slope = SMP_LANE(e->gradient[j], lane);
         slopes->entries[count] = (short)j;
         slopes->values[count] = slope;
         count += slope != 0.0f;
@@ -180,9 +188,9 @@ static void linearise(Estimator *e, const float *control, const float *by_delay,
         for (int lane = 0; lane < SMP_LANES && first + lane < STATES; ++lane) {
             Slopes *row = &e->jacobian[first + lane];
             read_state_slopes(e, lane, row);
-            add_slope(row, e->delay_entry, delay_slope[lane]);
+            add_slope(row, e->delay_entry, SMP_LANE(delay_slope, lane));
             for (int k = 0; k < design->estimates_count; ++k)
-                by_estimate[k][first + lane] = e->gradient[STATES + design->estimates[k].parameter][lane];
+                by_estimate[k][first + lane] = SMP_LANE(e->gradient[STATES + design->estimates[k].parameter], lane);
         }
     }
     for (int k = 0; k < design->estimates_count; ++k) add_parameter_slopes(e, k, by_estimate[k]);
@@ -237,7 +245,7 @@ static void advance_estimate(Estimator *e)
         by_delay[i] -= sooner[i];
         is_excited |= magnitude(by_delay[i]) > DELAY_EXCITATION * control_ranges[i];
     }
-    if (!is_excited) memset(by_delay, 0, sizeof by_delay);
+    for (int i = 0; i < CONTROLS; ++i) by_delay[i] = is_excited ? by_delay[i] : 0.0f;
 
     advance_under(e, control, by_delay, 1.0f);
 }
@@ -265,7 +273,7 @@ SMP_FUNCTION void output_slopes(Estimator *e, int output, Slopes *slopes)
     drop_infinite_slopes(e, STATES + PARAMETERS);
     read_state_slopes(e, 0, slopes);
     for (int k = 0; k < e->design->estimates_count; ++k)
-        add_slope(slopes, STATES + k, e->gradient[STATES + e->design->estimates[k].parameter][0]);
+        add_slope(slopes, STATES + k, smp_first(e->gradient[STATES + e->design->estimates[k].parameter]));
 }
 
 /* Make the states that a reading depends on so uncertain that they alone take up its jump. */

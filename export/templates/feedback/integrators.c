@@ -27,12 +27,11 @@ static int is_blocked(
         const float low = inputs[LOWER_BOUNDS + i];
         const float high = inputs[UPPER_BOUNDS + i];
         const float margin = BOUND_MARGIN * (high - low);
-        const int cannot_rise = (commanded[i] > high - margin) | (applied[i] < commanded[i] - margin);
-        const int cannot_fall = (commanded[i] < low + margin) | (applied[i] > commanded[i] + margin);
         const int must_rise = (effort[i] > 0.0f) == (error > 0.0f);
-        const int is_overridden = magnitude(applied[i] - commanded[i]) > OVERRIDE_SHARE * (high - low);
-        blocked_share += magnitude(effort[i]) * (float)(must_rise ? cannot_rise : cannot_fall);
-        overridden_share += magnitude(effort[i]) * (float)is_overridden;
+        const float room = must_rise ? high - commanded[i] : commanded[i] - low;
+        const float shortfall = must_rise ? commanded[i] - applied[i] : applied[i] - commanded[i];
+        if (room < margin || shortfall > margin) blocked_share += magnitude(effort[i]);
+        if (magnitude(shortfall) > OVERRIDE_SHARE * (high - low)) overridden_share += magnitude(effort[i]);
     }
     return blocked_share > BLOCKED_SHARE || overridden_share > 1.0f - BLOCKED_SHARE;
 }

@@ -2,7 +2,12 @@
  * STATES entries move and the rest are constants. */
 
 enum { ROW_VECTORS = (MAX_SIZE + SMP_LANES - 1) / SMP_LANES };
+/* A loop that is written out keeps a row in registers. With one lane there are 32 of them. */
+#if SMP_LANES == 1
+#define EACH_VECTOR(v) _Pragma("GCC unroll 32") for (int v = 0; v < ROW_VECTORS; ++v)
+#else
 #define EACH_VECTOR(v) _Pragma("GCC unroll 8") for (int v = 0; v < ROW_VECTORS; ++v)
+#endif
 
 /* Adding and then subtracting this leaves zero in place of a denormal number, which is slow. */
 #define DENORMAL_FLUSH 1e-30f

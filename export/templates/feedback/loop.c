@@ -105,12 +105,12 @@ const @PREFIX@_feedback_signals *@PREFIX@_feedback_begin(Loop *loop, const float
 {
     if (!loop) return NULL;
     /* Not memcpy, since the caller may pass pointers into the signals themselves. */
-    const size_t sensors = (size_t)loop->estimator.design->sensors_count;
+    const int sensors = loop->estimator.design->sensors_count;
     if (measurement)
-        memmove(loop->signals.measurement, measurement, sensors * sizeof(float));
+        smp_move(loop->signals.measurement, measurement, sensors);
     else
-        fill_with_nan(loop->signals.measurement, (int)sensors);
-    if (reference) memmove(loop->signals.reference, reference, REFERENCES * sizeof(float));
+        fill_with_nan(loop->signals.measurement, sensors);
+    if (reference) smp_move(loop->signals.reference, reference, REFERENCES);
     @PREFIX@_feedback_update(loop);
     if (!measurement) {
         /* The controller refuses this state, and so gives the safe control. */
@@ -123,7 +123,7 @@ const @PREFIX@_feedback_signals *@PREFIX@_feedback_begin(Loop *loop, const float
 @PREFIX@_status @PREFIX@_feedback_end(Loop *loop, const float *control, @PREFIX@_status controller_status)
 {
     if (!loop || !control) return @UPPER@_BAD_INPUT;
-    memmove(loop->signals.commanded, control, sizeof loop->signals.commanded);
+    smp_move(loop->signals.commanded, control, CONTROLS);
     /* The loop's trouble is reported, unless the controller has failed for a reason of its own. */
     const int has_control = controller_status == @UPPER@_OK || controller_status == @UPPER@_LIMIT_BROKEN
         || controller_status == @UPPER@_BLOCKED;

@@ -37,12 +37,26 @@
 #define SMP_MANY_REGISTERS 0
 #endif
 
-/* Vectors of floats, of floats at any float's address, of ints and of unsigned ints. A cast from
- * one of these types to another keeps the bits, and does not convert the numbers. */
+/* Vectors of floats, of floats at any float's address, of ints and of unsigned ints. SMP_LANE is one
+ * lane of a variable. SMP_CONVERT converts the numbers to another of these types, and SMP_CAST keeps
+ * the bits. One lane is a plain number, since GCC would pass a vector of one through memory. */
+#if SMP_LANES == 1
+typedef float smp_real;
+typedef float smp_unaligned;
+typedef int smp_bits;
+typedef unsigned smp_unsigned;
+#define SMP_LANE(x, lane) (&(x))[lane]
+#define SMP_CONVERT(type, x) ((type)(x))
+#define SMP_CAST(type, x) (((union { __typeof__(x) from; type to; }){x}).to)
+#else
 typedef float smp_real __attribute__((vector_size(4 * SMP_LANES), may_alias));
 typedef float smp_unaligned __attribute__((vector_size(4 * SMP_LANES), aligned(4), may_alias));
 typedef int smp_bits __attribute__((vector_size(4 * SMP_LANES)));
 typedef unsigned smp_unsigned __attribute__((vector_size(4 * SMP_LANES)));
+#define SMP_LANE(x, lane) (x)[lane]
+#define SMP_CONVERT(type, x) __builtin_convertvector(x, type)
+#define SMP_CAST(type, x) ((type)(x))
+#endif
 
 /* Generated code is written with these macros, so that CUDA can define them in its own way. */
 #define SMP_FUNCTION static inline __attribute__((always_inline, unused))
@@ -62,14 +76,23 @@ typedef unsigned smp_unsigned __attribute__((vector_size(4 * SMP_LANES)));
 SMP_FUNCTION smp_real smp_splat(float x) { return x - (smp_real){0}; }
 
 /* Returns the first lane. */
-SMP_FUNCTION float smp_first(smp_real x) { return x[0]; }
+SMP_FUNCTION float smp_first(smp_real x) { return SMP_LANE(x, 0); }
 
 /* Loads SMP_LANES consecutive floats, which need not be aligned as a vector. */
 SMP_FUNCTION smp_real smp_load(const float *from) { return *(const smp_unaligned *)from; }
 
+/* memmove for a few floats. A microcontroller's memmove takes them a byte at a time. */
+SMP_FUNCTION void smp_move(float *to, const float *from, int count)
+{
+    if ((__UINTPTR_TYPE__)to < (__UINTPTR_TYPE__)from)
+        for (int i = 0; i < count; ++i) to[i] = from[i];
+    else
+        for (int i = count - 1; i >= 0; --i) to[i] = from[i];
+}
+
 /* In each lane, `a op b ? x : y`. `code` is AVX's name for the comparison `op`. */
 #if SMP_LANES == 1
-#define SMP_IF(a, op, code, b, x, y) (smp_real){a[0] op b[0] ? x[0] : y[0]}
+#define SMP_IF(a, op, code, b, x, y) (a op b ? x : y)
 #elif defined(__AVX512F__)
 #define SMP_IF(a, op, code, b, x, y) _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, code), y, x)
 #elif defined(__AVX2__)
@@ -107,9 +130,9 @@ SMP_FUNCTION smp_real smp_sqrt(smp_real x)
 {
     float root;
 #if defined(__arm__) && defined(__ARM_FP) /* the builtin would call libm to set errno */
-    __asm__("vsqrt.f32 %0, %1" : "=t"(root) : "t"(x[0]));
+    __asm__("vsqrt.f32 %0, %1" : "=t"(root) : "t"(x));
 #else
-    root = __builtin_sqrtf(x[0]);
+    root = __builtin_sqrtf(x);
 #endif
     return smp_splat(root);
 }
@@ -119,15 +142,23 @@ SMP_FUNCTION smp_real smp_min(smp_real a, smp_real b) { return vminq_f32(a, b); 
 SMP_FUNCTION smp_real smp_sqrt(smp_real x) { return vsqrtq_f32(x); }
 #endif
 
+/* The bits of each float, and the floats that have these bits. */
+SMP_FUNCTION smp_unsigned smp_to_bits(smp_real x) { return SMP_CAST(smp_unsigned, x); }
+SMP_FUNCTION smp_real smp_from_bits(smp_unsigned bits) { return SMP_CAST(smp_real, bits); }
+
 SMP_FUNCTION smp_real smp_abs(smp_real x)
 {
+#if SMP_LANES == 1
+    return __builtin_fabsf(x);
+#else
     return (smp_real)((smp_unsigned)x & SMP_MAGNITUDE_MASK);
+#endif
 }
 
 /* Returns `magnitude`, which must not be negative, with the sign of x. */
 SMP_FUNCTION smp_real smp_with_sign_of(smp_real x, smp_real magnitude)
 {
-    return (smp_real)((smp_unsigned)magnitude | ((smp_unsigned)x & SMP_SIGN_MASK));
+    return smp_from_bits(smp_to_bits(magnitude) | (smp_to_bits(x) & SMP_SIGN_MASK));
 }
 
 /* This is 1.5 * 2^23. Adding it to a much smaller float rounds that to an integer n, and leaves n
@@ -139,7 +170,7 @@ SMP_FUNCTION smp_real smp_with_sign_of(smp_real x, smp_real magnitude)
 SMP_FUNCTION smp_real smp_stored(smp_real x)
 {
 #if __FLT_EVAL_METHOD__ == 2
-    volatile float stored = x[0];
+    volatile float stored = smp_first(x);
     x = smp_splat(stored);
 #endif
     return x;
@@ -172,14 +203,14 @@ SMP_FUNCTION smp_real smp_read(const float *cells, float last, smp_real number)
 {
     const smp_real zero = smp_splat(0.0f);
     const smp_real clamped = smp_min(smp_if_lt(zero, number, number, zero), smp_splat(last));
-    const smp_bits index = __builtin_convertvector(clamped, smp_bits);
+    const smp_bits index = SMP_CONVERT(smp_bits, clamped);
 #if SMP_LANES == 16
     return _mm512_i32gather_ps((__m512i)index, cells, 4);
 #elif SMP_LANES == 8
     return _mm256_i32gather_ps(cells, (__m256i)index, 4);
 #else
     smp_real values = zero;
-    for (int lane = 0; lane < SMP_LANES; ++lane) values[lane] = cells[index[lane]];
+    for (int lane = 0; lane < SMP_LANES; ++lane) SMP_LANE(values, lane) = cells[SMP_LANE(index, lane)];
     return values;
 #endif
 }
@@ -208,7 +239,7 @@ SMP_FUNCTION smp_real smp_reduced_sin(smp_real x, smp_real half_turns, smp_real 
     smp_real p = r2 * (-1.0f / 39916800) + 1.0f / 362880;
     p = ((p * r2 - 1.0f / 5040) * r2 + 1.0f / 120) * r2 - 1.0f / 6;
     /* The lowest bit of n, moved to the sign's place, negates the result if n is odd. */
-    return (smp_real)((smp_unsigned)(r * r2 * p + r) ^ ((smp_unsigned)rounded << SMP_SIGN_SHIFT));
+    return smp_from_bits(smp_to_bits(r * r2 * p + r) ^ (smp_to_bits(rounded) << SMP_SIGN_SHIFT));
 }
 
 /* sin x = (-1)^n sin(x - n pi), with n = round(x / pi). */
@@ -235,7 +266,7 @@ SMP_FUNCTION smp_real smp_exp_in_range(smp_real x)
     smp_real p = (r * (1.0f / 720) + 1.0f / 120) * r + 1.0f / 24;
     p = (((p * r + 1.0f / 6) * r + 0.5f) * r + 1.0f) * r + 1.0f;
     /* 2^n is made by writing n into a float's exponent. */
-    return p * (smp_real)(((smp_unsigned)rounded + SMP_EXPONENT_BIAS) << SMP_EXPONENT_SHIFT);
+    return p * smp_from_bits((smp_to_bits(rounded) + SMP_EXPONENT_BIAS) << SMP_EXPONENT_SHIFT);
 }
 
 /* Beyond these arguments 2^n soon leaves the range of a float, so exp is taken as 0 or infinity. */
@@ -254,14 +285,14 @@ SMP_FUNCTION smp_real smp_exp(smp_real x)
 /* log x = e ln 2 + log m, where x = m * 2^e and m is between sqrt(1/2) and sqrt(2). */
 SMP_FUNCTION smp_real smp_log(smp_real x)
 {
-    const smp_bits e = (smp_bits)((smp_unsigned)x - SMP_SQRT_HALF_BITS) >> SMP_EXPONENT_SHIFT;
-    const smp_real m = (smp_real)((smp_unsigned)x - ((smp_unsigned)e << SMP_EXPONENT_SHIFT));
+    const smp_bits e = (smp_bits)(smp_to_bits(x) - SMP_SQRT_HALF_BITS) >> SMP_EXPONENT_SHIFT;
+    const smp_real m = smp_from_bits(smp_to_bits(x) - ((smp_unsigned)e << SMP_EXPONENT_SHIFT));
     /* log m = 2 (r + r^3/3 + ... + r^9/9) */
     const smp_real r = (m - 1.0f) / (m + 1.0f);
     const smp_real r2 = r * r;
     const smp_real zero = smp_splat(0.0f);
     const smp_real p = (((r2 * (2.0f / 9) + 2.0f / 7) * r2 + 2.0f / 5) * r2 + 2.0f / 3) * r2 + 2.0f;
-    smp_real y = __builtin_convertvector(e, smp_real) * SMP_LN2 + r * p;
+    smp_real y = SMP_CONVERT(smp_real, e) * SMP_LN2 + r * p;
     y = smp_if_lt(x, smp_splat(SMP_INFINITY), y, x); /* infinity and NaN are their own logarithms */
     y = smp_if_eq(x, zero, smp_splat(-SMP_INFINITY), y);
     return smp_if_lt(x, zero, smp_splat(SMP_NAN), y);

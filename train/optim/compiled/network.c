@@ -108,7 +108,7 @@ static void network_backward(const float *weights, int heads, smp_real *row, smp
 SMP_FUNCTION float sum_of_lanes(smp_real x)
 {
     float sum = 0.0f;
-    for (int lane = 0; lane < SMP_LANES; ++lane) sum += x[lane];
+    for (int lane = 0; lane < SMP_LANES; ++lane) sum += SMP_LANE(x, lane);
     return sum;
 }
 

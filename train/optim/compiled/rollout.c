@@ -98,9 +98,10 @@ SMP_FUNCTION smp_real smp_read_own(const smp_real *cells, float last, smp_real n
 {
     const smp_real zero = smp_splat(0.0f);
     const smp_real kept = smp_min(smp_if_lt(zero, number, number, zero), smp_splat(last));
-    const smp_bits index = __builtin_convertvector(kept, smp_bits);
+    const smp_bits index = SMP_CONVERT(smp_bits, kept);
     smp_real found = zero;
-    for (int lane = 0; lane < SMP_LANES; ++lane) found[lane] = cells[index[lane]][lane];
+    for (int lane = 0; lane < SMP_LANES; ++lane)
+        SMP_LANE(found, lane) = SMP_LANE(cells[SMP_LANE(index, lane)], lane);
     return found;
 }
 

@@ -93,7 +93,7 @@ static void roll_out(const Solver *solver, int first_pair, smp_real *total_cost)
 {
     const int noisy = first_pair >= 0;
     smp_real samples[TILE * SAMPLE];
-    smp_real eps[TILE / 2][CONTROLS] = {{{0}}};
+    smp_real eps[TILE / 2][CONTROLS] = {0};
     for (int k = 0; k < TILE; ++k) {
         total_cost[k] = smp_splat(0.0f);
         for (int i = 0; i < STATES; ++i)
@@ -117,7 +117,7 @@ static void roll_out(const Solver *solver, int first_pair, smp_real *total_cost)
         advance_tile(solver->prepared + step * PREPARED, samples, total_cost);
         if (!noisy) {
             for (int i = 0; i < STATES; ++i)
-                solver->path[step * STATES + i] = samples[i][0];
+                solver->path[step * STATES + i] = smp_first(samples[i]);
         }
     }
 }
@@ -139,9 +139,9 @@ static float score_samples(const Solver *solver)
             lowest_by_lane = smp_min(lowest_by_lane, cost);
         }
     }
-    float lowest = lowest_by_lane[0];
+    float lowest = smp_first(lowest_by_lane);
     for (int lane = 1; lane < SMP_LANES; ++lane)
-        lowest = lowest_by_lane[lane] < lowest ? lowest_by_lane[lane] : lowest;
+        lowest = SMP_LANE(lowest_by_lane, lane) < lowest ? SMP_LANE(lowest_by_lane, lane) : lowest;
     return lowest;
 }
 
@@ -165,7 +165,7 @@ static float weigh_samples(const Solver *solver, float lowest_cost)
     }
     float sum = 0.0f;
     for (int lane = 0; lane < SMP_LANES; ++lane)
-        sum += sum_by_lane[lane];
+        sum += SMP_LANE(sum_by_lane, lane);
     return sum;
 }
 
@@ -183,7 +183,7 @@ static void update_plan(const Solver *solver, float weight_sum)
             mean_eps[i] *= solver->correlation;
             const float scale = innovation_at(solver, step) * solver->deviation[i] / weight_sum;
             for (int lane = 0; lane < SMP_LANES; ++lane)
-                mean_eps[i] += scale * weighted[lane];
+                mean_eps[i] += scale * SMP_LANE(weighted, lane);
             solver->plan[step * CONTROLS + i] += mean_eps[i];
         }
     }
