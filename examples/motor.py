@@ -17,7 +17,8 @@ class Motor(Problem):
     controls = [Variable(name, "V", -MAX_VOLTAGE, MAX_VOLTAGE) for name in ("v_d", "v_q")]
     # The speed changes slowly and the encoder gives it, so it is passed in beside the goals.
     references = [Variable("goal_d", "A"), Variable("goal_q", "A"), Variable("speed", "rad/s")]
-    settings = {"hidden": (16, 16), "samples": 16}  # small, for a microcontroller
+    # Small, for a microcontroller. So few samples must lie close together, or the voltage chatters.
+    settings = {"hidden": (12,), "samples": 4, "start_spread": 0.005, "max_spread": 0.02}
     feedback = Feedback(
         sensors={"i_d": 0.05, "i_q": 0.05},
         delay=dt,  # the inverter takes up a new voltage at the next tick
