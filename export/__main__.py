@@ -54,6 +54,7 @@ def main() -> int:
     from train import checkpoint
     from train.problem_file import load_problem
 
+    from . import instructions
     from .writer import export
 
     default_source = DEFAULT_RUN if DEFAULT_RUN.exists() else "pretrained:vehicle"
@@ -69,7 +70,8 @@ def main() -> int:
     print(f"Wrote {out}")
 
     if machine.bare_metal:
-        print("\n".join(footprint.describe(Bundle(out))))
+        bundle = Bundle(out)
+        print(*footprint.describe(bundle), *instructions.describe(bundle.manifest), sep="\n")
     if "tensorrt" in machine.backends:
         print(_build_engine(out))
     return 0

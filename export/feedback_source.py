@@ -47,6 +47,28 @@ class FilterModel(NamedTuple):
     sense: list[Node]  # state, parameters -> the sensor functions
 
 
+class FilterGradients(NamedTuple):
+    """The gradients of a `FilterModel`'s functions, each weighed by the array `seed`."""
+
+    dynamics: list[Node]  # by the state, the parameters and the control
+    sense: list[Node]  # by the state and the parameters
+
+
+class DeclaredLoop(NamedTuple):
+    """What the loop that the problem declares computes in a step."""
+
+    model: FilterModel
+    gradients: FilterGradients
+    design: Design
+
+
+class LoopSources(NamedTuple):
+    """The text of each of the loop's source files by name, and its default loop if it has one."""
+
+    files: dict[str, str]
+    declared: DeclaredLoop | None = None
+
+
 def lower_sensors(step: Step, live: Sequence[Table] = ()) -> list[Node]:
     """Lower the problem's sensor functions, of the arrays `state` and `parameters`."""
     parts = step.unpack(step.examples(1))
@@ -70,10 +92,7 @@ def _lower(step: Step, live: Sequence[Table]) -> FilterModel:
     return FilterModel(dynamics, lower_sensors(step, live))
 
 
-def _function_values(
-    model: FilterModel, description: Description, tables: Sequence[Table]
-) -> dict[str, object]:
-    """The generated functions, and the tables if those read any that can be replaced."""
+def _differentiate(model: FilterModel, description: Description) -> FilterGradients:
     # A `detach` is meant for training. The filter needs the slope of what is really computed.
     model = FilterModel(*map(without_surrogates, model))
     states = len(description.states)
@@ -92,16 +111,24 @@ def _function_values(
         graph.max_nodes = MAX_NODES
         by = graph.inputs("state", states) + graph.inputs("parameters", parameters)
         sense_gradient = gradients(model.sense, graph.inputs("seed", len(model.sense)), by)
+    return FilterGradients(dynamics_gradient, sense_gradient)
 
+
+def _function_values(
+    model: FilterModel, description: Description, tables: Sequence[Table]
+) -> dict[str, object]:
+    """The generated functions, and the tables if those read any that can be replaced."""
+    model = FilterModel(*map(without_surrogates, model))
+    slopes = _differentiate(model, description)
     dynamics_arrays = dict.fromkeys(["inputs", "control", "dt"], SHARED)
     sense_arrays = dict.fromkeys(["state", "parameters"], SHARED)
     seed = {"seed": PER_SAMPLE}
     write = partial(write_function, live=True)
     functions = [
         write("dynamics", model.dynamics, dynamics_arrays, SHARED),
-        write("dynamics_gradient", dynamics_gradient, dynamics_arrays | seed, PER_SAMPLE),
+        write("dynamics_gradient", slopes.dynamics, dynamics_arrays | seed, PER_SAMPLE),
         write("sense", model.sense, sense_arrays, SHARED),
-        write("sense_gradient", sense_gradient, sense_arrays | seed, PER_SAMPLE),
+        write("sense_gradient", slopes.sense, sense_arrays | seed, PER_SAMPLE),
     ]
     nodes = [*required_nodes(model.dynamics), *required_nodes(model.sense)]
     reads_tables = any(node.cells and node.cells.slot is not None for node in nodes)
@@ -219,26 +246,28 @@ def _queue_length(max_delay: float) -> int:
     return math.floor(max_delay) + estimator.SPARE_CONTROLS
 
 
-def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> dict[str, str]:
-    """The text of each source file, by name. `recorded` is the packed inputs of vectors.npz.
+def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> LoopSources:
+    """Write the loop's C. `recorded` is the packed inputs of vectors.npz.
 
     A problem that declares no `Feedback` gets the files too, since a loop may be declared on the
     robot. One that is too large gets none, and a warning.
     """
     if len(manifest["states"]) > MAX_STATES:
         log.warning("The bundle has no feedback loop, which takes up to %d states.", MAX_STATES)
-        return {}
+        return LoopSources({})
     prefix = manifest["prefix"]
     tables = list(replaceable_tables(step.problem).values())
     queue = f"{prefix.upper()}_FEEDBACK_QUEUE"
+    description = describe(manifest)
     try:
-        values = filter_values(_lower(step, tables), describe(manifest), prefix, queue, tables)
+        model = _lower(step, tables)
+        values = filter_values(model, description, prefix, queue, tables)
     except GraphTooLarge:
         log.warning(
             "The bundle has no feedback loop in C, since the model's derivatives are too large. "
             "FeedbackLoop will run in NumPy, which is much slower."
         )
-        return {}
+        return LoopSources({})
 
     design = _default_design(step, manifest, recorded)
     sensors = [name for name, _ in manifest["feedback"]["sensors"]] if design else []
@@ -254,4 +283,7 @@ def generate(step: Step, manifest: Mapping[str, Any], recorded: np.ndarray) -> d
     values.update(feedback_sizes(values))
     for part in LOOP_PARTS:
         values[part] = fill_template(FOLDER / f"{part}.c", **values)
-    return {name: fill_template(FOLDER / name, **values) for name in ("feedback.h", "feedback.c")}
+    files = {name: fill_template(FOLDER / name, **values) for name in ("feedback.h", "feedback.c")}
+    if design is None:
+        return LoopSources(files)
+    return LoopSources(files, DeclaredLoop(model, _differentiate(model, description), design))

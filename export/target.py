@@ -18,6 +18,8 @@ ARCHITECTURES = ("x86_64", "aarch64", "armv7l", "armv6l", "cortex-m4")
 MIN_OPSET = 13
 MAX_OPSET = 18
 MAX_SAMPLES = 1 << 20  # the most that the generated C accepts
+MIN_CLOCK_MHZ = 1
+MAX_CLOCK_MHZ = 10_000  # a larger number is surely in Hz or kHz
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Target:
     precision: str  # of the TensorRT engine
     backends: list[str]  # in order of preference
     samples: int | None = None  # a cap on the checkpoint's number of samples
+    clock_mhz: float | None = None  # a microcontroller's, at which a step must fit its period
 
     @property
     def bare_metal(self) -> bool:
@@ -71,6 +74,12 @@ def _whole_number_rule(low: int, high: int, optional: bool = False) -> _Rule:
     return _Rule(accepts, f"a whole number from {low:,} to {high:,}")
 
 
+def _is_clock(value: Any) -> bool:
+    if value is None:
+        return True
+    return type(value) in (int, float) and MIN_CLOCK_MHZ <= value <= MAX_CLOCK_MHZ
+
+
 _RULES = {
     "architecture": _choices_rule(ARCHITECTURES),
     "compute_capability": _list_rule(r"\d+\.\d", 'a list such as ["8.7"]'),
@@ -79,6 +88,7 @@ _RULES = {
     "precision": _Rule(lambda value: value in ("fp32", "tf32"), '"fp32" or "tf32"'),
     "backends": _choices_rule(tuple(NAMES)),
     "samples": _whole_number_rule(1, MAX_SAMPLES, optional=True),
+    "clock_mhz": _Rule(_is_clock, f"a number of MHz from {MIN_CLOCK_MHZ} to {MAX_CLOCK_MHZ:,}"),
 }
 
 
@@ -93,10 +103,13 @@ def load(source: str) -> Target:
     for key in values:
         if key not in _RULES:
             raise unknown_key(key, _RULES, str(path))
-    values.setdefault("samples", None)
+    values = {"samples": None, "clock_mhz": None, **values}
     for key, rule in _RULES.items():
         if key not in values:
             raise TrainError(f"{path}: {key} is missing. It must be {rule.description}")
         if not rule.accepts(values[key]):
             raise TrainError(f"{path}: {key} must be {rule.description}, not {values[key]!r}")
-    return Target(path.stem, **values)
+    target = Target(path.stem, **values)
+    if target.clock_mhz and not target.bare_metal:
+        raise TrainError(f"{path}: clock_mhz is only for the architecture cortex-m4. Remove it")
+    return target

@@ -24,7 +24,14 @@ from train.errors import TrainError
 from train.lookahead.search import LookaheadSearch
 from train.step import Step
 
-from . import car_filter_source, feedback_source, onnx_graphs, reference_vectors, source_files
+from . import (
+    car_filter_source,
+    feedback_source,
+    instructions,
+    onnx_graphs,
+    reference_vectors,
+    source_files,
+)
 from .manifest import describe
 from .program import Program, lower
 from .target import Target
@@ -95,11 +102,16 @@ def _write_files(step: Step, target: Target, folder: Path, name: str | None) -> 
         _check_kernel_fits(program)
 
     vectors: dict[str, Any] = reference_vectors.record(step)
-    loop_sources = feedback_source.generate(step, manifest, vectors["inputs"])
+    loop = feedback_source.generate(step, manifest, vectors["inputs"])
     sources = source_files.generate(
-        rollouts, program, manifest, target.bare_metal, has_feedback=bool(loop_sources)
+        rollouts, program, manifest, target.bare_metal, has_feedback=bool(loop.files)
     )
-    sources.update(loop_sources)
+    sources.update(loop.files)
+    if target.bare_metal:
+        estimate = instructions.estimate(program, step.samples, loop.declared)
+        manifest["instructions"] = estimate._asdict()
+        if warning := instructions.overrun_warning(manifest, program):
+            log.warning(warning)
     if manifest["problem"] in DRIVER_SOURCES:
         sources.update(DRIVER_SOURCES[manifest["problem"]](step, manifest))
     for file_name, text in sources.items():

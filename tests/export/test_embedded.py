@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from feedback_toys import Boat, sail, spoil_readings
+from filelock import FileLock
 from support import ROOT, Slider, need, run, shipped, untrained
 from toys import Hills, toy
 
@@ -17,6 +18,9 @@ from runtime import Controller, FeedbackLoop
 from runtime.backends.recorded_vectors import load_vectors
 from runtime.bundle import Bundle
 from runtime.diagnostics.parity import check_backend
+from sim.benchmarks.feedback import command, episodes
+from sim.benchmarks.feedback.cases import CASES
+from train import checkpoint
 from train.lowering.codegen.c_syntax import float_literal, initialiser
 from train.problem_file import load_problem
 
@@ -25,7 +29,8 @@ HERE = ROOT / "tests/export"
 STRICT = ["-std=c11", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion"]
 # Each instruction takes 64 ns of the emulator's time, and SysTick counts at 25 MHz.
 QEMU = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=6 -kernel".split()
-TICKS = 64 / 40
+TICKS = 64 / 40  # SysTick has 24 bits, so a count wraps at 10.4 million instructions
+ESTIMATE_TOLERANCE = 0.15  # of export's estimate of the instructions, as the manual states it
 MAKERS = {
     "vehicle": lambda: shipped("vehicle"),
     "quadrotor": lambda: untrained(load_problem(f"{ROOT}/examples/quadrotor.py")),
@@ -101,11 +106,33 @@ def emulate(bundle, inputs, folder, steps=0):
     return Emulated(rows[:, 1:].copy().view(np.float32), round(rows[:, 0].max() / TICKS), stack)
 
 
+class EmulatedLoop(NamedTuple):
+    statuses: np.ndarray
+    controls: np.ndarray
+    instructions: int  # of the longest step
+    stack: int
+
+
+def emulate_loop(bundle, readings, references, folder):
+    inputs = np.hstack([readings, references])
+    source = bundle.folder / "feedback.c"
+    *numbers, stack = run_firmware(bundle, inputs, folder, "run_feedback_bare.c", source)
+    rows = np.array(numbers, np.int32).reshape(len(inputs), -1)
+    controls = rows[:, 2:].copy().view(np.float32)
+    return EmulatedLoop(rows[:, 1], controls, round(rows[:, 0].max() / TICKS), stack)
+
+
+def assert_estimated(bundle, part, counted):
+    assert bundle.manifest["instructions"][part] == pytest.approx(counted, rel=ESTIMATE_TOLERANCE)
+
+
 @pytest.mark.slow
 def test_the_car_is_right_and_small_on_a_cortex_m4(small, tmp_path):
     bundle = small("vehicle")
     found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
     assert_right(bundle, found.controls, load_vectors(bundle)["controls"])
+    assert_estimated(bundle, "step", found.instructions)
+    assert bundle.manifest["instructions"]["loop"] is None
     needs = footprint.measure(bundle)["the single step"]
     assert needs.flash < 96_000 and needs.ram + needs.stack < 8000
     assert needs.stack / 2 < found.stack <= needs.stack
@@ -118,6 +145,49 @@ def test_the_quadrotors_step_takes_few_instructions(small, tmp_path):
     assert_right(bundle, found.controls, load_vectors(bundle)["controls"])
     # 500 Hz at 168 MHz allows 80,000. This leaves room for another compiler, and for no more.
     assert bundle.manifest["samples"] == 16 and found.instructions < 40_000
+    assert_estimated(bundle, "step", found.instructions)
+
+
+@pytest.mark.slow
+def test_the_estimate_for_a_loop_with_many_states(small, tmp_path):
+    bundle = small("quadrotor")
+    rows = np.tile(load_vectors(bundle)["inputs"][0], (10, 1))
+    states, references = (len(bundle.manifest[group]) for group in ("states", "references"))
+    found = emulate_loop(bundle, rows[:, :states], rows[:, states:][:, :references], tmp_path)
+    assert_estimated(bundle, "loop", found.instructions)
+
+
+@pytest.mark.slow
+def test_layers_that_fill_no_whole_block_or_panel(tmp_path):
+    step = untrained(Slider(), hidden=(7, 83), samples=5)
+    writer.export(step, target.load("cortex-m4"), tmp_path / "bundle")
+    bundle = Bundle(tmp_path / "bundle")
+    found = emulate(bundle, load_vectors(bundle)["inputs"], tmp_path)
+    assert_right(bundle, found.controls, load_vectors(bundle)["controls"])
+    assert_estimated(bundle, "step", found.instructions)
+
+
+@pytest.mark.slow
+def test_the_motors_whole_loop_fits_20_khz(common, tmp_path, caplog):
+    runs = common / "feedback-floors"  # the policy that test_feedback_floors.py judges
+    with FileLock(common / "feedback-floors-motor.lock"):
+        if not (runs / "motor-0/bundle").exists():
+            command.trained_bundle("motor", runs)
+    step = checkpoint.load(runs / "motor-0", load_problem(f"{ROOT}/examples/motor.py"))
+    writer.export(step, target.load("cortex-m4"), tmp_path / "bundle")
+    assert "unlikely to fit" not in caplog.text
+
+    # The episodes follow each other with no reset, so the loop also meets jumps of the readings.
+    bundle = Bundle(tmp_path / "bundle")
+    case = CASES["motor"]
+    rig = episodes.connect(Controller.load(bundle.folder), case, with_loop=True)
+    played = [episodes.run_episode(rig, case, np.random.default_rng(seed)) for seed in range(10)]
+    readings = np.vstack([episode.readings for episode in played])
+    references = np.repeat([episode.reference for episode in played], case.steps, axis=0)
+    found = emulate_loop(bundle, readings, references, tmp_path)
+    assert_right(bundle, found.controls[: case.steps], played[0].controls, 1e-3)
+    assert found.instructions <= 6000
+    assert_estimated(bundle, "loop", found.instructions)
 
 
 @pytest.mark.slow
@@ -135,18 +205,16 @@ def test_lookahead_and_tables_on_a_cortex_m4(name, small, tmp_path):
 def test_the_feedback_loop_on_a_cortex_m4(small, tmp_path):
     bundle = small("boat")
     trip = sail(FeedbackLoop(Controller.load(bundle.folder)), 110, spoil=spoil_readings)
-    inputs = np.hstack([trip.readings, trip.references])
-    source = bundle.folder / "feedback.c"
-    *numbers, stack = run_firmware(bundle, inputs, tmp_path, "run_feedback_bare.c", source)
-    rows = np.array(numbers, np.int32).reshape(len(inputs), -1)
-    assert rows[:, 0].tolist() == trip.statuses.tolist()
-    assert_right(bundle, rows[:, 1:].copy().view(np.float32), trip.controls, 1e-3)
+    found = emulate_loop(bundle, trip.readings, trip.references, tmp_path)
+    assert found.statuses.tolist() == trip.statuses.tolist()
+    assert_right(bundle, found.controls, trip.controls, 1e-3)
+    assert_estimated(bundle, "loop", found.instructions)
 
     needs = footprint.measure(bundle)
     alone = needs["the single step"]
     in_loop = needs["the single step in the feedback loop"]
     assert in_loop.flash > alone.flash and in_loop.ram > alone.ram
-    assert in_loop.stack / 2 < stack <= in_loop.stack
+    assert in_loop.stack / 2 < found.stack <= in_loop.stack
 
 
 @pytest.mark.slow
@@ -154,6 +222,7 @@ def test_the_bare_metal_example_as_the_manual_builds_it(tmp_path):
     need(footprint.COMPILER, QEMU[0], "cmake")
     said = run("-m", "export", "pretrained:vehicle", "--target", "cortex-m4", cwd=tmp_path).stdout
     assert re.search(r"single step needs [\d,]+ bytes of flash, [\d,]+ of RAM and [\d,]+ of", said)
+    assert re.search(r"single step takes about [\d,]+ instructions\nAt 168 MHz", said)
     options = "--toolchain", BOARD / "toolchain.cmake", "-DBUNDLE=bundles/vehicle-cortex-m4"
     call("cmake", "-S", BOARD, "-B", "build", *options, cwd=tmp_path)
     call("cmake", "--build", tmp_path / "build")
