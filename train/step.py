@@ -172,7 +172,7 @@ class Step(nn.Module):
 
     @property
     def authority(self) -> Tensor:
-        """The (controls,) share of each control's range that the policy spans: 1, but for a robot."""
+        """The share of each control's range that the policy spans. It is 1, but for a robot."""
         return self._actuation.authority if self._actuation else torch.ones(self.sizes[3])
 
     def actuate(self, inputs: Tensor, mean: Tensor) -> Tensor:

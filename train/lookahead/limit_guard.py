@@ -74,7 +74,7 @@ class LimitGuard:
         half_range = self._half_range
         preview = self._limits.least_preview(doubt) * torch.exp(math.log(MAX_EARLINESS) * earliness)
         start = self._step.constrain(inputs, control)
-        # All the controls are one batch. Export shares most of their work, since they share a state.
+        # All the controls are one batch. Export shares most of their work, as they share a state.
         controls = self._nudged(start)
         repeated = StepInputs(*(part.repeat(len(controls), 1) for part in parts))
         path = self._path(repeated, torch.cat(controls), max(self._delays.values()))

@@ -36,8 +36,8 @@ class Robot:
     """A fixed-base tree of hinges and slides, read from a URDF or MJCF file.
 
     Its methods are batched torch, so they can be used in any function of a `Problem`, and are
-    exported with it. `q` and `v` are the joints' positions and velocities, each (batch, joints), and
-    `u` is (batch, controls). `payload` is the (batch, 1) or (batch,) mass in kg, or None for none.
+    exported with it. `q` and `v` are the joints' positions and velocities, each (batch, joints),
+    and `u` is (batch, controls). `payload` is the (batch, 1) or (batch,) mass in kg, or None.
 
     Args:
         file: The robot's file.
@@ -122,9 +122,9 @@ class Robot:
         unlimited = [one.name for one in self.motors if not math.isfinite(one.high - one.low)]
         if unlimited:
             raise TrainError(
-                f"{self.file.path} has no effort limit for {', '.join(unlimited)}. Give each joint's "
-                "largest torque or force, as in Robot(file, effort_limits=[40, 40, 20]), or one "
-                "number for all"
+                f"{self.file.path} has no effort limit for {', '.join(unlimited)}. Give each "
+                "joint's largest torque or force, as in Robot(file, effort_limits=[40, 40, 20]), "
+                "or one number for all"
             )
         return [
             RobotControl(one.name, one.unit, one.low, one.high, robot=self) for one in self.motors

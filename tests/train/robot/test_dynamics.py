@@ -37,8 +37,8 @@ def random_tree(folder, seed, bodies=7, chain=False):
             passive = " ".join(f'{key}="{random.uniform(0, 0.5)}"' for key in keys)
             text += (
                 f'<joint name="{name}" type="{random.choice(["hinge", "hinge", "slide"])}" '
-                f'pos="{numbers(random.normal(0, 0.1, 3))}" axis="{numbers(random.normal(size=3))}" '
-                f"{passive}/>"
+                f'pos="{numbers(random.normal(0, 0.1, 3))}" '
+                f'axis="{numbers(random.normal(size=3))}" {passive}/>'
             )
             if not motors or random.random() < 0.8:
                 gear = random.uniform(1, 20) * random.choice([-1, 1])
@@ -125,7 +125,8 @@ def test_a_step_is_mujocos_and_is_stable_on_a_light_wrist():
 def one_joint(folder, joint="", actuator=""):
     path = folder / "one.xml"
     path.write_text(
-        f'<mujoco><compiler angle="radian"/><worldbody><body name="wheel"><joint name="axle" {joint}/>'
+        '<mujoco><compiler angle="radian"/><worldbody><body name="wheel">'
+        f'<joint name="axle" {joint}/>'
         '<inertial pos="0 0 0" mass="1" diaginertia="1 1 1"/></body></worldbody>'
         f"<actuator>{actuator}</actuator></mujoco>"
     )
