@@ -1,6 +1,6 @@
 """A problem and its policy in torch, in the form that the feedback loop takes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,9 @@ def _tensor(values: np.ndarray) -> Tensor:
 class TorchSystem:
     """The `System` of `feedback_core.system`, computed by torch."""
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: Step, next_state: Callable[..., Tensor] | None = None) -> None:
+        """`next_state` may be a quicker equal of the step's method of that name."""
+        self._next_state = next_state or step.next_state
         self.description = describe(step.problem, step.settings.horizon)
         self._step = step
 
@@ -124,7 +126,7 @@ class TorchSystem:
         parts = self._step.unpack(inputs)
         parts.low.fill_(-torch.inf)
         parts.high.fill_(torch.inf)
-        next_state = self._step.next_state(inputs, _tensor(control), torch.tensor(float(dt)))
+        next_state = self._next_state(inputs, _tensor(control), torch.tensor(float(dt)))
         return rates.own(next_state).double().numpy()
 
     @torch.no_grad()

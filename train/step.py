@@ -20,7 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from .angles import encode_angles, find_angles
-from .lowering.codegen.compiled import eager
+from .lowering.codegen.compiled import Batched, eager
 from .optim.mppi_layer import autograd_layer
 from .policy import Policy
 from .problem import Problem, Scenario, bounds, draw_scenario, seeded
@@ -248,16 +248,17 @@ class Step(nn.Module):
         state, cost = self.advance(inputs, control).split([self.num_states, 1], dim=-1)
         return cost + (weights * (state - aim) ** 2).sum(-1, keepdim=True)
 
-    def forward(self, inputs: Tensor, noise: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor, noise: Tensor, score: Batched | None = None) -> Tensor:
         """Return the control, given (batch, samples, controls) standard normal noise.
 
         Samples are constrained before they are scored, but are averaged as they were drawn. A flat
         cost then leaves the mean where it was, even beside a bound, and the result can still reach
-        that bound.
+        that bound. `score` takes the place of the method of that name.
         """
         proposal = self.actuate_proposal(inputs, self.policy(self.features(inputs)))
         mean, cholesky = self.policy.gaussian(proposal)
         context = self.context(inputs, proposal)
         temperature = inputs[:, -1:, None]
-        control = autograd_layer(eager(self.score), context, mean, cholesky, noise, temperature)
+        score = score or eager(self.score)
+        control = autograd_layer(score, context, mean, cholesky, noise, temperature)
         return self.constrain(inputs, control)

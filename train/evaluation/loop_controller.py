@@ -12,6 +12,7 @@ from ..feedback_core.preview import rows_after
 from ..feedback_system import TorchSystem
 from ..step import Step
 from .closed_loop import Action, Observation
+from .fast_model import fast_model
 from .torch_adapters import SingleStepController
 
 
@@ -31,7 +32,7 @@ class LoopController:
     ) -> None:
         """`parameters` are the (episodes, parameters) that the loop is told, or first guesses."""
         self._step = step
-        self._system = TorchSystem(step)
+        self._system = TorchSystem(step, fast_model(step).next_state)
         self._design = design
         self._generator = generator
         description = self._system.description

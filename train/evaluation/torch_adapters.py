@@ -13,6 +13,7 @@ from ..problem import Problem, Scenario, overrides_reference_at, reference_traje
 from ..step import Step
 from .closed_loop import Action, Observation, Transition
 from .compiled_rollouts import fastest_roll_out
+from .fast_model import fast_model
 
 
 def reference_rows(problem: Problem, scenario: Scenario, present: Tensor, index: int) -> np.ndarray:
@@ -95,7 +96,7 @@ class SingleStepController:
         noise = antithetic(shape, self._generator)
         if step.settings.method == "dpc":
             noise = 0 * noise
-        return Action(step(inputs, noise).numpy())
+        return Action(step(inputs, noise, fast_model(step).score).numpy())
 
 
 class RememberingController:

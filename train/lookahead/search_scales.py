@@ -9,7 +9,7 @@ from torch import Tensor
 from ..step import Step
 from .policy_visits import Visits
 
-CURVATURE_STATES = 32  # from which the cost's curvature is measured
+CURVATURE_STATES = 16  # from which the cost's curvature is measured
 CURVATURE_STEPS = 12  # for which a change acts then
 NUDGE = 0.03  # halves of a control's range
 MAX_SHAPED_CONTROLS = 8  # with more, every direction is searched alike

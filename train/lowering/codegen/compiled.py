@@ -82,6 +82,15 @@ def compiled(function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: 
     return run
 
 
+def compiled_forward(
+    function: Callable[[Tensor, Tensor], Tensor], row: Tensor, sample: Tensor
+) -> Batched:
+    """Return `compiled(function, row, sample)` with no gradient, which compiles sooner."""
+    outputs = trace(function, {"row": row, "sample": sample})
+    kernel = _Kernel(row.shape[-1], sample.shape[-1], row_outputs=[], sample_outputs=outputs)
+    return lambda rows, samples: kernel(rows, samples)[1]
+
+
 class _Kernel:
     """Expressions of the input arrays "row" and "sample", compiled into the loop of batch.c."""
 
