@@ -40,6 +40,7 @@ nav:
   - Any system:
       - Your own system: own-system.md
       - Writing a Problem: problem.md
+      - A robot from its file: robots.md
       - Robot files: robot-files.md
       - Training: training.md
       - Controlling a real plant: feedback.md

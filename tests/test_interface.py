@@ -22,8 +22,8 @@ NAMES = {
     "runtime.vehicle.driver": "Command Driver",
     "runtime.vehicle.track": "Track",
     "runtime.quadruped": "Sensed Walker",
-    "train": "Feedback FixedStep Integrator Lookahead Problem Scenario Sensor Table Variable fit "
-    "violation",
+    "train": "Feedback FixedStep Integrator Lookahead Problem Robot Scenario Sensor Table "
+    "Variable fit violation",
     "export": "write",
     "sim": "evaluate",
 }

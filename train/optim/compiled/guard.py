@@ -27,6 +27,7 @@ RANDOM_STEPS = 3  # under random controls; few, so that an unstable system is no
 RELATIVE_TOLERANCE = 1e-3  # of an entry's own size
 # An entry that is nearly zero by cancellation may be off by this share of its usual size.
 COLUMN_TOLERANCE = 1e-4
+ROUNDING_SHARE = 1e-5  # of the outputs' median size, under which an output is only rounding
 PERTURBATION = 2e-6  # relative: about 16 roundings of a float32
 PERTURBED_RUNS = 8
 SENSITIVITY_MARGIN = 4.0  # times the largest change that those runs show
@@ -94,6 +95,8 @@ def _agrees(
             shifts = 2 * torch.rand(argument.shape, generator=generator) - 1
             moved.append(argument * (1 + PERTURBATION * shifts))
         change = (in_torch(*moved) - expected).abs()
+        # An entry that is zero but for rounding may by chance not move, where its like do.
+        change = change.maximum(_usual_sizes(change))
         is_right |= error <= tolerance + SENSITIVITY_MARGIN * change
     return bool(is_right.all())
 
@@ -111,7 +114,9 @@ def _function_agrees(
     with torch.no_grad():
         result = function(*arguments)
     # Scaled so that a fault in a small output's gradient is not lost beside a large output's.
+    # An output that is only rounding is not scaled up, since its gradient is only rounding too.
     sizes = _usual_sizes(result)
+    sizes = sizes.where(sizes > ROUNDING_SHARE * sizes.median(), sizes.median())
     seed = torch.randn(result.shape, generator=generator) / torch.where(sizes > 0, sizes, 1.0)
 
     def value(*inputs: Tensor) -> Tensor:
