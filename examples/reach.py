@@ -3,7 +3,7 @@ from pathlib import Path
 
 import torch
 
-from train import Feedback, Problem, Robot, Scenario, Variable
+from train import Feedback, Lookahead, Problem, Robot, Scenario, Variable
 
 FILE = os.environ.get("ROBOT_FILE", Path(__file__).with_name("seven_joints.urdf"))
 ROBOT = Robot(FILE, payload=True)  # which it carries at its tip
@@ -18,6 +18,7 @@ class Reach(Problem):
     references = [Variable(f"target_{axis}", "m") for axis in "xyz"]
     parameters = ROBOT.parameters
     feedback = Feedback({joint.name: 0.001 for joint in states}, estimate=["payload"])
+    lookahead = Lookahead(steps=16, samples=16)
 
     def dynamics(self, state, control, reference, parameters, dt):
         return ROBOT.step(state, control, dt, payload=parameters)
