@@ -9,8 +9,11 @@ policy's output, a share s from -1 to 1, asks for an acceleration, as in compute
 The term in v brakes the joints with the time constant T, so no output can make their speeds run
 away, and the last term drives a damped joint at the same speed. This needs a motor on every joint,
 strong enough to hold the robot up. For any other robot, such as one that must swing up, the share
-only spans a range of torque that suits the joint's inertia.
+only spans a range of torque that suits the joint's inertia. Springs are made up for as gravity is,
+and centrifugal forces are left to the policy.
 """
+
+import logging
 
 import torch
 from torch import Tensor
@@ -18,12 +21,19 @@ from torch import Tensor
 from ..problem import Problem, bounds
 from .robot import PAYLOAD, Robot
 
-# The largest acceleration takes a joint over its travel, from rest to rest, in half an episode.
+# The largest acceleration takes a joint over about its travel in half an episode.
 TRAVEL = 2.0  # rad, or m for a slide, or the joint's range if that is less
 TRAVEL_TIME = 0.5  # of an episode
 BRAKING_STEPS = 5  # T, in time steps: a shorter one would not stand two steps of delay
 HOLDING_SHARE = 0.95  # of the starts, in which the motors must be able to hold the robot up
 MAX_DRIFT = 0.05  # of the largest acceleration, that the problem's dynamics may show when held
+OTHER_DYNAMICS_WARNING = (
+    "The torques that hold the robot up do not hold it still in this problem's dynamics, so the "
+    "policy gives plain torques, which train less well. If the robot has a payload, pass payload= "
+    "to step() or acceleration()."
+)
+
+log = logging.getLogger(__name__)
 
 
 class Actuation:
@@ -66,9 +76,11 @@ class Actuation:
         inertias = torch.stack(pushing, dim=1).median(0).values.diagonal()
         lowest, highest = bounds(robot.states[:count]).chunk(2)
         travel = (highest - lowest).clamp(max=TRAVEL)
-        wanted = 4 * travel / (TRAVEL_TIME * horizon * problem.dt) ** 2
+        seconds = TRAVEL_TIME * horizon * problem.dt
+        # Over a long time it is the braking that limits the travel, and not the acceleration.
+        wanted = max(4 / seconds**2, 1 / (seconds * self._braking_time)) * travel
 
-        holding = holding[:, self._joints] / self._gears
+        holding_controls = holding[:, self._joints] / self._gears
         per_acceleration = inertias[self._joints] / self._gears.abs()
         self._max_acceleration = wanted.clone()
         self._max_acceleration[self._joints] = wanted[self._joints].minimum(
@@ -76,18 +88,22 @@ class Actuation:
         )
         spanned = per_acceleration * self._max_acceleration[self._joints]
 
-        can_hold = ((low <= holding) & (holding <= high)).all(-1).float().mean() >= HOLDING_SHARE
+        can_hold = ((low <= holding_controls) & (holding_controls <= high)).all(
+            -1
+        ).float().mean() >= HOLDING_SHARE
         self._computes_torque = bool(sorted(self._joints) == list(range(count)) and can_hold)
         if self._computes_torque:
             # The problem's own dynamics may differ, for instance by making up for gravity.
             resting = state.clone()
             resting[:, count : 2 * count] = 0
             dt = torch.tensor(float(problem.dt))
-            moved = problem.dynamics(resting, holding, reference, parameters, dt)
+            moved = problem.dynamics(resting, holding_controls, reference, parameters, dt)
             drift = (moved[:, count : 2 * count] / dt).abs().median(0).values
             self._computes_torque = bool((drift <= MAX_DRIFT * wanted).all())
+            if not self._computes_torque:
+                log.warning(OTHER_DYNAMICS_WARNING)
         if not self._computes_torque:
-            spanned = spanned + holding.abs().amax(0)
+            spanned = spanned + holding_controls.abs().amax(0)
         self.authority = (spanned / self._half_range).clamp(max=1)
 
     def _forces(self, q: Tensor, v: Tensor, acceleration: Tensor, parameters: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class Robot:
         states: Every joint's position, and then every velocity, with the file's limits.
         parameters: The payload if there is one, and otherwise empty.
         home: The (joints,) positions of an MJCF file's first keyframe, or else the file's zero.
-        tip: The name of the body that is last in the file, which on an arm is its end.
+        tip: The name of the file's last body, or of that body's last site if it has any.
 
     Raises:
         TrainError: The file cannot be read, or has something that is not covered.
@@ -83,7 +83,8 @@ class Robot:
             name = model.body(body).name or f"body_{body}"
             self._frames[name] = frame
             points[name] = body, np.zeros(3)
-        self.tip = name
+        last_sites = [model.site(site).name for site in np.flatnonzero(model.site_bodyid == body)]
+        self.tip = last_sites[-1] if last_sites and last_sites[-1] else name
 
         self.states = joint_states(self.file)
         self.home = torch.tensor(model.key_qpos[0] if model.nkey else model.qpos0).float()
@@ -150,17 +151,22 @@ class Robot:
         if q.dim() != 2 or q.shape[1] != len(self._reference):
             raise TrainError(
                 f"q must be (batch, {len(self._reference)}), with a position for each joint, not "
-                f"{tuple(q.shape)}. Split the state with q, v = state.chunk(2, dim=-1)"
+                f"{tuple(q.shape)}. The robot's own states are the positions, then the velocities"
             )
         return q - self._reference.to(q)
 
     def _inertias(self, like: Tensor, payload: Tensor | None) -> Tensor:
         inertias = self._bodies.inertias.to(like)
-        if payload is None or not payload.numel():
+        if payload is None:
             return inertias
+        payload = torch.as_tensor(payload).to(like)
+        if not payload.numel():
+            return inertias
+        if payload.numel() not in (1, len(like)):
+            raise TrainError(f"payload must be one mass for each row, not {tuple(payload.shape)}")
         if not self.parameters:
             raise TrainError('say what carries the payload, as in Robot(file, payload="tool")')
-        return inertias + payload.reshape(len(like), 1, 1, 1) * self._payload_inertias.to(like)
+        return inertias + payload.reshape(-1, 1, 1, 1) * self._payload_inertias.to(like)
 
     def position(self, name: str, q: Tensor) -> Tensor:
         """Return the (batch, 3) position of a body, link or site, in the world's frame."""
@@ -208,6 +214,8 @@ class Robot:
     ) -> Tensor:
         """Return the acceleration with the passive forces taken at the end of a step of `dt`."""
         displacement = self._displacement(q)
+        if u.shape[-1] != len(self.motors):
+            raise TrainError(f"u must be (batch, {len(self.motors)}), not {tuple(u.shape)}")
         # Friction is written as a damping that grows as the joint slows: f tanh(s) / (s v0).
         speed = (v.abs() / FRICTION_SPEED).clamp(min=1e-3)
         friction = self._friction.to(q) / FRICTION_SPEED * speed.tanh() / speed

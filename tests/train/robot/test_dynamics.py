@@ -80,10 +80,14 @@ def compare(robot, model, payload=None):
         for site in range(model.nsite):
             assert_close(robot.position(model.site(site).name, rows[0]), data.site_xpos[site])
         slopes = np.zeros((3, model.nv))
-        tip = model.body(robot.tip).id
-        mujoco.mj_jacBody(model, data, slopes, None, tip)
-        assert_close(robot.position(robot.tip, rows[0]), data.xpos[tip])
-        assert_close(robot.jacobian(robot.tip, rows[0]), slopes)
+        last = model.nbody - 1
+        mujoco.mj_jacBody(model, data, slopes, None, last)
+        assert_close(robot.position(model.body(last).name, rows[0]), data.xpos[last])
+        assert_close(robot.jacobian(model.body(last).name, rows[0]), slopes)
+
+
+def test_the_tip_is_a_site_on_the_last_body_if_there_is_one(tmp_path):
+    assert (Robot(ARM).tip, Robot(random_tree(tmp_path, 0, 3, chain=True)).tip) == ("tool", "site2")
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -167,6 +171,13 @@ def test_a_wrong_name_or_shape_is_told():
         robot.position("tol", torch.zeros(1, 7))
     with pytest.raises(TrainError, match=r"\(batch, 7\)"):
         robot.gravity(torch.zeros(1, 14))
+    with pytest.raises(TrainError, match="u must be"):
+        robot.step(torch.zeros(1, 14), torch.zeros(1, 6), 0.01)
+    loaded = Robot(ARM, payload=True)
+    with pytest.raises(TrainError, match="one mass for each row"):
+        loaded.gravity(torch.zeros(3, 7), torch.zeros(3, 2))
+    q = torch.ones(3, 7)
+    torch.testing.assert_close(loaded.gravity(q, 2.0), loaded.gravity(q, torch.full((3,), 2.0)))
 
 
 @pytest.mark.slow

@@ -38,13 +38,16 @@ def hold_problem(robot, makes_up_for_gravity=False):
 
 @pytest.mark.parametrize("makes_up_for_gravity", [False, True])
 @pytest.mark.parametrize("limit", [300, 1e5])
-def test_an_untrained_policy_holds_still_however_wide_the_limits(limit, makes_up_for_gravity):
+def test_an_untrained_policy_holds_still_however_wide_the_limits(
+    limit, makes_up_for_gravity, caplog
+):
     step = untrained(hold_problem(Robot(ARM, limit), makes_up_for_gravity), find_angles=False)
     step.policy.mean_head.weight.zero_()
     step.policy.mean_head.bias.zero_()
     inputs = step.examples(16)
     assert step.advance(inputs, step.mean_control(inputs))[:, 7:14].abs().max() < 0.01
     assert (step.authority * limit)[-1] < 5  # N m on the wrist
+    assert ("plain torques" in caplog.text) == makes_up_for_gravity
 
 
 def test_a_robot_that_is_too_weak_to_hold_itself_up_gets_its_whole_range():
